@@ -1,0 +1,63 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class DataError(ValueError):
+    """The data, or a saved file, cannot be used as given."""
+
+
+class ModelError(ValueError):
+    """A model, prior or option is invalid, or cannot be fitted to these data."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A Monte Carlo result should not be trusted yet."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest of ``choices``, or lists them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Choose from {listing(map(repr, by_lower.values()), limit=12)}."
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """Join the first few items for a message."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Return an option as an ``int``, or say what it must be."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def real_number(name: str, value: object, above: float = float("-inf")) -> float:
+    """Return an option as a finite ``float`` greater than ``above``, or say what it must be."""
+    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < 1e300:
+        return float(value)
+    bound = "" if above == float("-inf") else f" above {above:g}"
+    raise ModelError(f"{name} must be a finite number{bound}, not {value!r}.")
+
+
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
+    """Return an option that must be one of a few words."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ModelError(f"Unknown {name} {value!r}. {suggest(value, options)}")
+    return value
+
+
+def switch(name: str, value: object) -> bool:
+    """Return an option that must be true or false."""
+    if value not in (True, False):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
