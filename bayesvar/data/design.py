@@ -1,0 +1,119 @@
+"""A sample as a standardised regression, and the way back to the user's names and units.
+
+Inside, the latent variable comes first and a row is ``[1, exogenous, lag 1, ..., lag p, current]``.
+Outside, it comes last and the regressors are ``[1, lag 1, ..., lag p, exogenous]``.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.data.scaling import measure
+
+
+class Design:
+    """The standardised regression of a sample."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.scaling = measure(sample)
+        self.m, self.p, self.q = len(sample.names), sample.lags, sample.exogenous.shape[1]
+        self.k = 1 + self.q + self.p * self.m
+        self.latent = int(sample.indicator is not None)  # how many variables are latent
+        self.order = np.roll(np.arange(self.m), self.latent)  # inside position -> outside position
+
+    @cached_property
+    def values(self) -> NDArray:
+        """The standardised variables ``(T, m)``, NaN where latent or missing."""
+        latent = np.full((len(self.sample.index), self.latent), np.nan)
+        outside = np.column_stack([self.sample.observed.to_numpy(), latent])
+        return ((outside - self.scaling.centre) / self.scaling.scale)[:, self.order]
+
+    @cached_property
+    def deterministic(self) -> NDArray:
+        """The constant and the standardised exogenous regressors, ``(T - p, 1 + q)``."""
+        centred = self.sample.exogenous.to_numpy()[self.p :] - self.scaling.exogenous_centre
+        standard = np.nan_to_num(centred / self.scaling.exogenous_scale)  # NaN only if excluded
+        return np.column_stack([np.ones(len(standard)), standard])
+
+    @property
+    def weights(self) -> NDArray:
+        """Each row's weight in the likelihood, ``(T - p,)``."""
+        return self.sample.fitted[self.p :].astype(float)
+
+    @cached_property
+    def regressor_order(self) -> NDArray:
+        """For each inside regressor, its outside position."""
+        lagged = 1 + (self.m * np.arange(self.p)[:, None] + self.order).ravel()
+        return np.concatenate([[0], np.arange(self.k - self.q, self.k), lagged])
+
+    @cached_property
+    def transform(self) -> NDArray:
+        """The matrix by which a row in the data's units is multiplied to standardise it."""
+
+        def along_row(constant: float, exogenous: NDArray, variables: NDArray) -> NDArray:
+            return np.concatenate(
+                [[constant], exogenous, np.tile(variables[self.order], self.p + 1)]
+            )
+
+        scale = along_row(1.0, self.scaling.exogenous_scale, self.scaling.scale)
+        matrix = np.diag(1 / scale)
+        matrix[0] -= along_row(0.0, self.scaling.exogenous_centre, self.scaling.centre) / scale
+        return matrix
+
+    @property
+    def scale(self) -> NDArray:
+        """The variables' scales, in inside order."""
+        return self.scaling.scale[self.order]
+
+    @property
+    def log_jacobian(self) -> float:
+        """What turns a log density of the standardised observed cells into one of the data."""
+        cells = self.sample.observed[self.sample.fitted].count().to_numpy()
+        return -float(cells @ np.log(self.scaling.scale[: len(cells)]))
+
+    def coefficient_map(self) -> tuple[NDArray, NDArray]:
+        """Return ``(L, C)``: coefficients in the data's units are ``L @ standard * scale + C``."""
+        constant = np.zeros((self.k, self.m))
+        constant[0] = self.scaling.centre[self.order]
+        return self.transform[: self.k, : self.k], constant
+
+    def standardise_coefficients(self, outside: NDArray) -> NDArray:
+        """Convert coefficients ``(k, m)`` as a user writes them."""
+        linear, constant = self.coefficient_map()
+        inside = outside[np.ix_(self.regressor_order, self.order)]
+        return np.linalg.solve(linear, inside - constant) / self.scale
+
+    def standardise_covariance(self, outside: NDArray) -> NDArray:
+        """Convert a covariance ``(m, m)`` as a user writes it."""
+        return outside[np.ix_(self.order, self.order)] / np.outer(self.scale, self.scale)
+
+    def label(
+        self, coefficients: NDArray, covariance: NDArray, dims: tuple[str, ...]
+    ) -> xr.Dataset:
+        """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units."""
+        linear, constant = self.coefficient_map()
+        back = np.argsort(self.order)
+        matrix = (linear @ coefficients * self.scale + constant)[..., back].swapaxes(-1, -2)
+        covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
+        slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)[..., back]
+        names = self.sample.names
+        labelled = xr.Dataset(
+            {"intercept": ((*dims, "equation"), matrix[..., 0])},
+            {"equation": names, "variable": names},
+        )
+        if self.p:
+            labelled["coefficients"] = (
+                (*dims, "lag", "equation", "variable"),
+                slopes.swapaxes(-2, -3),
+            )
+            labelled.coords["lag"] = np.arange(1, self.p + 1)
+        if self.q:
+            effects = matrix[..., 1 : 1 + self.q]
+            labelled["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
+            labelled.coords["exogenous"] = list(self.sample.exogenous.columns)
+        labelled["covariance"] = (*dims, "equation", "variable"), covariance
+        return labelled

@@ -1,0 +1,52 @@
+"""The values of exogenous regressors in periods that are to be simulated."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data import columns
+from bayesvar.errors import DataError, listing
+
+
+def exogenous_values(names: list[str], index: pd.Index, given: object) -> NDArray:
+    """Return the named regressors in ``index``, from a dated table, or values a row a period."""
+    span = f"{index[0]} to {index[-1]}"
+    if not names:
+        if given is not None:
+            raise DataError("exogenous= was given, but the model has no exogenous regressors.")
+        return np.zeros((len(index), 0))
+    if given is None:
+        raise DataError(
+            f"The future values of the exogenous {listing(map(repr, names))} are needed for {span}. "
+            "Pass them as exogenous=, a DataFrame with a row a period."
+        )
+    table = _aligned(names, index, given)
+    columns.require(table, names, "exogenous")
+    values = pd.DataFrame({name: columns.numbers(table[name]) for name in names})
+    for name, column in values.items():
+        if column.hasnans:
+            raise DataError(
+                f"The exogenous column {name!r} has no value for "
+                f"{listing(index[column.isna()])}. Give one for every period from {span}."
+            )
+    return values.to_numpy()
+
+
+def _aligned(names: list[str], index: pd.Index, given: object) -> pd.DataFrame:
+    if isinstance(given, pd.Series) and len(names) == 1:
+        given = given.to_frame(names[0])
+    if isinstance(given, dict) and any(isinstance(v, pd.Series) for v in given.values()):
+        given = pd.DataFrame(given)
+    if isinstance(given, pd.DataFrame):
+        if not given.index.equals(pd.RangeIndex(len(given))) or index[-1] in given.index:
+            return columns.on_periods(given, index, "The exogenous values")
+        given = {str(name): column.to_numpy() for name, column in given.items()}
+    try:
+        if isinstance(given, dict):
+            return pd.DataFrame(given, index=index)
+        return pd.DataFrame(given, index=index, columns=names)
+    except (ValueError, TypeError):
+        raise DataError(
+            f"Undated exogenous values need {len(index)} rows, for {index[0]} to {index[-1]}, and "
+            f"the columns {listing(map(repr, names))}."
+        ) from None

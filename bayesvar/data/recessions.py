@@ -1,0 +1,122 @@
+"""Business-cycle turning points, and the indicators that they imply."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesvar.data.periods import as_periods
+from bayesvar.errors import DataError, one_of
+
+# The NBER Business Cycle Dating Committee's peaks and troughs. It dates months and quarters
+# separately, and a quarter need not hold the month.
+_NBER = (
+    ("1945-02", "1945-10", "1945Q1", "1945Q4"),
+    ("1948-11", "1949-10", "1948Q4", "1949Q4"),
+    ("1953-07", "1954-05", "1953Q2", "1954Q2"),
+    ("1957-08", "1958-04", "1957Q3", "1958Q2"),
+    ("1960-04", "1961-02", "1960Q2", "1961Q1"),
+    ("1969-12", "1970-11", "1969Q4", "1970Q4"),
+    ("1973-11", "1975-03", "1973Q4", "1975Q1"),
+    ("1980-01", "1980-07", "1980Q1", "1980Q3"),
+    ("1981-07", "1982-11", "1981Q3", "1982Q4"),
+    ("1990-07", "1991-03", "1990Q3", "1991Q1"),
+    ("2001-03", "2001-11", "2001Q1", "2001Q4"),
+    ("2007-12", "2009-06", "2007Q4", "2009Q2"),
+    ("2020-02", "2020-04", "2019Q4", "2020Q2"),
+)
+_NBER_KNOWN = (pd.Period("1945-01"), pd.Period("2025-06"))
+
+# How much of the peak month and of the trough month each convention counts as recession.
+_TURNING_MONTHS = {"any": (1.0, 1.0), "majority": (0.0, 1.0), "midpoint": (0.5, 0.5)}
+
+
+def recession_indicator(
+    index: pd.Index,
+    turning_points: Sequence[tuple[object, object]] | None = None,
+    *,
+    convention: str = "fred",
+    known_through: object = None,
+) -> pd.Series:
+    """Turn peak and trough dates into a recession indicator.
+
+    Parameters
+    ----------
+    index
+        The months, quarters or years to label.
+    turning_points
+        Pairs of a peak and the trough after it, such as ``("2007-12", "2009-06")``; the trough of
+        a recession that has not ended is ``None``. By default, the NBER's dates for the United
+        States since 1945.
+    convention
+        ``"fred"``: from the period after the peak through the trough, as in FRED's USREC and
+        USRECQ. ``"any"``: periods with any month from the peak through the trough. ``"majority"``:
+        periods most of whose months come after the peak and not after the trough. ``"midpoint"``:
+        periods at least half in recession when it runs from the middle of the peak month to the
+        middle of the trough month, as in Dueker (2005).
+    known_through
+        The last date whose label is settled. By default every label is, except that the NBER's
+        dates are taken as settled through June 2025.
+
+    Returns
+    -------
+    pandas.Series
+        1 in recession, 0 in expansion and NaN where the label is not known, on ``index``.
+    """
+    one_of("convention", convention, ["fred", *_TURNING_MONTHS])
+    dates = as_periods(pd.Index(index))
+    if not isinstance(dates, pd.PeriodIndex) or dates.freqstr[0] not in "MQY":
+        raise DataError("A recession indicator needs an index of months, quarters or years.")
+    known = np.ones(len(dates), dtype=bool)
+    if turning_points is None:
+        quarterly = convention == "fred" and dates.freqstr == "Q-DEC"
+        turning_points = [(row[2], row[3]) if quarterly else (row[0], row[1]) for row in _NBER]
+        known &= dates.start_time >= _NBER_KNOWN[0].start_time
+        known_through = _NBER_KNOWN[1] if known_through is None else known_through
+    if known_through is not None:
+        known &= dates <= _period(known_through).asfreq(dates.freq, "end")
+
+    cycles = _cycles(turning_points, ongoing=dates.max().asfreq("M", "end") + 12)
+    if convention == "fred":
+        inside = np.zeros(len(dates), dtype=bool)
+        for peak, trough in cycles:
+            inside |= (dates > peak.asfreq(dates.freq)) & (dates <= trough.asfreq(dates.freq))
+    else:
+        share = _share_in_recession(dates, cycles, *_TURNING_MONTHS[convention])
+        inside = {"any": share > 0, "majority": share > 0.5, "midpoint": share >= 0.5}[convention]
+    return pd.Series(np.where(known, inside, np.nan), index, name="recession")
+
+
+def _period(date: object) -> pd.Period:
+    try:
+        period = pd.Period(str(date))
+    except ValueError:
+        period = pd.NaT
+    if period is pd.NaT:
+        raise DataError(f"Cannot read {date!r} as a date. Write it as 2007-12 or 2007Q4.")
+    return period
+
+
+def _cycles(pairs: Sequence, ongoing: pd.Period) -> list[tuple[pd.Period, pd.Period]]:
+    """Return each peak and trough as a month; a quarter stands for its last month."""
+    cycles = []
+    for pair in pairs:
+        if isinstance(pair, str) or np.shape(pair) != (2,):
+            raise DataError(f"Turning points are pairs (peak, trough), which {pair!r} is not.")
+        peak = _period(pair[0]).asfreq("M", "end")
+        trough = max(ongoing, peak + 1) if pair[1] is None else _period(pair[1]).asfreq("M", "end")
+        if trough <= peak:
+            raise DataError(f"The trough {pair[1]} must come after its peak, {pair[0]}.")
+        cycles.append((peak, trough))
+    return cycles
+
+
+def _share_in_recession(
+    dates: pd.PeriodIndex, cycles: list, peak_share: float, trough_share: float
+) -> np.ndarray:
+    first, end = dates.asfreq("M", "start").asi8, dates.asfreq("M", "end").asi8 + 1
+    months = np.zeros(len(dates))
+    for peak, trough in cycles:
+        begins, ends = peak.ordinal + 1 - peak_share, trough.ordinal + trough_share
+        months += np.maximum(np.minimum(end, ends) - np.maximum(first, begins), 0)
+    return months / (end - first)

@@ -1,0 +1,146 @@
+"""The checked, dated sample that every model is fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data import columns, periods
+from bayesvar.errors import DataError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Indicator:
+    """A binary or ordered column."""
+
+    name: str
+    classes: tuple  # lowest first
+    labels: NDArray  # (T,): positions in ``classes``, -1 where unknown
+
+    def column(self, index: pd.Index) -> pd.Series:
+        """Return the column in the user's own values."""
+        values = pd.Categorical.from_codes(self.labels, self.classes, ordered=True)
+        column = pd.Series(values, index, name=self.name)
+        numeric = all(isinstance(c, int | float) for c in self.classes)
+        return (
+            column.astype(float) if numeric and sorted(self.classes) == [*self.classes] else column
+        )
+
+    def labels_of(self, column: pd.Series) -> NDArray:
+        """Return the positions in ``classes`` of a column's values, -1 where it has none."""
+        places = {value: place for place, value in enumerate(self.classes)}
+        for period, value in column.dropna().items():
+            if value not in places and str(value) not in places:
+                raise DataError(
+                    f"The indicator {self.name!r} is {value!r} at {period}, which is not one of its "
+                    f"classes: {listing(self.classes, limit=columns.MAX_CLASSES)}."
+                )
+        return np.array([-1 if pd.isna(v) else places.get(v, places.get(str(v))) for v in column])
+
+    def captioned(self, probability: pd.Series | pd.DataFrame) -> pd.DataFrame:
+        """Return probabilities under headings that can stand beside other columns."""
+        if isinstance(probability, pd.DataFrame):
+            return probability.rename(columns=lambda c: f"P({self.name} = {c})").rename_axis(
+                columns=None
+            )
+        higher = "" if self.classes == (0, 1) else f" = {self.classes[1]}"
+        return probability.to_frame(f"P({self.name}{higher})")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Regularly dated numbers, each column in its role."""
+
+    observed: pd.DataFrame  # NaN where missing
+    exogenous: pd.DataFrame
+    indicator: Indicator | None
+    lags: int
+    excluded: NDArray  # (T,)
+
+    @property
+    def index(self) -> pd.Index:
+        """The periods, those that serve only as lags included."""
+        return self.observed.index
+
+    @property
+    def names(self) -> list[str]:
+        """The VAR's variables, with the latent one last."""
+        return [*self.observed.columns, *([self.indicator.name] if self.indicator else [])]
+
+    @property
+    def fitted(self) -> NDArray:
+        """Mark the periods that have a term in the likelihood."""
+        return ~self.excluded & (np.arange(len(self.index)) >= self.lags)
+
+    @property
+    def missing(self) -> tuple[NDArray, NDArray]:
+        """The rows and columns of the missing cells of ``observed``."""
+        rows, variables = np.nonzero(self.observed.isna().to_numpy(bool))
+        return rows, variables
+
+    def frame(self) -> pd.DataFrame:
+        """Return all columns in one table, from which the same sample can be prepared again."""
+        indicator = [self.indicator.column(self.index)] if self.indicator else []
+        return pd.concat([self.observed, *indicator, self.exogenous], axis=1)
+
+
+def prepare(
+    data: object,
+    *,
+    lags: int,
+    variables: Sequence[str] | None,
+    exogenous: Sequence[str],
+    exclude: Sequence[str],
+    indicator: str | None = None,
+) -> Sample:
+    """Check a user's table and sort its columns into their roles."""
+    frame = columns.dated_frame(data)
+    named = [] if indicator is None else [indicator]
+    columns.require(frame, named, "indicator")
+    columns.require(frame, exogenous, "exogenous")
+    if variables is None:
+        variables = [name for name in frame.columns if name not in exogenous]
+    variables = [name for name in variables if name != indicator]
+    columns.require(frame, variables, "variables")
+    if not variables and indicator is None:
+        raise DataError("The data have no column left to model. Add one, or name it in variables=.")
+    periods.check_regular(frame.index)
+
+    def numeric(names: Sequence[str]) -> pd.DataFrame:
+        return pd.DataFrame({n: columns.numbers(frame[n]) for n in names}, frame.index, dtype=float)
+
+    excluded = periods.matching(frame.index, exclude, "exclude")
+    _check_length(excluded, lags)
+    labelled = None
+    if indicator is not None:
+        labels, classes = columns.classify(frame[indicator])
+        labelled = Indicator(indicator, classes, labels)
+    sample = Sample(numeric(variables), numeric(exogenous), labelled, lags, excluded)
+
+    _check_exogenous(sample.exogenous[sample.fitted])
+    used = [sample.observed, sample.exogenous]
+    if labelled:
+        used.append(pd.Series(labels, frame.index, name=indicator).where(labels >= 0))
+    columns.check_variation(pd.concat(used, axis=1)[sample.fitted])
+    return sample
+
+
+def _check_length(excluded: NDArray, lags: int) -> None:
+    needed, usable = 2 * lags + 4, int((~excluded[lags:]).sum())
+    if usable < needed:
+        raise DataError(
+            f"Too few rows for lags={lags}: of {len(excluded)} rows, {usable} remain after the "
+            f"first lags and any excluded periods, and at least {needed} are needed. "
+            "Use fewer lags or a longer sample."
+        )
+
+
+def _check_exogenous(exogenous: pd.DataFrame) -> None:
+    for name, column in exogenous.items():
+        if column.hasnans:
+            raise DataError(
+                f"The exogenous column {name!r} is missing at {listing(column.index[column.isna()])}. "
+                "Fill it in, exclude those periods, or make it one of the variables."
+            )
