@@ -1,0 +1,102 @@
+"""Normal-inverse-Wishart priors for a VAR's coefficients and covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from bayesvar.errors import ModelError, real_number
+from bayesvar.priors.checks import frozen_array, frozen_covariance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minnesota:
+    """Shrink each equation towards its own first lag, more strongly at longer lags.
+
+    The prior is stated for centred series, each divided by the residual deviation of its own
+    autoregression, so it does not depend on the data's units or levels.
+
+    Parameters
+    ----------
+    tightness
+        The prior deviation of a first-lag coefficient (lambda); smaller shrinks harder. By default
+        it is sampled, under a log-normal prior with median 0.2 and log deviation 1.
+    lag_decay
+        The deviation at lag ``l`` is ``tightness / l ** lag_decay``.
+    own_lag
+        The prior mean of a variable's own first lag: one number for all observed variables (1 is a
+        random walk), or a mapping from some names to numbers. By default it is each series' own
+        first-order autoregressive coefficient, within [0, 1], and 0 for a latent variable.
+    intercept_scale
+        The prior deviation of an intercept, in residual deviations.
+    exogenous_scale
+        The prior deviation of the effect of one standard deviation of an exogenous regressor.
+    """
+
+    tightness: float | None = None
+    lag_decay: float = 1.0
+    own_lag: Any = None
+    intercept_scale: float = 10.0
+    exogenous_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        put = partial(object.__setattr__, self)
+        if self.tightness is not None:
+            put("tightness", real_number("tightness", self.tightness, above=1e-7))
+        for name in ("intercept_scale", "exogenous_scale"):
+            put(name, real_number(name, getattr(self, name), above=1e-7))
+        put("lag_decay", real_number("lag_decay", self.lag_decay))
+        if not 0 <= self.lag_decay <= 4:
+            raise ModelError(f"lag_decay must be between 0 and 4, not {self.lag_decay:g}.")
+        if isinstance(self.own_lag, Mapping | tuple | list):
+            try:
+                means = dict(self.own_lag)
+            except (TypeError, ValueError):
+                raise ModelError("own_lag must be a number or a {name: number} mapping.") from None
+            put("own_lag", tuple((str(k), real_number("own_lag", v)) for k, v in means.items()))
+        elif self.own_lag is not None:
+            put("own_lag", real_number("own_lag", self.own_lag))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalInverseWishart:
+    """The general conjugate prior, in the data's own units.
+
+    The covariance is inverse-Wishart, and the coefficients ``B`` (a row a regressor, a column an
+    equation) are normal with covariance ``kron(covariance, variance)``. Regressors are ordered:
+    intercept, every variable at lag 1, at lag 2 and so on, then the exogenous ones. A latent
+    variable is the last variable. What is left out takes a weak default that is free of units.
+
+    Parameters
+    ----------
+    mean
+        The mean of ``B``: a number or a (regressors, variables) array.
+    variance
+        A number, a diagonal or a (regressors, regressors) matrix.
+    scale
+        The inverse-Wishart's scale: a number, a diagonal or a (variables, variables) matrix.
+    degrees_of_freedom
+        The inverse-Wishart's; by default the number of variables plus two.
+    """
+
+    mean: Any = None
+    variance: Any = None
+    scale: Any = None
+    degrees_of_freedom: float | None = None
+
+    def __post_init__(self) -> None:
+        put = partial(object.__setattr__, self)
+        put("mean", frozen_array("mean", self.mean))
+        put("variance", frozen_covariance("variance", self.variance))
+        put("scale", frozen_covariance("scale", self.scale))
+        if self.degrees_of_freedom is not None:
+            put("degrees_of_freedom", real_number("degrees_of_freedom", self.degrees_of_freedom, 0))
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The improper prior that centres the posterior on least squares.
+
+    It is flat in the coefficients and Jeffreys' in the covariance. It has no marginal likelihood,
+    and a Qual VAR refuses it where the data separate the indicator's classes.
+    """

@@ -1,0 +1,157 @@
+"""The conjugate VAR's samplers: exact draws from complete data, Gibbs steps around missing cells."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers import regression
+from bayesvar.samplers.driver import Records
+from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.series import Series, draw_missing, regression_rows, scatter_missing
+from bayesvar.samplers.slice_sampling import slice_step
+
+_GRID = 512
+
+
+class Problem(NamedTuple):
+    """The data and the prior."""
+
+    series: Series
+    prior: ConjugatePrior
+
+
+class State(NamedTuple):
+    """One chain's position."""
+
+    values: Tensor  # (T, m), completed
+    log_tightness: Tensor
+
+
+class TightnessTable(NamedTuple):
+    """The posterior of the log tightness on a fine grid, given complete data."""
+
+    grid: Tensor
+    cumulative: Tensor
+    log_integral: Tensor  # of exp(log_density)
+
+
+class ExactProblem(NamedTuple):
+    """Complete data, reduced to what the posterior depends on."""
+
+    moments: Tensor
+    count: Tensor
+    prior: ConjugatePrior
+    table: TightnessTable | None  # None if the tightness is fixed
+
+
+def log_density(
+    log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
+) -> Array:
+    """Return the log density of the data and log tightness, less `regression.log_constant`."""
+    factor = regression.cholesky(prior.moments(log_tightness) + moments)
+    integral = regression.log_normaliser(factor, prior.degrees_of_freedom + count, m, False)
+    return integral + regression.tightness_log_prior(log_tightness, prior, m)
+
+
+@jax.jit
+def data_moments(series: Series) -> Array:
+    """Return the cross-products of complete data."""
+    return regression.cross_products(regression_rows(series.values, series), series.weights)
+
+
+@jax.jit
+def tabulate_tightness(series: Series, prior: ConjugatePrior) -> TightnessTable:
+    """Integrate the tightness out: find its posterior on a coarse grid, then resolve it."""
+    moments, count, m = data_moments(series), series.weights.sum(), series.values.shape[1]
+
+    def narrow(grid: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        logs = jax.lax.map(lambda point: log_density(point, prior, moments, count, m), grid)
+        logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+        held = jnp.where(logs > logs.max() - 30, grid, jnp.nan)
+        step = grid[1] - grid[0]
+        return jnp.linspace(jnp.nanmin(held) - step, jnp.nanmax(held) + step, _GRID), (grid, logs)
+
+    wide = prior.log_tightness_mean + prior.log_tightness_sd * jnp.linspace(-8, 8, _GRID)
+    grids, all_logs = jax.lax.scan(narrow, wide, length=2)[1]
+    grid, logs = grids[-1], all_logs[-1]
+    density = jnp.exp(logs - logs.max())
+    area = jnp.append(0.0, jnp.cumsum(density[1:] + density[:-1]) * (grid[1] - grid[0]) / 2)
+    return TightnessTable(grid, area / area[-1], logs.max() + jnp.log(area[-1]))
+
+
+def _draw_equations(
+    key: Array, log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
+) -> Array:
+    factor = regression.cholesky(prior.moments(log_tightness) + moments)
+    return regression.draw_equations(key, factor, prior.degrees_of_freedom + count, m, False)
+
+
+class _Untuned:
+    def adapt(self, states: list, records: Records, problem: object) -> list:
+        """Leave the states alone: there is nothing to tune."""
+        return states
+
+
+@dataclass(frozen=True)
+class ExactKernel(_Untuned):
+    """Independent draws for this many variables; it has no state."""
+
+    variables: int
+
+    def start(self, rng: np.random.Generator, problem: ExactProblem) -> tuple[()]:
+        """Return the empty state."""
+        return ()
+
+    def __call__(
+        self, key: Array, state: tuple[()], problem: ExactProblem, gain: Array
+    ) -> tuple[tuple[()], dict]:
+        """Make one draw."""
+        moments, count, prior, table = problem
+        tightness_key, key = jax.random.split(key)
+        log_tightness = prior.log_tightness_mean
+        if table is not None:
+            log_tightness = jnp.interp(
+                jax.random.uniform(tightness_key), table.cumulative, table.grid
+            )
+        equations = _draw_equations(key, log_tightness, prior, moments, count, self.variables)
+        return state, {"equations": equations, "log_tightness": log_tightness}
+
+
+@dataclass(frozen=True)
+class MissingDataKernel(_Untuned):
+    """Alternate between the parameters and the missing cells, each drawn as one block."""
+
+    sample_tightness: bool
+
+    def start(self, rng: np.random.Generator, problem: Problem) -> State:
+        """Start from scattered cells and tightness."""
+        offset = self.sample_tightness * rng.normal(scale=0.7)
+        return State(
+            scatter_missing(rng, problem.series), problem.prior.log_tightness_mean + offset
+        )
+
+    def __call__(
+        self, key: Array, state: State, problem: Problem, gain: Array
+    ) -> tuple[State, dict]:
+        """Make one sweep."""
+        tightness_key, parameter_key, missing_key = jax.random.split(key, 3)
+        series, prior = problem
+        moments = data_moments(series._replace(values=state.values))
+        given = prior, moments, series.weights.sum(), series.values.shape[1]
+        log_tightness = state.log_tightness
+        if self.sample_tightness:
+            log_tightness = slice_step(
+                tightness_key, log_tightness, lambda point: log_density(point, *given), width=2.0
+            )
+        equations = _draw_equations(parameter_key, log_tightness, *given)
+        values = draw_missing(missing_key, state.values, equations, series)
+        return State(values, log_tightness), {
+            "equations": equations,
+            "log_tightness": log_tightness,
+            "missing": values[series.missing_periods, series.missing_variables],
+        }

@@ -1,0 +1,60 @@
+"""The joint density of a conjugate VAR's data and unknown cells, its parameters integrated out.
+
+A point is ``[path and cut point coordinates, missing cells, log tightness]``, each part present
+only if the model has it. This is what the marginal likelihood estimators integrate.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers import latent_coordinates, regression
+from bayesvar.samplers.series import Series, anchor_log_density, regression_rows
+from bayesvar.samplers.stability import is_stable
+
+
+@partial(jax.jit, static_argnames=("sample_tightness", "stable_only"))
+def log_densities(
+    key: Array,
+    points: Array,
+    series: Series,
+    labels: Array | None,
+    prior: ConjugatePrior,
+    *,
+    sample_tightness: bool,
+    stable_only: bool,
+) -> Array:
+    """Return the normalised log density of ``points (n, d)``.
+
+    With ``stable_only`` it is minus infinity where a draw of the parameters is unstable, which in
+    expectation multiplies the density by the probability of stability.
+    """
+    m, count = series.values.shape[1], series.weights.sum()
+    latent = labels is not None
+    cells = series.missing_periods, series.missing_variables
+    path_size = points.shape[1] - len(series.missing_periods) - sample_tightness
+    unknown = jnp.zeros(series.values.shape, bool).at[cells].set(True).at[:, 0].max(latent)
+
+    def evaluate(inputs: tuple[Array, Array]) -> Array:
+        key, point = inputs
+        log_tightness = point[-1] if sample_tightness else prior.log_tightness_mean
+        values = series.values.at[cells].set(point[path_size : len(point) - sample_tightness])
+        total = regression.tightness_log_prior(log_tightness, prior, m)
+        if labels is not None:
+            path, adjustment = latent_coordinates.constrain(point[:path_size], labels)
+            values = values.at[:, 0].set(path)
+            total += adjustment - (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
+        moments = regression.cross_products(regression_rows(values, series), series.weights)
+        factor = regression.cholesky(prior.moments(log_tightness) + moments)
+        degrees = prior.degrees_of_freedom + count
+        total += regression.log_normaliser(factor, degrees, m, latent)
+        if stable_only:
+            equations = regression.draw_equations(key, factor, degrees, m, latent)
+            total = jnp.where(is_stable(equations, series.lags), total, -jnp.inf)
+        return total + anchor_log_density(values, series, unknown)
+
+    constant = regression.log_constant(prior, count, m, latent, sample_tightness)
+    return constant + jax.lax.map(evaluate, (jax.random.split(key, len(points)), points))

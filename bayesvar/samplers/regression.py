@@ -1,0 +1,119 @@
+"""The conjugate multivariate regression, from one Cholesky factor of its cross-products.
+
+A row is ``[regressors (k), responses (m)]``. The parameters are held as ``equations``, a
+``(k + m, m)`` matrix such that ``rows @ equations`` is independent standard normal noise: equation
+``j`` explains response ``j`` by the regressors and the responses before it. With ``unit_first``,
+the first response has variance one, which is how a latent variable is identified; the prior is
+then the normal-inverse-Wishart conditioned on that variance.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from numpy.typing import NDArray
+
+from bayesvar.priors.moments import ConjugatePrior
+
+
+def cross_products(rows: Array, weights: Array) -> Array:
+    """Return the weighted cross-products of ``rows (n, k + m)``."""
+    return rows.T @ (weights[:, None] * rows)
+
+
+def cholesky(moments: Array) -> Array:
+    """Return the lower Cholesky factor, reading only the lower triangle."""
+    return jax.lax.linalg.cholesky(moments, symmetrize_input=False)
+
+
+def _equation_degrees(degrees_of_freedom: Array, m: int) -> Array:
+    """Return the chi-square degrees of freedom of each equation's precision."""
+    return degrees_of_freedom - m + 1 + jnp.arange(m)
+
+
+def log_normaliser(factor: Array, degrees_of_freedom: Array, m: int, unit_first: bool) -> Array:
+    """Return the log integral over all parameters of the kernel with this Cholesky factor.
+
+    The posterior's value minus the prior's, less ``n m log(2 pi) / 2``, is the log marginal
+    likelihood of ``n`` rows.
+    """
+    diagonal = jnp.diagonal(factor)
+    k = len(diagonal) - m
+    logs = jnp.log(diagonal)
+    degrees = _equation_degrees(degrees_of_freedom, m)
+    variances = gammaln(degrees / 2) + degrees * (jnp.log(2.0) / 2 - logs[k:])
+    if unit_first:
+        variances = variances.at[0].set(-(diagonal[k] ** 2) / 2)
+    # A column is a regressor in every equation after it.
+    uses = np.minimum(np.arange(k + m)[::-1], m)
+    return variances.sum() - uses @ logs
+
+
+def tightness_log_prior(log_tightness: Array, prior: ConjugatePrior, m: int) -> Array:
+    """Return the terms of the log posterior that hold the tightness but not the data."""
+    standardised = (log_tightness - prior.log_tightness_mean) / prior.log_tightness_sd
+    return -m * prior.shrunk * log_tightness - standardised**2 / 2
+
+
+def log_constant(
+    prior: ConjugatePrior, count: Array, m: int, unit_first: bool, sample_tightness: bool
+) -> Array:
+    """Return what makes `log_normaliser` plus `tightness_log_prior` a normalised density."""
+    centre = prior.log_tightness_mean
+    factor = cholesky(prior.moments(centre))
+    constant = -log_normaliser(factor, prior.degrees_of_freedom, m, unit_first)
+    constant -= tightness_log_prior(centre, prior, m) + count * m * jnp.log(2 * jnp.pi) / 2
+    return constant - sample_tightness * jnp.log(prior.log_tightness_sd * jnp.sqrt(2 * jnp.pi))
+
+
+def draw_equations(
+    key: Array, factor: Array, degrees_of_freedom: Array, m: int, unit_first: bool
+) -> Array:
+    """Draw the parameters exactly, given the Cholesky factor of their cross-products."""
+    k = len(factor) - m
+    normal_key, gamma_key = jax.random.split(key)
+    normals = jnp.triu(jax.random.normal(normal_key, (k + m, m)), 1 - k)
+    chi = jnp.sqrt(2 * jax.random.gamma(gamma_key, _equation_degrees(degrees_of_freedom, m) / 2))
+    return equations_from(normals + jnp.eye(k + m, m, -k) * chi, factor, unit_first)
+
+
+def equations_from(noise: Array, factor: Array, unit_first: bool) -> Array:
+    """Turn noise that is free of the data into a draw; ``factor.T @ equations`` is the way back."""
+    if unit_first:
+        k = noise.shape[0] - noise.shape[1]
+        noise = noise.at[k, 0].set(factor[k, k])
+    return solve_triangular(factor, noise, lower=True, trans="T")
+
+
+@partial(jax.jit, static_argnames=("count", "m", "unit_first", "sample_tightness"))
+def draw_from_prior(
+    key: Array,
+    prior: ConjugatePrior,
+    *,
+    count: int,
+    m: int,
+    unit_first: bool,
+    sample_tightness: bool,
+) -> dict[str, Array]:
+    """Draw ``count`` sets of equations, each with its tightness."""
+
+    def draw(key: Array) -> dict[str, Array]:
+        tightness_key, key = jax.random.split(key)
+        spread = sample_tightness * prior.log_tightness_sd
+        log_tightness = prior.log_tightness_mean + spread * jax.random.normal(tightness_key)
+        factor = cholesky(prior.moments(log_tightness))
+        equations = draw_equations(key, factor, prior.degrees_of_freedom, m, unit_first)
+        return {"equations": equations, "log_tightness": log_tightness}
+
+    return jax.lax.map(draw, jax.random.split(key, count))
+
+
+def reduced_form(equations: NDArray) -> tuple[NDArray, NDArray]:
+    """Return coefficients ``(..., k, m)`` and covariances ``(..., m, m)`` of stored draws."""
+    m = equations.shape[-1]
+    root = np.linalg.inv(equations[..., -m:, :])
+    return -equations[..., :-m, :] @ root, root.swapaxes(-1, -2) @ root

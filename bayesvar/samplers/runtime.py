@@ -1,0 +1,54 @@
+"""How the library enters JAX: double precision and random keys, with no global setting."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# A field that is a NumPy array on the host and a JAX array inside a kernel.
+Tensor: TypeAlias = Any
+
+# Philox compiles and runs about twice as fast on a CPU as JAX's default generator.
+_GENERATOR = "philox4x32"
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Compute in float64 on this thread, whatever the user's own JAX settings are."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def make_key(seed: int, *stream: int) -> jax.Array:
+    """Return the key of one independent stream of a seed, such as a chain's."""
+    words: Tensor = np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+    return jax.random.wrap_key_data(words, impl=_GENERATOR)
+
+
+def select(condition: jax.Array, accepted: T, rejected: T) -> T:
+    """Choose between two states of the same structure."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), accepted, rejected)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import_module("scipy.linalg")  # JAX calls SciPy's BLAS, which must be loaded to be found
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS serial: chains already fill the cores, and sums then round alike everywhere."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
