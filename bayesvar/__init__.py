@@ -1,0 +1,53 @@
+"""Bayesian latent-variable and change-point VARs.
+
+The public interface is ``__all__`` here, in `bayesvar.priors` and in `bayesvar.datasets`. Names
+are imported when first used, so that the command line starts without loading JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesvar._version import __version__
+from bayesvar.errors import ConvergenceWarning, DataError, ModelError
+
+if TYPE_CHECKING:
+    from bayesvar import datasets, priors
+    from bayesvar.models.bvar import BVAR
+    from bayesvar.models.loading import load
+    from bayesvar.models.qualvar import QualVAR
+    from bayesvar.results.fit import Fit
+    from bayesvar.results.forecast import Forecast
+
+__all__ = [
+    "BVAR",
+    "ConvergenceWarning",
+    "DataError",
+    "Fit",
+    "Forecast",
+    "ModelError",
+    "QualVAR",
+    "__version__",
+    "datasets",
+    "load",
+    "priors",
+]
+
+_HOMES = {
+    "BVAR": "models.bvar",
+    "Fit": "results.fit",
+    "Forecast": "results.forecast",
+    "QualVAR": "models.qualvar",
+    "load": "models.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"bayesvar.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"bayesvar.{name}")
+    raise AttributeError(f"module 'bayesvar' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,129 @@
+"""The arguments and the ``fit`` method that all models share."""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import pandas as pd
+
+from bayesvar.data.sample import Sample, prepare
+from bayesvar.errors import ModelError, whole_number
+from bayesvar.results.fit import Fit
+from bayesvar.samplers.driver import Settings
+
+FitType = TypeVar("FitType", bound=Fit)
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Return the user's seed, or a fresh one."""
+    return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC, Generic[FitType]):
+    """A description that holds no data."""
+
+    lags: int = 1
+    prior: Any = None
+    variables: Sequence[str] | None = None
+    exogenous: Sequence[str] = ()
+    exclude: Sequence[Any] = ()
+
+    _priors: ClassVar[tuple[type, ...]]  # those it takes, the default first
+    _least_lags: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        self._set("lags", whole_number("lags", self.lags, self._least_lags))
+        if self.prior is None:
+            self._set("prior", self._priors[0]())
+        if not isinstance(self.prior, self._priors):
+            kinds = " or ".join(f"priors.{kind.__name__}()" for kind in self._priors)
+            raise ModelError(
+                f"{type(self).__name__} takes {kinds} as its prior, not {self.prior!r}."
+            )
+        if self.variables is not None:
+            self._set("variables", _texts(self.variables))
+        self._set("exogenous", _texts(self.exogenous))
+        self._set("exclude", _texts(self.exclude))
+        named = [*(self.variables or ()), *self.exogenous]
+        for name in named:
+            if named.count(name) > 1:
+                raise ModelError(f"{name!r} is named twice in variables and exogenous. Keep one.")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    @abstractmethod
+    def _fit_type(self) -> type[FitType]:
+        """Return the class of this model's fits."""
+
+    def _prepare(self, data: object) -> Sample:
+        return prepare(
+            data,
+            lags=self.lags,
+            variables=self.variables,
+            exogenous=self.exogenous,
+            exclude=self.exclude,
+            indicator=getattr(self, "indicator", None),
+        )
+
+    def fit(
+        self,
+        data: pd.DataFrame | pd.Series,
+        *,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> FitType:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        data
+            A row a period, on a ``PeriodIndex``, a ``DatetimeIndex`` or consecutive integers.
+        draws
+            How many draws to keep from each chain.
+        tune
+            How many sweeps each chain spends settling and tuning first. Exact samplers need none.
+        chains
+            How many chains. They start far apart and run on all cores.
+        thin
+            Keep one sweep in this many, so that a chain makes ``draws * thin``.
+        seed
+            The same seed gives the same draws. By default one is drawn and kept as ``fit.seed``.
+        progress
+            Show a progress bar in a terminal or notebook.
+
+        Raises
+        ------
+        DataError, ModelError
+            If the data or the options cannot be used; the message says what to change.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If any R-hat is above 1.01 or any effective sample size below 400.
+        """
+        settings = Settings(
+            draws=whole_number("draws", draws, 1),
+            tune=whole_number("tune", tune, 0),
+            chains=whole_number("chains", chains, 1),
+            thin=whole_number("thin", thin, 1),
+            seed=resolve_seed(seed),
+        )
+        fit = self._fit_type()(self, self._prepare(data), settings)._run(progress)
+        fit._check()
+        return fit
+
+
+def _texts(value: object) -> tuple[str, ...]:
+    """Take one name or several."""
+    if value is None:
+        return ()
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(str, value if several else [value]))  # type: ignore[call-overload]

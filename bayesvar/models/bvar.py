@@ -1,0 +1,141 @@
+"""The Bayesian VAR with a conjugate prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesvar.errors import one_of
+from bayesvar.models import laws, synthetic
+from bayesvar.models.base import Model
+from bayesvar.models.linear import LinearFit
+from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
+from bayesvar.results.fit import DRAW_DIMS
+from bayesvar.results.marginal_likelihood import METHODS, MarginalLikelihood
+from bayesvar.samplers import bvar, regression
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.runtime import double_precision, one_blas_thread
+from bayesvar.samplers.simulation import constant_law
+
+
+class BVARFit(LinearFit):
+    """The posterior of a `BVAR`."""
+
+    @property
+    def _complete(self) -> bool:
+        return not len(self._series.missing_periods)
+
+    @cached_property
+    def _exact(self) -> bvar.ExactProblem:
+        series, prior = self._series, self._prior
+        with double_precision(), one_blas_thread():
+            table = bvar.tabulate_tightness(series, prior) if self._samples_tightness else None
+            moments = bvar.data_moments(series)
+            return jax.device_get(bvar.ExactProblem(moments, series.weights.sum(), prior, table))
+
+    def _targets(self) -> dict[str, Target]:
+        if self._complete:
+            return {"": Target(bvar.ExactKernel(self._design.m), self._exact, needs_tuning=False)}
+        kernel = bvar.MissingDataKernel(self._samples_tightness)
+        return {"": Target(kernel, bvar.Problem(self._series, self._prior))}
+
+    def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+        accepted = np.ones(records["log_tightness"].shape)  # no draw is ever rejected
+        return (
+            self._parameters(records),
+            xr.Dataset({"acceptance_rate": (DRAW_DIMS, accepted)}),
+            xr.Dataset(),
+        )
+
+    def _log_likelihood(self) -> xr.DataArray:
+        sample = self._sample
+        values, means, root = self._one_step()
+        # A period whose own row or lags were imputed has no likelihood in closed form.
+        gaps = sample.observed.isna().any(axis=1).rolling(sample.lags + 1).sum()
+        whole = gaps.to_numpy()[sample.fitted] == 0
+        logs = laws.log_normal(values - means, root)[..., whole]
+        return xr.DataArray(
+            logs, {"time": sample.index[sample.fitted][whole]}, (*DRAW_DIMS, "time")
+        )
+
+    def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:  # noqa: D102
+        if not self._complete:
+            return super().log_marginal_likelihood(method)
+        self._require_proper("marginal likelihood")
+        one_of("method", method or METHODS[0], METHODS)
+        moments, count, prior, table = self._exact
+        m = self._design.m
+        with double_precision():
+            constant = regression.log_constant(prior, count, m, False, table is not None)
+            if table is None:
+                integral = bvar.log_density(prior.log_tightness_mean, prior, moments, count, m)
+            else:
+                integral = table.log_integral
+            value = float(constant + integral) + self._design.log_jacobian
+        return MarginalLikelihood(value, 0.0, "closed form")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BVAR(Model[BVARFit]):
+    """A vector autoregression with normal errors and a conjugate prior.
+
+    With complete data the draws are exact and independent. Missing cells are sampled.
+
+    Parameters
+    ----------
+    lags
+        How many lags of every variable enter each equation.
+    prior
+        `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
+    variables
+        The columns to model; by default every column that is not exogenous.
+    exogenous
+        Columns that enter each equation in the same period and are not themselves modelled.
+    exclude
+        Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]`` or ``"2020"``. They
+        still serve as the lags of later periods.
+    """
+
+    _priors = (Minnesota, NormalInverseWishart, Flat)
+
+    def _fit_type(self) -> type[BVARFit]:
+        return BVARFit
+
+    def simulate(
+        self,
+        parameters: Mapping[Any, Any],
+        periods: int | pd.Index,
+        *,
+        exogenous: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Make data from the model.
+
+        Parameters
+        ----------
+        parameters
+            ``intercept``, ``coefficients``, ``covariance`` and any ``exogenous_coefficients``,
+            shaped like one draw of a posterior, such as ``fit.posterior.isel(chain=0, draw=0)``.
+        periods
+            How many rows, or their index.
+        exogenous
+            The exogenous regressors in those periods.
+        seed
+            The same seed gives the same data.
+        """
+        law, index = synthetic.checked_law(self, parameters), synthetic.time_index(periods)
+        return synthetic.simulate_frame(
+            self,
+            parameters,
+            index,
+            exogenous,
+            seed,
+            first=law,
+            transition=constant_law,
+            arguments=law,
+        )

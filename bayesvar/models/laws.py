@@ -1,0 +1,86 @@
+"""From named parameters to a VAR's law of motion, and what follows from it in the sample."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data import periods
+from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.sample import Sample
+from bayesvar.errors import whole_number
+from bayesvar.samplers.runtime import double_precision, make_key
+from bayesvar.samplers.simulation import Law, Paths, Transition, simulate
+
+# Streams of a seed, apart from those of the chains.
+FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1004)
+
+
+def law_of(parameters: Mapping[Any, Any]) -> Law:
+    """Return the law of parameters named as in a posterior, keeping their leading dims."""
+    intercept = np.asarray(parameters["intercept"])
+    none = np.zeros((*intercept.shape, 0))
+    slopes = none
+    if "coefficients" in parameters:
+        slopes = np.swapaxes(np.asarray(parameters["coefficients"]), -2, -3)
+        slopes = slopes.reshape(*intercept.shape, slopes.shape[-2] * slopes.shape[-1])
+    exogenous = np.asarray(parameters.get("exogenous_coefficients", none))
+    return Law(
+        intercept, slopes, exogenous, np.linalg.cholesky(np.asarray(parameters["covariance"]))
+    )
+
+
+def pooled(tree: Any) -> Any:
+    """Merge the leading ``chain, draw`` axes of some arrays."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
+
+
+def completed(sample: Sample, posterior: xr.Dataset, first: int = 0) -> NDArray:
+    """Return ``(chain, draw, time, m)`` from row ``first`` on: the data with each draw's unknowns."""
+    observed = sample.observed.to_numpy()[first:]
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(observed), len(sample.names))
+    values = np.empty(shape)
+    values[..., : observed.shape[1]] = observed
+    if sample.indicator:
+        values[..., -1] = posterior["latent"].to_numpy()[..., first:]
+    rows, columns = sample.missing
+    if len(rows):
+        kept = rows >= first
+        values[..., rows[kept] - first, columns[kept]] = posterior["missing"].to_numpy()[..., kept]
+    return values
+
+
+def one_step_means(sample: Sample, law: Law, values: NDArray) -> NDArray:
+    """Return ``(..., fitted periods, m)``: each period's mean given ``values (..., T, m)`` before."""
+    (rows,) = np.nonzero(sample.fitted)
+    m = values.shape[-1]
+    means = law.intercept[..., None, :] + sample.exogenous.to_numpy()[rows] @ law.exogenous.mT
+    for lag in range(sample.lags):
+        means += values[..., rows - lag - 1, :] @ law.slopes[..., lag * m : (lag + 1) * m].mT
+    return means
+
+
+def log_normal(errors: NDArray, root: NDArray) -> NDArray:
+    """Return the log densities ``(..., time)`` of ``errors (..., time, m)`` under a factor ``root``."""
+    shocks = errors @ np.linalg.inv(root).mT
+    log_determinant = np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(-1, keepdims=True)
+    return -(shocks**2 + np.log(2 * np.pi)).sum(-1) / 2 - log_determinant
+
+
+def future(sample: Sample, horizon: int, exogenous: object) -> tuple[pd.Index, NDArray]:
+    """Return a forecast's periods and its exogenous regressors."""
+    index = periods.following(sample.index, whole_number("horizon", horizon, 1))
+    return index, exogenous_values(list(sample.exogenous.columns), index, exogenous)
+
+
+def run_paths(
+    transition: Transition, seed: int, parameters: Any, history: NDArray, exogenous: NDArray
+) -> Paths:
+    """Simulate one path for each row of ``parameters`` and ``history (n, p, m)``."""
+    with double_precision():
+        key = make_key(seed, FORECAST_STREAM)
+        return jax.tree.map(np.array, simulate(transition, key, parameters, history, exogenous))

@@ -1,0 +1,52 @@
+"""Opening a saved fit, which needs to know every model and prior."""
+
+import os
+from typing import Any
+
+from bayesvar import priors
+from bayesvar.models.bvar import BVAR
+from bayesvar.models.qualvar import QualVAR
+from bayesvar.results import storage
+
+# A file can name only these classes; nothing in it is run.
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (BVAR, QualVAR)}
+_CLASSES |= {name: kind for name, kind in vars(priors).items() if isinstance(kind, type)}
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Open a fit written by its ``save``, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        The NetCDF file.
+
+    Returns
+    -------
+    Fit
+        The same kind of fit, which forecasts and extends exactly as the original.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a saved fit, or comes from a newer release.
+    """
+    header, groups = storage.read(path)
+
+    def rebuild(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        kind = _CLASSES.get(value["class"])
+        if kind is None:
+            raise storage.newer(path, f"it holds a {value['class']}")
+        for name in value["arguments"].keys() - kind.__dataclass_fields__.keys():
+            raise storage.newer(path, f"its {value['class']} has the argument {name!r}")
+        return kind(**{name: rebuild(item) for name, item in value["arguments"].items()})
+
+    try:
+        if header["kind"] != "fit":
+            raise storage.newer(path, f"it holds a {header['kind']}")
+        model = rebuild(header["model"])
+        return model._fit_type()._restore(model, header, groups)
+    except (KeyError, TypeError) as error:
+        raise storage.damaged(path, error) from None

@@ -1,0 +1,333 @@
+"""The Qual VAR of Dueker (2005): a VAR with a latent variable whose class is observed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from bayesvar.data.sample import Indicator
+from bayesvar.data.separation import is_separated
+from bayesvar.errors import ModelError, switch
+from bayesvar.models import laws, synthetic
+from bayesvar.models.base import Model
+from bayesvar.models.linear import LATENT_ANCHOR_SD, LinearFit
+from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
+from bayesvar.results.classes import log_class_probabilities, probability_table
+from bayesvar.results.fit import DRAW_DIMS
+from bayesvar.results.marginal_likelihood import Estimates, Normal
+from bayesvar.samplers import latent_coordinates, qualvar
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.metric import dense_root, learn_metric
+from bayesvar.samplers.runtime import double_precision
+from bayesvar.samplers.series import lagged
+from bayesvar.samplers.simulation import constant_law
+from bayesvar.samplers.stability import are_stable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A prior deviation this large, in standardised units, is flat for any practical purpose.
+_FLAT = 20.0
+_PRIOR_DRAWS = 20_000
+
+_unconstrain = jax.jit(jax.vmap(latent_coordinates.unconstrain, (0, 0, None)))
+
+
+class QualVARFit(LinearFit):
+    """The posterior of a `QualVAR`."""
+
+    _remedy = (
+        "If the chains still disagree, the data say little about the latent variable: "
+        "use a tighter prior, such as priors.Minnesota(tightness=0.2), or fewer lags."
+    )
+
+    @property
+    def _indicator(self) -> Indicator:
+        assert self._sample.indicator is not None
+        return self._sample.indicator
+
+    def _targets(self) -> dict[str, Target]:
+        self._refuse_flat_prior_if_separated()
+        indicator = self._indicator
+        kernel = qualvar.QualVARKernel(
+            len(indicator.classes), self._samples_tightness, self.model.stationary
+        )
+        return {"": Target(kernel, qualvar.Problem(self._series, indicator.labels, self._prior))}
+
+    def _refuse_flat_prior_if_separated(self) -> None:
+        design, prior, labels = self._design, self._prior, self._indicator.labels
+        precision = prior.fixed + np.exp(-2 * prior.log_tightness_mean) * prior.shrinkage
+        first_lag = 1 + design.q
+        if np.diag(precision)[first_lag : first_lag + design.m].max() > _FLAT**-2:
+            return
+        # Current values count too: they can drive the residual covariance singular.
+        rows = np.column_stack([design.deterministic, *lagged(design.values[:, 1:], design.p)])
+        labels = labels[design.p :]
+        usable = (design.weights > 0) & (labels >= 0) & ~np.isnan(rows).any(axis=1)
+        cuts = range(len(self._indicator.classes) - 1)
+        if not usable.any() or all(
+            is_separated(rows[usable], labels[usable] > cut) for cut in cuts
+        ):
+            raise ModelError(
+                f"The other variables and their lags separate the classes of {self._indicator.name!r} "
+                "perfectly, so under a flat or nearly flat prior there is no posterior to sample. "
+                "Use the default prior, or priors.Minnesota with a tightness of about 2 or less."
+            )
+
+    def _parameters(self, records: Records) -> xr.Dataset:
+        posterior = super()._parameters(records)
+        posterior["covariance"][..., -1, -1] = 1.0  # exactly, so that it is seen to be a constant
+        if records["log_gaps"].shape[-1]:
+            posterior["cut_points"] = (*DRAW_DIMS, "cut"), np.exp(records["log_gaps"]).cumsum(-1)
+            posterior.coords["cut"] = [str(name) for name in self._indicator.classes[2:]]
+        return posterior
+
+    def _stable(self, equations: NDArray) -> NDArray:
+        with double_precision():
+            return np.asarray(are_stable(equations, self.model.lags))
+
+    def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+        index = self._sample.index
+        posterior = self._parameters(records)
+        posterior["latent"] = xr.DataArray(records["latent"], {"time": index}, (*DRAW_DIMS, "time"))
+        reported = ["acceptance_rate", "step_size", "n_steps"]
+        if self.model.stationary:
+            reported.append("stable_share")
+            _require_stable_draws(records["stable_share"])
+        stats = xr.Dataset({key: (DRAW_DIMS, records[key]) for key in reported})
+        auxiliary = xr.Dataset()
+        if (unknown := self._indicator.labels < 0).any():
+            auxiliary.coords["time"] = index[unknown]
+            for key in ("site_mean", "site_sd"):
+                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., unknown]
+        return posterior, stats, auxiliary
+
+    def _cuts(self) -> NDArray:
+        cuts = np.zeros((self._settings.chains * self._settings.draws, 1))
+        if "cut_points" in self.posterior:
+            return np.column_stack([cuts, laws.pooled(self.posterior["cut_points"].to_numpy())])
+        return cuts
+
+    def _probabilities(self, mean: NDArray, sd: Any, index: pd.Index) -> pd.Series | pd.DataFrame:
+        mean, sd = laws.pooled((mean, np.broadcast_to(sd, mean.shape)))
+        logs = log_class_probabilities(mean, sd, self._cuts())
+        return probability_table(logs, index, self._indicator)
+
+    def nowcast(self) -> pd.Series | pd.DataFrame:
+        """Return the indicator's probability in the periods where it is unknown, given all data.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of 1 if the indicator is binary; a column a class if it is ordered.
+        """
+        index = self._sample.index[self._indicator.labels < 0]
+        if index.empty:
+            return probability_table(
+                np.zeros((0, len(self._indicator.classes))), index, self._indicator
+            )
+        mean, sd = (self._main.auxiliary[key].to_numpy() for key in ("site_mean", "site_sd"))
+        return self._probabilities(mean, sd, index)
+
+    def fitted_probability(self) -> pd.Series | pd.DataFrame:
+        """Return the indicator's in-sample probability in each period, from the periods before it.
+
+        These are fitted values, not forecasts: the parameters and the lagged latent values are
+        estimated from the whole sample.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of 1 if the indicator is binary; a column a class if it is ordered.
+        """
+        index = self._sample.index[self._sample.fitted]
+        return self._probabilities(self._one_step()[1][..., -1], 1.0, index)
+
+    def plot_latent(self) -> "Figure":
+        """Draw the latent variable and its bands, shading the periods in the highest class."""
+        from bayesvar.plots import canvas, series
+
+        quantiles = np.quantile(self.posterior["latent"], series.FAN, axis=(0, 1)).T
+        with canvas.panels(1, height=3.6) as (figure, (axes,)):
+            series.draw_fan(axes, pd.DataFrame(quantiles, self._sample.index, series.FAN))
+            for cut in np.median(self._cuts(), axis=0):
+                axes.axhline(cut, color=canvas.INK, linewidth=0.7)
+            canvas.shade(axes, self._events())
+            canvas.time_axis(axes, self._sample.index)
+            axes.set_title(f"Latent index of {self._indicator.name}")
+            figure.legend(loc="outside lower right", ncols=3)
+        return figure
+
+    def plot_probability(self) -> "Figure":
+        """Draw `fitted_probability`, with the `nowcast` where the indicator is unknown."""
+        from bayesvar.plots import canvas, series
+
+        fitted, nowcast = self.fitted_probability(), self.nowcast()
+        index = self._sample.index
+        with canvas.panels(1, height=3.6) as (figure, (axes,)):
+            series.draw_probability(axes, fitted.reindex(index), bars=False)
+            if isinstance(nowcast, pd.Series):
+                canvas.shade(axes, self._events())
+                if len(nowcast):
+                    x = canvas.positions(nowcast.index)
+                    axes.plot(x, nowcast, ".", color=canvas.RED, clip_on=False, label="nowcast")
+                    figure.legend(loc="outside lower right")
+            canvas.time_axis(axes, index)
+            axes.set_title(f"Fitted probability of {self._indicator.name}, one period ahead")
+        return figure
+
+    def _events(self) -> pd.Series:
+        return pd.Series(
+            self._indicator.labels == len(self._indicator.classes) - 1, self._sample.index
+        )
+
+    def _standardised_evidence(self) -> Estimates:
+        labels, lags = self._indicator.labels, self.model.lags
+        latent = laws.pooled(self.posterior["latent"].to_numpy())
+        free = _unconstrain(latent, np.log(np.diff(self._cuts())), labels)
+
+        def weighting(points: NDArray) -> Normal:
+            return Normal(points.mean(0), np.asarray(dense_root(learn_metric(points, lags))))
+
+        path = np.asarray(free).reshape(self._settings.chains, self._settings.draws, -1)
+        values, errors = self._integrate(path, self.model.stationary, weighting)
+        # Condition on the labels of periods without an equation, and on the prior's restriction.
+        log_given, error = self._log_probability_of_anchored_labels(), 0.0
+        if self.model.stationary:
+            stable = self._stable(self._prior_records(_PRIOR_DRAWS)["equations"][0])
+            share = max(stable.mean(), 0.1 / len(stable))
+            log_given, error = log_given + np.log(share), np.sqrt((1 / share - 1) / len(stable))
+        return Estimates(values - log_given, np.hypot(errors, error))
+
+    def _log_probability_of_anchored_labels(self) -> float:
+        labels = self._indicator.labels[~self._sample.fitted]
+        labels, gaps = labels[labels >= 0], len(self._indicator.classes) - 2
+        log_gaps = np.random.default_rng(0).standard_normal((_PRIOR_DRAWS, gaps))
+        cuts = np.pad(np.exp(log_gaps).cumsum(1), ((0, 0), (1, 0)))
+        shares = np.diff(ndtr(cuts / LATENT_ANCHOR_SD), prepend=0, append=1)
+        return float(np.log(shares[:, labels].prod(1).mean()))
+
+    def _log_likelihood(self) -> xr.DataArray:
+        raise ModelError(
+            "A Qual VAR has no pointwise likelihood in closed form, because its latent lags are "
+            "unknown. Compare models by their forecasts' log_density instead."
+        )
+
+    def _replicates(self) -> NDArray:
+        values = super()._replicates()
+        cuts = self._cuts().reshape(*values.shape[:2], 1, -1)
+        values[..., -1] = (values[..., -1:] > cuts).sum(-1)
+        return values
+
+    def _prior_draws(self) -> xr.Dataset:
+        records = self._prior_records()
+        shape = (*records["log_tightness"].shape, len(self._indicator.classes) - 2)
+        records["log_gaps"] = np.random.default_rng([self.seed, laws.PRIOR_STREAM]).normal(
+            size=shape
+        )
+        if self.model.stationary:
+            stable = self._stable(records["equations"][0])
+            records = jax.tree.map(lambda values: values[:, stable], records)
+        return self._parameters(records)
+
+
+def _require_stable_draws(stable_share: NDArray) -> None:
+    if not stable_share.any(axis=1).all():
+        raise ModelError(
+            "stationary=True, but a chain found no stable draw: these data look explosive or "
+            "trending. Difference the trending variables, or use stationary=False."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class QualVAR(Model[QualVARFit]):
+    """A VAR in observed variables and a latent one, of which only the sign or class is seen.
+
+    The latent variable goes by the indicator's name, comes last, has shocks of variance one, and
+    is above zero when a binary indicator is 1. Unknown labels and missing cells are sampled.
+
+    Parameters
+    ----------
+    indicator
+        The binary or ordered column: numbers, booleans or an ordered ``Categorical``.
+    lags
+        How many lags of every variable, the latent one included, enter each equation.
+    prior
+        `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
+    stationary
+        Restrict the prior, and so every draw, to stable VARs.
+    variables
+        The observed columns to model; by default every column not otherwise named.
+    exogenous
+        Columns that enter each equation in the same period and are not themselves modelled.
+    exclude
+        Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]`` or ``"2020"``. They
+        still serve as the lags of later periods.
+    """
+
+    indicator: str
+    stationary: bool = False
+
+    _priors = (Minnesota, NormalInverseWishart, Flat)
+    _least_lags = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.indicator, str | int):
+            raise ModelError(
+                f"indicator must be one column's name, not {type(self.indicator).__name__}."
+            )
+        self._set("indicator", str(self.indicator))
+        self._set("stationary", switch("stationary", self.stationary))
+        if self.indicator in self.exogenous:
+            raise ModelError(f"{self.indicator!r} cannot be both the indicator and exogenous.")
+
+    def _fit_type(self) -> type[QualVARFit]:
+        return QualVARFit
+
+    def simulate(
+        self,
+        parameters: Mapping[Any, Any],
+        periods: int | pd.Index,
+        *,
+        exogenous: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Make data from the model, with the indicator's classes numbered from 0.
+
+        Parameters
+        ----------
+        parameters
+            As for `BVAR.simulate`, with the latent variable last. An ordered indicator also has
+            ``cut_points``: those after the first, which is zero.
+        periods
+            How many rows, or their index.
+        exogenous
+            The exogenous regressors in those periods.
+        seed
+            The same seed gives the same data.
+        """
+        law, index = synthetic.checked_law(self, parameters), synthetic.time_index(periods)
+        cuts = np.append(0.0, np.asarray(parameters.get("cut_points", ()), dtype=float))
+        if not (np.diff(cuts) > 0).all():
+            raise ModelError(
+                "'cut_points' must be positive and rising; the first, zero, is implied."
+            )
+        frame = synthetic.simulate_frame(
+            self,
+            parameters,
+            index,
+            exogenous,
+            seed,
+            first=law,
+            transition=constant_law,
+            arguments=law,
+        )
+        frame[self.indicator] = np.searchsorted(cuts, frame[self.indicator])
+        return frame

@@ -1,0 +1,1 @@
+"""Figures from pandas objects. Nothing here knows a model."""

@@ -1,0 +1,1 @@
+"""What a fitted model gives back: fits, forecasts, diagnostics and files."""

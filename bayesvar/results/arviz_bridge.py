@@ -1,0 +1,21 @@
+"""The one place that knows how ArviZ 0.x and 1.x differ."""
+
+from typing import Any
+
+import xarray as xr
+
+from bayesvar._version import __version__
+from bayesvar.results.storage import Groups, periods_as_text
+
+
+def to_arviz(groups: Groups) -> Any:
+    """Return an ``InferenceData`` for ArviZ 0.x and an ``xarray.DataTree`` for 1.x."""
+    import arviz  # slow, and most fits never need it
+
+    made_by = {"inference_library": "bayesvar", "inference_library_version": __version__}
+    plain: dict[str, Any] = {
+        name: periods_as_text(group).assign_attrs(made_by) for name, group in groups.items()
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**plain)
+    return xr.DataTree.from_dict(plain)

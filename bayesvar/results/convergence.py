@@ -1,0 +1,85 @@
+"""Rank-normalised R-hat and effective sample size (Vehtari et al. 2021), for many quantities.
+
+These equal ArviZ's, which a test holds. ArviZ takes the quantities one at a time, and on a latent
+path that costs about as much as the sampling, which every fit would pay.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import ndtri
+
+MIN_DRAWS = 4  # a chain, below which neither is defined
+_BATCH = 64
+
+
+def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
+    """Return R-hat and bulk ESS of ``draws (quantity, chain, draw)``."""
+    rhat, ess = np.full((2, len(draws)), np.nan)
+    if draws.shape[2] < MIN_DRAWS:
+        return rhat, ess
+    for start in range(0, len(draws), _BATCH):
+        batch = slice(start, start + _BATCH)
+        halves = _split(draws[batch])
+        bulk = _normal_scores(halves)
+        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+        rhat[batch], ess[batch] = np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
+    return rhat, ess
+
+
+def mean_error(draws: NDArray) -> NDArray:
+    """Return the Monte Carlo standard error of the mean of ``draws (quantity, chain, draw)``."""
+    if draws.shape[2] < MIN_DRAWS:
+        return np.full(len(draws), np.nan)
+    batches = np.array_split(draws, -(-len(draws) // _BATCH))
+    return draws.std(axis=(1, 2), ddof=1) / np.sqrt(
+        np.concatenate([_ess(_split(b)) for b in batches])
+    )
+
+
+def _split(draws: NDArray) -> NDArray:
+    half = draws.shape[2] // 2
+    return np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
+
+
+def _normal_scores(draws: NDArray) -> NDArray:
+    flat = np.ascontiguousarray(draws.reshape(len(draws), -1))
+    count = flat.shape[1]
+    order = np.argsort(flat, axis=1)
+    ordered = np.take_along_axis(flat, order, axis=1)
+    # Ties share the mean of their first and last rank.
+    index = np.arange(count)
+    rises = np.diff(ordered, axis=1) > 0
+    first = np.maximum.accumulate(np.pad(rises, ((0, 0), (1, 0))) * index, axis=1)
+    from_end = np.maximum.accumulate(np.pad(rises[:, ::-1], ((0, 0), (1, 0))) * index, axis=1)
+    table = ndtri((np.arange(2 * count) / 2 + 1 - 3 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, table[first + count - 1 - from_end[:, ::-1]], axis=1)
+    return scores.reshape(draws.shape)
+
+
+def _rhat(draws: NDArray) -> NDArray:
+    length = draws.shape[2]
+    within, between = draws.var(axis=2, ddof=1).mean(1), draws.mean(2).var(axis=1, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt((length - 1) / length + between / within)
+
+
+def _ess(draws: NDArray) -> NDArray:
+    """Sum the autocorrelations by Geyer's initial monotone sequence."""
+    _, chains, length = draws.shape
+    size = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(draws - draws.mean(2, keepdims=True), size)
+    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1), size)[:, :length] / length
+    within = covariance[:, :1] * length / (length - 1)
+    total = covariance[:, :1] + draws.mean(2).var(axis=1, ddof=1)[:, None]
+    rho = 1 - (within - covariance) / np.where(total > 0, total, 1.0)
+    rho[:, 0] = 1
+    count = max((length - 1) // 2, 1)
+    pairs = rho[:, : 2 * count].reshape(len(rho), count, 2).sum(2)
+    used = np.minimum(np.cumprod(pairs > 0, axis=1).sum(1), count - 1)
+    kept = np.minimum.accumulate(pairs, axis=1) * (np.arange(count) < used[:, None])
+    rows = np.arange(len(rho))
+    last = np.where(pairs[rows, used] >= 0, rho[rows, 2 * used], np.maximum(rho[rows, 2 * used], 0))
+    time = np.maximum(2 * kept.sum(1) - 1 + last, 1 / np.log10(chains * length))
+    return chains * length / np.where(total[:, 0] > 0, time, 1.0)

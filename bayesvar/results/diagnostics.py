@@ -1,0 +1,95 @@
+"""Whether a fit has converged, in numbers and in words."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.results.convergence import mean_error, rhat_and_ess
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The worst of a fit's convergence checks, over every sampled quantity.
+
+    Attributes
+    ----------
+    ok
+        Whether every R-hat is at most 1.01 and every bulk effective sample size at least 400.
+    max_rhat, min_ess
+        The largest rank-normalised R-hat and the smallest bulk effective sample size.
+    advice
+        The verdict in words, with what to do about it.
+    """
+
+    ok: bool
+    max_rhat: float
+    min_ess: float
+    advice: str
+
+    def __str__(self) -> str:
+        return self.advice
+
+
+def _flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
+    """Return the names and ``(quantity, chain, draw)`` values of what varies between draws."""
+    names, blocks = [], []
+    for name, array in posterior.items():
+        labels = itertools.product(*(map(str, array.indexes[dim]) for dim in array.dims[2:]))
+        names += [f"{name}[{', '.join(label)}]" if label else str(name) for label in labels]
+        blocks.append(np.moveaxis(array.to_numpy().reshape(*array.shape[:2], -1), 2, 0))
+    draws = np.concatenate(blocks, dtype=float)
+    varies = (np.ptp(draws, axis=(1, 2)) > 0) | (draws[0].size == 1)
+    return list(itertools.compress(names, varies)), draws[varies]
+
+
+def convergence_table(posterior: xr.Dataset) -> pd.DataFrame:
+    """Return the bulk ESS and R-hat of each quantity."""
+    names, draws = _flatten(posterior)
+    rhat, ess = rhat_and_ess(draws)
+    return pd.DataFrame({"ess_bulk": ess, "r_hat": rhat}, names)
+
+
+def moments_table(posterior: xr.Dataset) -> pd.DataFrame:
+    """Return the mean, deviation, 90% interval and Monte Carlo error of each quantity."""
+    names, draws = _flatten(posterior)
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=(1, 2))
+    columns = {"mean": draws.mean((1, 2)), "sd": draws.std((1, 2)), "5%": lower, "95%": upper}
+    return pd.DataFrame(columns | {"mcse_mean": mean_error(draws)}, names)
+
+
+def judge(table: pd.DataFrame, draws: int, remedy: str) -> Diagnostics:
+    """Sum up a `convergence_table`; ``remedy`` is what to try if chains disagree badly."""
+    if table["ess_bulk"].isna().all():
+        advice = f"Not converged: {draws} draws a chain are too few to tell. Use draws=1000."
+        return Diagnostics(False, math.inf, 0.0, advice)
+    rhat, ess = float(table["r_hat"].max()), float(table["ess_bulk"].min())
+    if rhat <= MAX_RHAT and ess >= MIN_ESS:
+        advice = (
+            f"Converged: the largest R-hat is {rhat:.3f} and the smallest effective sample size "
+            f"{ess:,.0f}, over {len(table):,} quantities."
+        )
+        return Diagnostics(True, rhat, ess, advice)
+
+    faults = []
+    if rhat > MAX_RHAT:
+        faults.append(
+            f"R-hat is {rhat:.4g} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
+        )
+    if ess < MIN_ESS:
+        faults.append(
+            f"the effective sample size is {ess:.0f} for {table['ess_bulk'].idxmin()} "
+            f"(aim: at least {MIN_ESS})"
+        )
+    # Both shortfalls shrink about in proportion to the run's length; leave a margin.
+    factor = min(1.5 * max(MIN_ESS / ess, (rhat - 1) / (MAX_RHAT - 1)), 20)
+    more = 500 * math.ceil(draws * max(factor - 1, 1) / 500)
+    advice = f"Not converged: {' and '.join(faults)}. Draw more: fit = fit.extend({more})."
+    return Diagnostics(False, rhat, ess, f"{advice} {remedy}".strip() if rhat > 1.05 else advice)

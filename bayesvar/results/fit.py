@@ -1,0 +1,308 @@
+"""What every fitted model can do."""
+
+import dataclasses
+import html
+import os
+import warnings
+from abc import ABC, abstractmethod
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.errors import ConvergenceWarning, ModelError, whole_number
+from bayesvar.results import arviz_bridge, storage
+from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, moments_table
+from bayesvar.results.forecast import Forecast
+from bayesvar.results.marginal_likelihood import MarginalLikelihood
+from bayesvar.samplers import driver
+from bayesvar.samplers.driver import Records, Run, Settings, Target
+
+DRAW_DIMS = ("chain", "draw")
+
+
+class Draws(NamedTuple):
+    """The labelled output of one set of chains."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    auxiliary: xr.Dataset  # further draws that the fit's own methods need
+    states: xr.Dataset  # as `storage.pack_states` gives them
+
+
+class Fit(ABC):
+    """A model's posterior given some data: made by a model's ``fit``, or by `bayesvar.load`.
+
+    Attributes
+    ----------
+    model
+        The description that was fitted.
+    """
+
+    _remedy = ""  # what to try, besides more draws, when the chains disagree
+
+    def __init__(self, model: Any, sample: Sample, settings: Settings) -> None:
+        self.model = model
+        self._sample, self._settings = sample, settings
+        self._parts: dict[str, Draws] = {}
+
+    # What a model supplies.
+
+    @abstractmethod
+    def _targets(self) -> dict[str, Target]:
+        """Return the sets of chains to run, under the suffixes of their groups in a file."""
+
+    @abstractmethod
+    def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
+        """Turn a kernel's records into the first three groups of `Draws`."""
+
+    @abstractmethod
+    def _log_likelihood(self) -> xr.DataArray:
+        """Return the pointwise log likelihood, ``chain, draw, time``."""
+
+    @abstractmethod
+    def _prior_draws(self) -> xr.Dataset:
+        """Return draws from the prior, labelled like the posterior's."""
+
+    @abstractmethod
+    def _replicates(self) -> NDArray:
+        """Return ``(chain, draw, fitted periods, m)``, each period given the actual past."""
+
+    @abstractmethod
+    def forecast(self, horizon: int, *, exogenous: Any = None, seed: int | None = None) -> Forecast:
+        """Simulate the periods after the data end, one path for each posterior draw.
+
+        Parameters
+        ----------
+        horizon
+            How many periods.
+        exogenous
+            The future values of the model's exogenous regressors: a dated table that covers the
+            horizon, or an array or mapping with one value a period.
+        seed
+            By default the fit's own, so that a fit always gives the same forecast.
+        """
+
+    @abstractmethod
+    def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
+        """Return the log marginal likelihood, with its standard error.
+
+        Parameters
+        ----------
+        method
+            ``"gelfand-dey"`` or ``"bridge"``, for where there is no closed form. Both are always
+            computed, as a check on each other; the first is reported by default.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the standard error is above 0.5, or the two methods disagree.
+        """
+
+    # What all models share.
+
+    @property
+    def _main(self) -> Draws:
+        return self._parts[""]
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, in the data's units, with dims ``chain, draw`` first."""
+        return self._main.posterior
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """What the sampler did at each draw, such as its acceptance rates."""
+        return self._main.sample_stats
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that were fitted, by period."""
+        return self._sample.frame()
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces this fit, whether it was given or drawn."""
+        return self._settings.seed
+
+    @cached_property
+    def _convergence(self) -> pd.DataFrame:
+        return convergence_table(self.posterior)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains have converged, and what to do if not."""
+        return judge(self._convergence, self._settings.draws, self._remedy)
+
+    def summary(self) -> pd.DataFrame:
+        """Return each sampled quantity's mean, deviation, 90% interval, ESS and R-hat.
+
+        Constants, such as a latent variable's unit variance, are left out.
+        """
+        moments = moments_table(self.posterior)
+        return moments.assign(**{name: c.to_numpy() for name, c in self._convergence.items()})
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """Return the fit as the installed ArviZ takes it.
+
+        Parameters
+        ----------
+        log_likelihood
+            Add each period's log likelihood, for ``arviz.loo``.
+        prior
+            Add draws of the parameters from the prior.
+        posterior_predictive
+            Add a replicate of each period, given the periods before it as they happened.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text.
+        """
+        sample = self._sample
+        table = sample.observed.copy()
+        if sample.indicator:
+            labels = sample.indicator.labels
+            table[sample.indicator.name] = np.where(labels >= 0, labels, np.nan)
+        coords = {"time": sample.index[sample.fitted], "variable": sample.names}
+        observed = xr.Dataset({"y": (list(coords), table.to_numpy()[sample.fitted])}, coords)
+        groups = {
+            "posterior": self.posterior,
+            "sample_stats": self.sample_stats,
+            "observed_data": observed,
+        }
+        if log_likelihood:
+            groups["log_likelihood"] = _numbered(self._log_likelihood().to_dataset(name="y"))
+        if prior:
+            groups["prior"] = _numbered(self._prior_draws())
+        if posterior_predictive:
+            replicates = xr.Dataset({"y": ([*DRAW_DIMS, *coords], self._replicates())}, coords)
+            groups["posterior_predictive"] = _numbered(replicates)
+        return arviz_bridge.to_arviz(groups)
+
+    def extend(self, draws: int, *, progress: bool = True) -> Self:
+        """Return a longer fit, continuing the chains; this one is left as it is.
+
+        Parameters
+        ----------
+        draws
+            How many more to draw in each chain.
+        progress
+            Show a progress bar in a terminal or notebook.
+        """
+        more = whole_number("draws", draws, 1)
+        targets = self._targets()
+        states = [
+            storage.unpack_states(
+                self._parts[name].states, driver.start_states(target, self._settings)
+            )
+            for name, target in targets.items()
+        ]
+        runs = driver.resume(list(targets.values()), states, self._settings, more, progress)
+        settings = dataclasses.replace(self._settings, draws=self._settings.draws + more)
+        longer = type(self)(self.model, self._sample, settings)
+        for name, run in zip(targets, runs, strict=True):
+            old, new = self._parts[name], self._labelled(name, run)
+            joined = [_joined(*pair) for pair in zip(old[:3], new[:3], strict=True)]
+            longer._parts[name] = Draws._make([*joined, new.states])
+        longer._check()
+        return longer
+
+    def save(self, path: str | os.PathLike) -> Path:
+        """Write the model, data, seed, draws and sampler state to one NetCDF file, atomically.
+
+        Parameters
+        ----------
+        path
+            Where to write; an existing file is replaced. `bayesvar.load` reads it back.
+        """
+        sample_header, data = storage.pack_sample(self._sample)
+        header = {
+            "kind": "fit",
+            "model": storage.describe(self.model),
+            "settings": dataclasses.asdict(self._settings),
+            "data": sample_header,
+            "parts": list(self._parts),
+        }
+        groups = {"data": data}
+        for name, part in self._parts.items():
+            groups |= {field + name: group for field, group in part._asdict().items()}
+        storage.write(path, header, groups)
+        return Path(path).expanduser()
+
+    @classmethod
+    def _restore(cls, model: Any, header: dict, groups: storage.Groups) -> Self:
+        sample = storage.unpack_sample(header["data"], groups["data"])
+        fit = cls(model, sample, Settings(**header["settings"]))
+        for name in header["parts"]:
+            stored = (groups[field + name] for field in Draws._fields)
+            fit._parts[name] = Draws(*(storage.restore_periods(g, sample.index) for g in stored))
+        return fit
+
+    def _run(self, progress: bool) -> Self:
+        targets = self._targets()
+        runs = driver.sample(list(targets.values()), self._settings, progress)
+        for name, run in zip(targets, runs, strict=True):
+            self._parts[name] = self._labelled(name, run)
+        return self
+
+    def _labelled(self, name: str, run: Run) -> Draws:
+        if not all(np.isfinite(values).all() for values in run.records.values()):
+            raise ModelError(
+                "The sampler met a singular covariance, so the data do not pin this model down. "
+                "Use a tighter prior, fewer lags or fewer near-identical columns."
+            )
+        groups = map(_numbered, self._label(name, run.records))
+        return Draws._make([*groups, storage.pack_states(run.states)])
+
+    def _check(self) -> None:
+        """Warn, on behalf of the user's call, about whatever should not be trusted."""
+        if not self.diagnostics.ok:
+            warnings.warn(self.diagnostics.advice, ConvergenceWarning, stacklevel=3)
+
+    def _facts(self) -> dict[str, str]:
+        sample, settings = self._sample, self._settings
+        fitted = sample.index[sample.fitted]
+        thinned = f", one in {settings.thin} kept" if settings.thin > 1 else ""
+        facts = {
+            "Variables": ", ".join(sample.names),
+            "Exogenous": ", ".join(sample.exogenous.columns),
+            "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, {sample.lags} lags",
+            "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
+            "Prior": repr(self.model.prior),
+            "Draws": f"{settings.chains} chains of {settings.draws:,}{thinned}, seed {settings.seed}",
+            "Verdict": self.diagnostics.advice,
+        }
+        return {label: text for label, text in facts.items() if text}
+
+    def __repr__(self) -> str:
+        lines = (f"  {label:<10} {text}" for label, text in self._facts().items())
+        return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in self._facts().items()
+        )
+        return f"<p><strong>{type(self.model).__name__} fit</strong></p><table>{rows}</table>"
+
+
+def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+    numbers = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim in DRAW_DIMS}
+    return dataset.assign_coords(numbers)
+
+
+def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    return _numbered(xr.concat([first, second], "draw")) if first else first

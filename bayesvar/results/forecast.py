@@ -1,0 +1,191 @@
+"""A joint predictive distribution, by period."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from bayesvar.data import columns
+from bayesvar.data.sample import Indicator, Sample
+from bayesvar.errors import DataError, ModelError, listing, suggest
+from bayesvar.results.classes import log_class_probabilities, probability_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Mixture(NamedTuple):
+    """The predictive distribution of each period and variable, as ``n`` weighted normals."""
+
+    mean: NDArray  # (n, time, variable)
+    sd: NDArray
+    weights: NDArray  # (n,), adding up to one
+    cuts: NDArray | None = None  # (n, classes - 1), if the last variable is latent
+
+
+class Forecast:
+    """What may happen next, given the data: made by a fit's ``forecast``.
+
+    Attributes
+    ----------
+    paths : xarray.DataArray
+        One simulated future for each posterior draw, with dims ``chain, draw, time, variable``.
+        An indicator appears as its latent variable.
+    """
+
+    def __init__(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> None:
+        if not (np.isfinite(paths).all() and np.isfinite(mixture.sd).all()):
+            raise ModelError(
+                f"Explosive draws overflow within horizon={len(index)}. Use a shorter horizon."
+            )
+        chains, draws = (np.arange(size) for size in paths.shape[:2])
+        coords = {"chain": chains, "draw": draws, "time": index, "variable": sample.names}
+        self.paths = xr.DataArray(paths, coords, list(coords), name="paths")
+        self._sample, self._index, self._mixture = sample, index, mixture
+
+    def mean(self) -> pd.DataFrame:
+        """Return the predictive mean, a row a period and a column a variable."""
+        means = np.tensordot(self._mixture.weights, self._mixture.mean, 1)
+        return pd.DataFrame(means, self._index, self._sample.names)
+
+    def quantiles(self, q: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        """Return quantiles of the paths, a row a period.
+
+        Parameters
+        ----------
+        q
+            One probability, for a column a variable; or several, for ``(variable, quantile)``
+            columns.
+        """
+        levels = np.asarray(q)
+        if levels.dtype.kind not in "fi" or not ((levels >= 0) & (levels <= 1)).all():
+            raise ModelError(f"q must hold probabilities between 0 and 1, not {q!r}.")
+        values = np.quantile(self.paths.to_numpy(), levels, axis=(0, 1))
+        if levels.ndim == 0:
+            return pd.DataFrame(values, self._index, self._sample.names)
+        names = pd.MultiIndex.from_product(
+            [self._sample.names, levels], names=["variable", "quantile"]
+        )
+        return pd.DataFrame(
+            np.moveaxis(values, 0, 2).reshape(len(self._index), -1), self._index, names
+        )
+
+    def probability(self) -> pd.Series | pd.DataFrame:
+        """Return the indicator's probability in each period.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The probability of 1 for a binary indicator; a column a class for an ordered one. Each
+            is an average of normal probabilities, which is more precise than a count of paths.
+        """
+        return probability_table(self._log_probabilities(), self._index, self._indicator())
+
+    def log_density(self, actual: pd.DataFrame | pd.Series) -> pd.DataFrame:
+        """Return the log predictive density of what happened, by period and variable.
+
+        Each density is an exact mixture of normals. For an indicator it is the log probability of
+        the class that occurred.
+
+        Parameters
+        ----------
+        actual
+            A dated table. Periods outside the forecast and unknown columns are not used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The forecast's periods by the variables that ``actual`` has, NaN where it has no value.
+        """
+        table = columns.on_periods(actual, self._index, "The actual values")
+        names = [name for name in self._sample.names if name in table.columns]
+        if not names or table[names].isna().all(axis=None):
+            raise DataError(
+                f"The actual values hold none of {listing(map(repr, self._sample.names))} for "
+                f"{self._index[0]} to {self._index[-1]}. Check their dates and column names."
+            )
+        return pd.DataFrame({name: self._log_density(table[name]) for name in names}, self._index)
+
+    def plot(self, variables: Sequence[str] | str | None = None) -> "Figure":
+        """Draw a fan chart for each variable after its recent history.
+
+        Parameters
+        ----------
+        variables
+            Which to draw; by default all. An indicator is drawn as its probability.
+        """
+        from bayesvar.plots import canvas, series
+
+        sample = self._sample
+        names = [variables] if isinstance(variables, str) else list(variables or sample.names)
+        for name in names:
+            if name not in sample.names:
+                raise ModelError(f"There is no variable {name!r}. {suggest(name, sample.names)}")
+        names.sort(key=lambda name: name in sample.observed)
+        quantiles = self.quantiles(series.FAN)
+        history = sample.observed.iloc[-max(16, 2 * len(self._index)) :]
+        with canvas.panels(len(names), columns=2) as (figure, panels):
+            for name, axes in zip(names, panels, strict=True):
+                if name in history:
+                    series.draw_history(axes, history[name])
+                    series.draw_fan(axes, quantiles[name])
+                    canvas.time_axis(axes, history.index.append(self._index))
+                    axes.set_title(name)
+                else:
+                    series.draw_probability(axes, self.probability(), bars=True)
+                    canvas.time_axis(axes, self._index)
+                    axes.set_title(f"Probability of {name}")
+            handles, labels = panels[-1].get_legend_handles_labels()
+            if handles:
+                figure.legend(handles[::-1], labels[::-1], loc="outside lower right", ncols=3)
+        return figure
+
+    def _indicator(self) -> Indicator:
+        if self._sample.indicator is None:
+            raise ModelError(
+                "This model has no indicator, so it gives no probability. Fit a QualVAR, or compute "
+                "an event's probability from the forecast's paths."
+            )
+        return self._sample.indicator
+
+    def _log_probabilities(self) -> NDArray:
+        self._indicator()
+        mean, sd, _, cuts = self._mixture
+        assert cuts is not None
+        return log_class_probabilities(mean[:, :, -1], sd[:, :, -1], cuts)
+
+    def _log_density(self, actual: pd.Series) -> NDArray:
+        if actual.name not in self._sample.observed:
+            labels = self._indicator().labels_of(actual)
+            chosen = self._log_probabilities()[np.arange(len(labels)), labels]
+            return np.where(labels >= 0, chosen, np.nan)
+        place = self._sample.names.index(actual.name)
+        mean, sd = self._mixture.mean[:, :, place], self._mixture.sd[:, :, place]
+        errors = (columns.numbers(actual).to_numpy() - mean) / sd
+        logs = -(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+        return logsumexp(logs, axis=0, b=self._mixture.weights[:, None])
+
+    def _headline(self) -> tuple[str, pd.DataFrame]:
+        """Return a title and the table that a reader wants first."""
+        count = self.paths.sizes["chain"] * self.paths.sizes["draw"]
+        title = f"Forecast for {self._index[0]} to {self._index[-1]}, from {count:,} paths"
+        table = self.quantiles(0.5)[list(self._sample.observed.columns)]
+        if self._sample.indicator is None:
+            return f"{title}: medians", table
+        probabilities = self._probability_columns()
+        return f"{title}: probabilities and medians", pd.concat([probabilities, table], axis=1)
+
+    def _probability_columns(self) -> pd.DataFrame:
+        return self._indicator().captioned(self.probability())
+
+    def __repr__(self) -> str:
+        title, table = self._headline()
+        return f"{title}\n{table.round(3)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._headline()
+        return f"<p><strong>{title}</strong></p>{table.round(3).to_html(max_rows=40)}"

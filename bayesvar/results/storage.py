@@ -1,0 +1,165 @@
+"""The saved file: NetCDF groups of arrays under a JSON header, with a format version.
+
+Users' names appear only as values, never as the names of NetCDF variables, so any text is safe.
+"""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesvar._version import __version__
+from bayesvar.data.periods import ordinals
+from bayesvar.data.sample import Indicator, Sample
+from bayesvar.errors import DataError
+from bayesvar.results.files import atomic
+
+FORMAT_VERSION = 1
+
+Groups = dict[str, xr.Dataset]
+
+
+def write(path: str | os.PathLike, header: dict, groups: Groups) -> None:
+    """Write a file atomically."""
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "bayesvar_version": __version__,
+        "header": json.dumps(header),
+    }
+    groups = {f"/{name}": periods_as_text(group) for name, group in groups.items()}
+    checksums = {
+        name: {key: {"fletcher32": True} for key, array in group.items() if array.size}
+        for name, group in groups.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes)} | groups)
+    with atomic(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+
+
+def read(path: str | os.PathLike) -> tuple[dict, Groups]:
+    """Read a whole file into memory."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {source}.")
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", phony_dims="access") as tree:
+            attributes = dict(tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise damaged(source, error) from None
+    if "bayesvar_version" not in attributes:
+        raise DataError(f"{source} was not saved by bayesvar. Give a file written by fit.save().")
+    try:
+        if int(attributes["format_version"]) <= FORMAT_VERSION:
+            return json.loads(attributes["header"]), groups
+    except (KeyError, ValueError) as error:
+        raise damaged(source, error) from None
+    raise newer(source, f"its format version is {attributes['format_version']}")
+
+
+def damaged(path: str | os.PathLike, cause: Exception) -> DataError:
+    """Return the error for a file that cannot be read."""
+    return DataError(
+        f"{path} is truncated, damaged or not a saved fit ({cause!r}). "
+        "Copy it again from its source, or fit the model again."
+    )
+
+
+def newer(path: str | os.PathLike, evidence: str) -> DataError:
+    """Return the error for a file from a later release."""
+    return DataError(
+        f"{path} was saved by a newer bayesvar than this one, {__version__}: {evidence}. "
+        "Upgrade bayesvar to open it."
+    )
+
+
+def periods_as_text(dataset: xr.Dataset) -> xr.Dataset:
+    """Replace coordinates of periods, which NetCDF and ArviZ cannot hold, by their text."""
+    dated = {n: i for n, i in dataset.indexes.items() if isinstance(i, pd.PeriodIndex)}
+    return dataset.assign_coords({name: list(map(str, index)) for name, index in dated.items()})
+
+
+def restore_periods(dataset: xr.Dataset, index: pd.Index) -> xr.Dataset:
+    """Undo `periods_as_text` for coordinates within a sample's ``index``."""
+    places = {str(period): place for place, period in enumerate(index)}
+    dims = [str(dim) for dim in dataset.dims if str(dim).endswith("time")]
+    return dataset.assign_coords(
+        {dim: index[[places[str(t)] for t in dataset.indexes[dim]]].rename(dim) for dim in dims}
+    )
+
+
+def describe(value: Any) -> Any:
+    """Return a model or prior as plain JSON values."""
+    if not dataclasses.is_dataclass(value):
+        return value
+    fields = {f.name: describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    return {"class": type(value).__name__, "arguments": fields}
+
+
+def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
+    """Return a sample's part of the header, and its group."""
+    index, indicator = sample.index, sample.indicator
+    header = {
+        "first_period": int(ordinals(index)[0]),
+        "frequency": index.freqstr if isinstance(index, pd.PeriodIndex) else None,
+        "observed": list(sample.observed.columns),
+        "exogenous": list(sample.exogenous.columns),
+        "indicator": indicator and {"name": indicator.name, "classes": indicator.classes},
+        "lags": sample.lags,
+    }
+    table = pd.concat([sample.observed, sample.exogenous], axis=1)
+    group = xr.Dataset({"excluded": ("time", sample.excluded.astype("i1"))}, {"time": index})
+    if table.shape[1]:
+        group["values"] = xr.DataArray(table.to_numpy(), {"time": index, "column": list(table)})
+    if indicator:
+        group["labels"] = "time", indicator.labels
+    return header, group
+
+
+def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
+    """Rebuild a sample as it was, with no checks that a later release might have tightened."""
+    numbers = header["first_period"] + np.arange(group.sizes["time"])
+    index = pd.Index(numbers, name="time")
+    if header["frequency"]:
+        index = pd.PeriodIndex.from_ordinals(numbers, freq=header["frequency"], name="time")
+    names = header["observed"] + header["exogenous"]
+    table = pd.DataFrame(group["values"].to_numpy() if names else None, index, names, dtype=float)
+    indicator = header["indicator"] and Indicator(
+        header["indicator"]["name"],
+        tuple(header["indicator"]["classes"]),
+        group["labels"].to_numpy(),
+    )
+    observed, exogenous = table[header["observed"]], table[header["exogenous"]]
+    return Sample(observed, exogenous, indicator, header["lags"], group["excluded"].to_numpy() > 0)
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def pack_states(states: list) -> xr.Dataset:
+    """Return the chains' states as arrays named after their fields."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked) if leaf.size}
+    return xr.Dataset(
+        {n: (["chain", *(f"{n}_{i}" for i in range(1, a.ndim))], a) for n, a in arrays.items()}
+    )
+
+
+def unpack_states(group: xr.Dataset, templates: list) -> list:
+    """Fill states of the right structure, one a chain, from `pack_states`."""
+    return [
+        jax.tree.map_with_path(
+            lambda path, leaf, chain=chain: (
+                group[_name(path)][chain].to_numpy() if leaf.size else leaf
+            ),
+            template,
+        )
+        for chain, template in enumerate(templates)
+    ]
