@@ -1,0 +1,5 @@
+"""Run the command line as ``python -m bayesvar``."""
+
+from bayesvar.cli import main
+
+main()
