@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+# Set before JAX is imported, and inherited by the commands that tests start.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache/jax")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ["MPLBACKEND"] = "agg"
+
+import pytest
+from hypothesis import settings
+
+import bayesvar as bv
+from bayesvar.samplers.runtime import double_precision, one_blas_thread
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _serial_blas():
+    with one_blas_thread():  # the suite already runs a process a core
+        yield
+
+
+@pytest.fixture
+def x64():
+    """For tests that call kernels directly; the public interface must work without it."""
+    with double_precision():
+        yield
+
+
+@pytest.fixture
+def us():
+    return bv.datasets.us_quarterly()
+
+
+@pytest.fixture
+def macro(us):
+    return us.loc["1985Q1":"2004Q4", ["gdp_growth", "inflation", "fed_funds"]]

@@ -1,0 +1,44 @@
+"""A small fit of each model. ``python -m tests.examples`` saves those that a format version lacks."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayesvar as bv
+from bayesvar.results.storage import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "saved"
+NAMES = ["<script>a/b", r"$\x$ Δ產出"]
+SETTINGS = {"tune": 60, "chains": 2, "seed": 7}
+SHARED = {"exogenous": ["=1+1"], "exclude": ["1992Q1"]}
+MODELS = {
+    "bvar": bv.BVAR(variables=NAMES, prior=bv.priors.Minnesota(own_lag={NAMES[0]: 0.5}), **SHARED),
+    "qualvar": bv.QualVAR(indicator="grade", **SHARED),
+}
+
+
+def example_data(name):
+    time = np.arange(40)
+    noise = np.sin(np.outer(time, time[:4] + 1) ** 2 + 1.0)  # the same numbers on any machine
+    index = pd.period_range("1990Q1", periods=40, freq="Q", name="time")
+    data = pd.DataFrame(noise[:, :3], index, [*NAMES, "=1+1"])
+    data["grade"] = pd.cut(
+        noise[:, 3] + np.cos(time / 3), [-3, -0.5, 0.5, 3], labels=["low", "mid", "high"]
+    )
+    if name in ("bvar", "qualvar"):
+        data.iloc[-1, [0, 3]] = np.nan
+    return data
+
+
+def future(fit, horizon=3):
+    return np.linspace(0, 1, horizon) if fit.model.exogenous else None
+
+
+if __name__ == "__main__":
+    for name, model in MODELS.items():
+        path = SAVED / f"{name}-{FORMAT_VERSION}.nc"
+        if not path.exists():
+            fit = model.fit(example_data(name), draws=20, **SETTINGS)
+            fit.save(path)
+            fit.forecast(3, exogenous=future(fit)).mean().to_csv(path.with_suffix(".csv"))

@@ -1,0 +1,56 @@
+"""Public series that are not bundled, read in place from the folder ``BAYESVAR_DATA`` names."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesvar as bv
+
+
+def path(name):
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    found = Path(os.environ.get("BAYESVAR_DATA", default)) / name
+    if not found.exists():
+        pytest.skip(f"{name} is not in the folder that BAYESVAR_DATA names")
+    return found
+
+
+def read(name, frequency):
+    table = pd.read_csv(path(name), index_col=0)
+    return table.set_axis(pd.PeriodIndex(table.index.astype(str), freq=frequency))
+
+
+def growth(series):
+    return 100 * np.log(series).diff()
+
+
+def quarterly_means():
+    monthly = read("us_monthly.csv", "M")
+    return monthly.groupby(monthly.index.asfreq("Q")).mean()
+
+
+def dueker():
+    rates = quarterly_means()
+    columns = {
+        "gdp_growth": growth(read("us_gdp.csv", "Q")["VINTAGE_2000Q4"]),
+        "inflation": growth(rates["CPIAUCSL"]),
+        "term_spread": rates["GS10"] - rates["TB3MS"],
+        "fed_funds": rates["FEDFUNDS"],
+    }
+    data = pd.DataFrame(columns).loc["1968Q1":"2000Q3"]
+    return data.assign(recession=bv.datasets.recession_indicator(data.index, convention="midpoint"))
+
+
+def us_monthly():
+    raw = read("us_monthly.csv", "M")
+    columns = {
+        "output_growth": growth(raw["INDPRO"]),
+        "inflation": growth(raw["CPIAUCSL"]),
+        "term_spread": raw["GS10"] - raw["TB3MS"],
+        "fed_funds": raw["FEDFUNDS"],
+        "recession": raw["USREC"],
+    }
+    return pd.DataFrame(columns).loc["1959-01":"2019-12"]

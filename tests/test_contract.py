@@ -1,0 +1,148 @@
+"""What every model's fit must do, on data with gaps and with hostile column names."""
+
+import io
+
+import arviz as az
+import h5netcdf
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesvar as bv
+from bayesvar.results import storage
+from tests.examples import MODELS, NAMES, SAVED, SETTINGS, example_data, future
+
+pytestmark = [
+    pytest.mark.portable,
+    pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:Glyph"),
+]
+
+
+@pytest.fixture(scope="module", params=list(MODELS))
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def fit(name):
+    return MODELS[name].fit(example_data(name), draws=100, **SETTINGS)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_results_carry_the_users_names_and_dates(fit):
+    forecast = fit.forecast(3, exogenous=future(fit))
+    assert forecast.paths.dims == ("chain", "draw", "time", "variable")
+    assert list(forecast.mean())[:2] == NAMES
+    assert list(map(str, forecast.quantiles(0.5).index)) == ["2000Q1", "2000Q2", "2000Q3"]
+    assert (forecast.quantiles([0.1, 0.9])[NAMES[0]].diff(axis=1)[0.9] > 0).all()
+    assert fit.posterior["coefficients"].dims[-3:] == ("lag", "equation", "variable")
+    assert fit.summary().notna().all(axis=None)
+    assert fit.summary()["r_hat"].max() <= fit.diagnostics.max_rhat
+    for result in (fit, forecast):
+        assert NAMES[0] in repr(result)
+        assert "<script>" not in result._repr_html_()
+        assert "&lt;script&gt;" in result._repr_html_()
+
+
+def test_extending_equals_a_longer_run(fit, name):
+    longer = MODELS[name].fit(example_data(name), draws=130, **SETTINGS)
+    xr.testing.assert_identical(fit.extend(30).posterior, longer.posterior)
+    assert fit.posterior.sizes["draw"] == 100
+
+
+def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
+    loaded = bv.load(fit.save(tmp_path / "new folder" / "fit.nc"))
+    assert (loaded.model, loaded.seed, repr(loaded)) == (fit.model, fit.seed, repr(fit))
+    pd.testing.assert_frame_equal(loaded.data, fit.data)
+    xr.testing.assert_identical(loaded.posterior, fit.posterior)
+    xr.testing.assert_identical(*(f.forecast(3, exogenous=future(f)).paths for f in (loaded, fit)))
+    xr.testing.assert_identical(loaded.extend(5).posterior, fit.extend(5).posterior)
+    assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
+
+
+def test_files_of_every_format_version_open(name):
+    for version in range(1, storage.FORMAT_VERSION + 1):
+        loaded = bv.load(SAVED / f"{name}-{version}.nc")
+        expected = pd.read_csv(SAVED / f"{name}-{version}.csv", index_col=0)
+        assert loaded.model == MODELS[name]
+        pd.testing.assert_frame_equal(loaded.data, example_data(name)[list(loaded.data)])
+        np.testing.assert_allclose(loaded.forecast(3, exogenous=future(loaded)).mean(), expected)
+        assert loaded.extend(4).posterior.sizes["draw"] == loaded.posterior.sizes["draw"] + 4
+
+
+def test_arviz_summarises_and_plots(fit):
+    inference = fit.to_arviz(prior=True, posterior_predictive=True)
+    theirs = az.summary(inference, var_names=["intercept"], round_to="none")
+    ours = fit.summary().filter(like="intercept[", axis=0).iloc[: len(theirs)]
+    for column in ("mean", "ess_bulk", "r_hat"):
+        np.testing.assert_allclose(theirs[column].astype(float), ours[column])
+    assert len(az.summary(inference)) >= len(fit.summary())
+    az.plot_trace(inference, var_names=["intercept"])
+    az.plot_rank(inference, var_names=["intercept"])
+    assert len(plt.get_fignums()) == 2
+    assert inference.posterior_predictive["y"].shape[2:] == inference.observed_data["y"].shape
+    assert inference.prior["intercept"].std() > fit.posterior["intercept"].std()
+
+
+def test_loo_is_close_to_the_fit_within_the_sample(macro):
+    inference = bv.BVAR(lags=3).fit(macro, seed=1).to_arviz(log_likelihood=True)
+    loo = az.loo(inference)
+    effective = loo.p_loo if hasattr(loo, "p_loo") else loo.p
+    assert 9 < effective < 45  # there are 36 parameters, shrunk by the prior
+
+
+def test_figures_show_names_as_text(fit):
+    figures = [fit.forecast(h, exogenous=future(fit, h)).plot() for h in (3, 1)]
+    figures += [getattr(fit, method)() for method in dir(fit) if method.startswith("plot")]
+    for figure in figures:
+        figure.savefig(io.BytesIO(), format="png", dpi=40)
+    assert set(NAMES) <= {axes.get_title("left") for axes in figures[0].axes}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    copy = tmp_path / "fit.nc"
+    copy.write_bytes((SAVED / "bvar-1.nc").read_bytes())
+    return copy
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file_is_refused(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(bv.DataError, match=r"fit\.nc is truncated"):
+        bv.load(saved)
+
+
+def test_newer_and_foreign_files_are_refused(saved):
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["header"] = file.attrs["header"].replace('"BVAR"', '"FutureVAR"')
+    with pytest.raises(bv.DataError, match=r"newer bayesvar.*FutureVAR"):
+        bv.load(saved)
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(bv.DataError, match=r"newer bayesvar.*version is 99"):
+        bv.load(saved)
+    xr.Dataset({"x": ("i", [1.0])}).to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(bv.DataError, match="not saved by bayesvar"):
+        bv.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    fit, before = bv.load(saved), saved.read_bytes()
+
+    def fill_the_disk(self, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])

@@ -1,0 +1,192 @@
+"""Joint-distribution tests of the Qual VAR's and the BVAR's kernels."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers import bvar, latent_coordinates, latent_gibbs, qualvar, stability
+from bayesvar.samplers.metric import learn_metric
+from bayesvar.samplers.series import Series
+from tests.monte_carlo import drift, side_by_side, stacked
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+T, P, M = 13, 2, 3
+K = 2 + P * M  # a constant, an exogenous regressor and the lags
+DEGREES, ANCHOR_SD, EXCLUDED = 9.0, 1.5, 6
+SCALE = 5 * (np.eye(M) + 0.4)
+MEAN = np.zeros((K, M))
+MEAN[2 : 2 + M] = 0.6 * np.eye(M)
+LOOSE = np.array([2.0, 4.0] + [0.0] * (P * M))
+SHRUNK = np.array([0.0, 0.0] + [1.0] * M + [4.0] * M)
+MISSING = np.array([[0, 1], [4, 2], [5, 2], [5, 1], [EXCLUDED, 1], [T - 1, 2]])
+
+
+def moments(precision, scale):
+    rows = np.sqrt(precision)[:, None] * np.hstack([np.eye(K), MEAN])
+    total = rows.T @ rows
+    total[K:, K:] += scale
+    return total
+
+
+PRIOR = ConjugatePrior(moments(LOOSE, SCALE), moments(SHRUNK, 0), P * M, DEGREES, np.log(0.25), 0.4)
+
+
+def draw_parameters(rng, latent):
+    log_tightness = rng.normal(PRIOR.log_tightness_mean, PRIOR.log_tightness_sd)
+    covariance = stats.invwishart.rvs(DEGREES, SCALE, random_state=rng)
+    root = np.linalg.cholesky(covariance)
+    if latent:  # the first variance is independent of the rest of this factorisation
+        root[:, 0] /= root[0, 0]
+    deviations = (LOOSE + SHRUNK * np.exp(-2 * log_tightness)) ** -0.5
+    return log_tightness, MEAN + deviations[:, None] * rng.normal(size=(K, M)) @ root.T, root
+
+
+def spectral_radius(coefficients):
+    return np.abs(np.linalg.eigvals(np.vstack([coefficients[2:].T, np.eye(M, P * M)]))).max()
+
+
+def draw_jointly(rng, latent, gaps, stationary=False):
+    log_tightness, coefficients, root = draw_parameters(rng, latent)
+    while stationary and spectral_radius(coefficients) >= 1:
+        log_tightness, coefficients, root = draw_parameters(rng, latent)
+    deterministic = np.column_stack([np.ones(T), np.sin(np.arange(T))])
+    modelled = (np.arange(T) >= P) & (np.arange(T) != EXCLUDED)
+    values = ANCHOR_SD * rng.normal(size=(T, M))
+    for t in np.flatnonzero(modelled):
+        row = np.concatenate([deterministic[t], values[t - 1], values[t - 2]])
+        values[t] = row @ coefficients + root @ rng.normal(size=M)
+    anchor = np.outer(~modelled, np.ones(M)) / ANCHOR_SD**2
+    cells = MISSING if gaps else MISSING[:0]
+    series = Series(values, deterministic[P:], modelled[P:] * 1.0, 0 * anchor, anchor, *cells.T)
+    return series, log_tightness, np.vstack([-coefficients, np.eye(M)]) @ np.linalg.inv(root).T
+
+
+def shocks(values, equations, deterministic):
+    rows = np.concatenate([deterministic, values[:, 1:-1], values[:, :-2], values[:, 2:]], axis=2)
+    return rows @ equations
+
+
+def gibbs_alone(key, state, problem, gain):
+    """The truncated-normal sweep by itself: in the full kernel, later moves would mask its errors."""
+    bounds = latent_coordinates.bounds(problem.labels, state.log_gaps)
+    values = latent_gibbs.sweep(key, state.values, state.equations, problem.series, *bounds)
+    return state._replace(values=values), {}
+
+
+def qualvar_drift(classes, gaps, stationary=False, replicates=2500, latent_only=False):
+    rng = np.random.default_rng(classes + 10 * gaps)
+    size = T + classes - 1
+    metric = learn_metric(rng.normal(size=(300, size)) * 0.7 + 0.4 * rng.normal(size=(300, 1)), P)
+    states, problems = [], []
+    for _ in range(replicates):
+        series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary)
+        log_gaps = rng.normal(size=classes - 2)
+        labels = np.searchsorted(np.append(0, np.exp(log_gaps).cumsum()), series.values[:, 0])
+        if gaps:
+            labels[[1, 5, T - 2, T - 1]] = latent_coordinates.UNKNOWN
+        states.append(
+            qualvar.State(series.values, log_gaps, log_tightness, equations, np.log(0.2), metric)
+        )
+        problems.append(qualvar.Problem(series, labels, PRIOR))
+    states, problems = stacked(states), stacked(problems)
+
+    def statistics(state):
+        errors = shocks(state.values, state.equations, problems.series.deterministic)
+        radius = [spectral_radius(-e[:K] @ np.linalg.inv(e[K:])) for e in state.equations]
+        assert not stationary or max(radius) < 1
+        if latent_only:
+            return side_by_side(state.values[:, :, 0], errors[:, :, 0], (errors**2).sum(1))
+        unknown = [state.values[:, :, 0], state.values[:, *MISSING.T] if gaps else errors[:, 0]]
+        sums = [(errors**2).sum(1), (errors[:, 1:] * errors[:, :-1]).sum(1), np.array(radius)]
+        return side_by_side(*unknown, *sums, state.log_gaps, state.log_tightness, state.equations)
+
+    kernel = gibbs_alone if latent_only else qualvar.QualVARKernel(classes, True, stationary)
+    return drift(kernel, states, problems, statistics)
+
+
+@pytest.mark.parametrize(
+    ("classes", "gaps", "stationary"),
+    [
+        (2, False, False),
+        (4, True, True),
+        pytest.param(2, True, False, marks=pytest.mark.slow),
+        pytest.param(4, False, False, marks=pytest.mark.slow),
+        pytest.param(4, True, False, marks=pytest.mark.slow),
+        pytest.param(2, False, True, marks=pytest.mark.slow),
+    ],
+)
+def test_qualvar_kernel_keeps_the_joint_distribution(classes, gaps, stationary):
+    assert qualvar_drift(classes, gaps, stationary) < 1
+
+
+@pytest.fixture
+def fresh_traces():
+    """A broken function must be traced, and its trace must not outlive the test."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def test_gibbs_sweep_keeps_the_joint_distribution_unless_broken(monkeypatch):
+    assert qualvar_drift(4, True, latent_only=True) < 1
+    right = latent_gibbs._conditional
+
+    def without_future_rows(latent, effect, shocks, weights, anchor):
+        return right(latent, effect, shocks, weights.at[:, 1:].set(0.0), anchor)
+
+    monkeypatch.setattr(latent_gibbs, "_conditional", without_future_rows)
+    assert qualvar_drift(4, True, latent_only=True) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("fresh_traces")
+def test_a_missing_jacobian_is_detected(monkeypatch):
+    right = latent_coordinates.constrain
+    monkeypatch.setattr(
+        latent_coordinates, "constrain", lambda *a: (right(*a)[0], 0.0 * right(*a)[1])
+    )
+    assert qualvar_drift(4, True) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("fresh_traces")
+def test_redrawing_until_stable_without_the_metropolis_step_is_detected(monkeypatch):
+    def naive(key, before, after, equations, degrees, lags):
+        def draw(key):
+            return stability.regression.draw_equations(key, after, degrees, M, True)
+
+        return stability._draw_stable(key, draw, equations, lags)[0], True, 1.0
+
+    monkeypatch.setattr(qualvar, "redraw_equations", naive)
+    assert qualvar_drift(2, False, stationary=True, replicates=10_000) > 1
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_bvar_kernel_keeps_the_joint_distribution_unless_broken(broken):
+    rng = np.random.default_rng(1)
+    drawn = [draw_jointly(rng, latent=False, gaps=True) for _ in range(2500)]
+    prior = PRIOR._replace(degrees_of_freedom=DEGREES + 6 * broken)
+    states = stacked([bvar.State(series.values, tightness) for series, tightness, _ in drawn])
+    problems = stacked([bvar.Problem(series, prior) for series, *_ in drawn])
+
+    def statistics(state):
+        changes = np.diff(state.values, axis=1)
+        return side_by_side(
+            state.values[:, *MISSING.T], state.log_tightness, (changes**2).sum((1, 2))
+        )
+
+    assert (drift(bvar.MissingDataKernel(True), states, problems, statistics) > 1) == broken
+
+
+def test_stability_agrees_with_eigenvalues():
+    rng = np.random.default_rng(2)
+    drawn = [draw_parameters(rng, False)[1] for _ in range(500)]
+    equations = np.array(
+        [np.vstack([-b, np.eye(M)]) @ np.triu(rng.uniform(1, 2, (M, M))) for b in drawn]
+    )
+    expected = np.array([spectral_radius(b) < 1 for b in drawn])
+    assert 0.2 < expected.mean() < 0.8
+    np.testing.assert_array_equal(stability.are_stable(equations, P), expected)
