@@ -3,13 +3,22 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import bvar, latent_coordinates, latent_gibbs, qualvar, stability
-from bayesvar.samplers.metric import learn_metric
+from bayesvar.samplers import (
+    bvar,
+    collapsed,
+    latent_coordinates,
+    latent_gibbs,
+    latent_gradient,
+    qualvar,
+    stability,
+)
+from bayesvar.samplers.metric import covariance_of, learn_metric
+from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.series import Series
-from tests.monte_carlo import drift, side_by_side, stacked
+from tests.monte_carlo import assert_mean, drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -190,3 +199,35 @@ def test_stability_agrees_with_eigenvalues():
     expected = np.array([spectral_radius(b) < 1 for b in drawn])
     assert 0.2 < expected.mean() < 0.8
     np.testing.assert_array_equal(stability.are_stable(equations, P), expected)
+
+
+def test_the_projected_gradient_equals_automatic_differentiation():
+    series = jax.device_put(draw_jointly(np.random.default_rng(3), True, False)[0])
+
+    def density(latent, log_tightness):
+        values = series.values.at[:, 0].set(latent)
+        anchor = series.anchor_precision[:, 0] @ latent**2 / 2
+        return collapsed.log_kernel(values, log_tightness, series, PRIOR, True)[0] - anchor
+
+    point = series.values[:, 0] + 0.3, -0.6
+    projection = latent_gradient.project(series.values, series, PRIOR)
+    ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
+    np.testing.assert_allclose(
+        np.hstack(ours), np.hstack(jax.jit(jax.grad(density, (0, 1)))(*point))
+    )
+
+
+def test_a_long_paths_metric_draws_from_the_covariance_that_it_multiplies_by():
+    rng = np.random.default_rng(4)
+    paths = signal.lfilter([1], [1, -0.9], rng.normal(size=(2000, 330))) + 3 * rng.normal(
+        size=(2000, 1)
+    )
+    metric = learn_metric(paths, 2)
+    covariance = covariance_of(metric)
+    probes = np.vstack([np.ones(330), np.eye(330)[::47], rng.normal(size=(4, 330))])
+    np.testing.assert_allclose(jax.jit(jax.vmap(metric.multiply))(probes), probes @ covariance)
+    draws = np.asarray(jax.jit(jax.vmap(metric.draw))(jax.random.split(make_key(0), 8000)))
+    variances = np.diag(probes @ covariance @ probes.T)
+    assert_mean((draws @ probes.T)[None] ** 2, variances)
+    ratios = variances / (paths @ probes.T).var(0)
+    assert 0.5 < ratios.min() < ratios.max() < 2

@@ -21,10 +21,10 @@ from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.classes import log_class_probabilities, probability_table
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import Estimates, Normal
-from bayesvar.samplers import latent_coordinates, qualvar
+from bayesvar.samplers import latent_coordinates, latent_gradient, qualvar
 from bayesvar.samplers.driver import Records, Target
-from bayesvar.samplers.metric import dense_root, learn_metric
-from bayesvar.samplers.runtime import double_precision
+from bayesvar.samplers.metric import covariance_of, learn_metric
+from bayesvar.samplers.runtime import double_precision, one_blas_thread
 from bayesvar.samplers.series import lagged
 from bayesvar.samplers.simulation import constant_law
 from bayesvar.samplers.stability import are_stable
@@ -58,7 +58,11 @@ class QualVARFit(LinearFit):
         kernel = qualvar.QualVARKernel(
             len(indicator.classes), self._samples_tightness, self.model.stationary
         )
-        return {"": Target(kernel, qualvar.Problem(self._series, indicator.labels, self._prior))}
+        series, prior, projection = self._series, self._prior, None
+        if not len(series.missing_periods):
+            with double_precision(), one_blas_thread():
+                projection = jax.device_get(latent_gradient.project(series.values, series, prior))
+        return {"": Target(kernel, qualvar.Problem(series, indicator.labels, prior, projection))}
 
     def _refuse_flat_prior_if_separated(self) -> None:
         design, prior, labels = self._design, self._prior, self._indicator.labels
@@ -193,7 +197,9 @@ class QualVARFit(LinearFit):
         free = _unconstrain(latent, np.log(np.diff(self._cuts())), labels)
 
         def weighting(points: NDArray) -> Normal:
-            return Normal(points.mean(0), np.asarray(dense_root(learn_metric(points, lags))))
+            return Normal(
+                points.mean(0), np.linalg.cholesky(covariance_of(learn_metric(points, lags)))
+            )
 
         path = np.asarray(free).reshape(self._settings.chains, self._settings.draws, -1)
         values, errors = self._integrate(path, self.model.stationary, weighting)

@@ -53,9 +53,7 @@ def log_density(
     log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
 ) -> Array:
     """Return the log density of the data and log tightness, less `regression.log_constant`."""
-    factor = regression.cholesky(prior.moments(log_tightness) + moments)
-    integral = regression.log_normaliser(factor, prior.degrees_of_freedom + count, m, False)
-    return integral + regression.tightness_log_prior(log_tightness, prior, m)
+    return regression.log_kernel(log_tightness, prior, moments, count, m, unit_first=False)[0]
 
 
 @jax.jit

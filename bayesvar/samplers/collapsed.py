@@ -16,6 +16,16 @@ from bayesvar.samplers.series import Series, anchor_log_density, regression_rows
 from bayesvar.samplers.stability import is_stable
 
 
+def log_kernel(
+    values: Array, log_tightness: Array, series: Series, prior: ConjugatePrior, latent: bool
+) -> tuple[Array, Array]:
+    """Return `regression.log_kernel` of the completed ``values``."""
+    moments = regression.cross_products(regression_rows(values, series), series.weights)
+    return regression.log_kernel(
+        log_tightness, prior, moments, series.weights.sum(), values.shape[1], latent
+    )
+
+
 @partial(jax.jit, static_argnames=("sample_tightness", "stable_only"))
 def log_densities(
     key: Array,
@@ -42,19 +52,18 @@ def log_densities(
         key, point = inputs
         log_tightness = point[-1] if sample_tightness else prior.log_tightness_mean
         values = series.values.at[cells].set(point[path_size : len(point) - sample_tightness])
-        total = regression.tightness_log_prior(log_tightness, prior, m)
+        adjustment = jnp.zeros(())
         if labels is not None:
             path, adjustment = latent_coordinates.constrain(point[:path_size], labels)
             values = values.at[:, 0].set(path)
-            total += adjustment - (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
-        moments = regression.cross_products(regression_rows(values, series), series.weights)
-        factor = regression.cholesky(prior.moments(log_tightness) + moments)
-        degrees = prior.degrees_of_freedom + count
-        total += regression.log_normaliser(factor, degrees, m, latent)
+            adjustment -= (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
+        total, factor = log_kernel(values, log_tightness, series, prior, latent)
         if stable_only:
-            equations = regression.draw_equations(key, factor, degrees, m, latent)
+            equations = regression.draw_equations(
+                key, factor, prior.degrees_of_freedom + count, m, latent
+            )
             total = jnp.where(is_stable(equations, series.lags), total, -jnp.inf)
-        return total + anchor_log_density(values, series, unknown)
+        return total + adjustment + anchor_log_density(values, series, unknown)
 
     constant = regression.log_constant(prior, count, m, latent, sample_tightness)
     return constant + jax.lax.map(evaluate, (jax.random.split(key, len(points)), points))

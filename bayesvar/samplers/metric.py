@@ -15,52 +15,86 @@ from numpy.typing import NDArray
 
 from bayesvar.samplers.runtime import Tensor
 
-BLOCK = 32  # the filter remembers between one and two blocks of periods
-RANK = 16
+_BLOCK = 32  # the filter remembers between one and two blocks of periods
+_RANK = 16
+_DENSE_UP_TO = 300  # one dense product is quicker than several structured ones
 
 
-class Metric(NamedTuple):
-    """The map from standard normal coordinates to a position: a low-rank stretch, then a filter."""
+class DenseMetric(NamedTuple):
+    """A covariance of velocities, held whole."""
 
-    filter: Tensor  # (blocks, BLOCK, 2 * BLOCK): each block's response to the last and to itself
-    directions: Tensor  # (RANK, n), orthonormal
-    stretch: Tensor  # (RANK,): extra deviation along each direction
+    root: Tensor
+    covariance: Tensor
 
-    @property
-    def size(self) -> int:
-        """The length of a position."""
-        return self.directions.shape[1]
+    def draw(self, key: Array) -> Array:
+        """Draw a velocity."""
+        return self.root @ jax.random.normal(key, self.root.shape[1:])
 
-    def _stretched(self, vector: Array) -> Array:
-        return vector + (self.stretch * (self.directions @ vector)) @ self.directions
-
-    def push(self, vector: Array) -> Array:
-        """Map a velocity to a change of position."""
-        blocks = len(self.filter)
-        padded = jnp.pad(self._stretched(vector), (BLOCK, blocks * BLOCK - self.size))
-        padded = padded.reshape(-1, BLOCK)
-        pairs = jnp.concatenate([padded[:-1], padded[1:]], axis=1)
-        return (self.filter * pairs[:, None, :]).sum(2).reshape(-1)[: self.size]
-
-    def pull(self, gradient: Array) -> Array:
-        """Map a gradient to a force: the transpose of `push`."""
-        blocks = len(self.filter)
-        padded = jnp.pad(gradient, (0, blocks * BLOCK - self.size)).reshape(blocks, BLOCK)
-        pairs = (self.filter * padded[:, :, None]).sum(1)
-        summed = pairs[:, BLOCK:] + jnp.pad(pairs[1:, :BLOCK], ((0, 1), (0, 0)))
-        return self._stretched(summed.reshape(-1)[: self.size])
+    def multiply(self, vector: Array) -> Array:
+        """Multiply by the covariance."""
+        return self.covariance @ vector
 
 
-@jax.jit
-def dense_root(metric: Metric) -> Array:
-    """Return the matrix that `Metric.push` multiplies by."""
-    return jax.lax.map(metric.push, jnp.eye(metric.size)).T
+class BandedMetric(NamedTuple):
+    """A covariance of velocities: that of filtered noise, plus a few directions."""
+
+    filter: Tensor  # (blocks, _BLOCK, 2 * _BLOCK): the response to the last block and to this one
+    band: Tensor  # (blocks, _BLOCK, 3 * _BLOCK): the filtered noise's covariance
+    directions: Tensor  # (_RANK, n)
+
+    def _banded(self, matrix: Array, vector: Array) -> Array:
+        blocks, width = len(matrix), matrix.shape[2] // _BLOCK
+        padded = jnp.pad(vector, (_BLOCK, (blocks + 1) * _BLOCK - len(vector))).reshape(-1, _BLOCK)
+        windows = jnp.concatenate([padded[i : i + blocks] for i in range(width)], axis=1)
+        return jnp.einsum("bij,bj->bi", matrix, windows).reshape(-1)[: len(vector)]
+
+    def draw(self, key: Array) -> Array:
+        """Draw a velocity."""
+        noise = jax.random.normal(key, (sum(self.directions.shape),))
+        return self._banded(self.filter, noise[_RANK:]) + noise[:_RANK] @ self.directions
+
+    def multiply(self, vector: Array) -> Array:
+        """Multiply by the covariance."""
+        return self._banded(self.band, vector) + (self.directions @ vector) @ self.directions
+
+
+Metric = DenseMetric | BandedMetric
+
+
+def dense_metric(covariance: NDArray) -> DenseMetric:
+    """Return the metric with this covariance."""
+    return DenseMetric(np.linalg.cholesky(covariance), covariance)
+
+
+def covariance_of(metric: Metric) -> NDArray:
+    """Return a metric's covariance as one matrix."""
+    if isinstance(metric, DenseMetric):
+        return metric.covariance
+    size, blocks = metric.directions.shape[1], len(metric.band)
+    padded = np.zeros((blocks * _BLOCK, (blocks + 2) * _BLOCK))
+    for block, rows in enumerate(metric.band):
+        padded[block * _BLOCK : (block + 1) * _BLOCK, block * _BLOCK : (block + 3) * _BLOCK] = rows
+    return padded[:size, _BLOCK : _BLOCK + size] + metric.directions.T @ metric.directions
+
+
+def _assemble(whitening: NDArray, directions: NDArray) -> Metric:
+    """Build a metric from a banded whitening matrix and further directions of whitened noise."""
+    size, filter_ = len(whitening), _inverse_filter(whitening)
+    blocks = len(filter_)
+    noise = np.pad(directions.T, ((_BLOCK, blocks * _BLOCK - size), (0, 0))).reshape(
+        -1, _BLOCK, _RANK
+    )
+    filtered = (filter_ @ np.concatenate([noise[:-1], noise[1:]], axis=1)).reshape(-1, _RANK)[:size]
+    below = filter_[1:, :, :_BLOCK] @ filter_[:-1, :, _BLOCK:].mT
+    none = np.zeros((1, _BLOCK, _BLOCK))
+    band = [np.concatenate([none, below]), filter_ @ filter_.mT, np.concatenate([below.mT, none])]
+    metric = BandedMetric(filter_, np.concatenate(band, axis=2), np.ascontiguousarray(filtered.T))
+    return dense_metric(covariance_of(metric)) if size <= _DENSE_UP_TO else metric
 
 
 def unit_metric(size: int) -> Metric:
     """Return the metric that changes nothing."""
-    filter_ = np.tile(np.eye(BLOCK, 2 * BLOCK, BLOCK), (-(-size // BLOCK), 1, 1))
-    return Metric(filter_, np.zeros((RANK, size)), np.zeros(RANK))
+    return _assemble(np.ones((size, 1)), np.zeros((_RANK, size)))
 
 
 def learn_metric(draws: NDArray, order: int) -> Metric:
@@ -81,30 +115,30 @@ def learn_metric(draws: NDArray, order: int) -> Metric:
     ratio = size / count
     middle = np.maximum(variances + 1 - ratio, 0)
     spike = (middle + np.sqrt(np.maximum(middle**2 - 4 * variances, 0))) / 2
-    stretch = np.where(variances > (1 + np.sqrt(ratio)) ** 2, np.sqrt(spike) - 1, 0.0)
-    return Metric(_inverse_filter(whitening), directions, stretch)
+    excess = np.where(variances > (1 + np.sqrt(ratio)) ** 2, spike - 1, 0.0)
+    return _assemble(whitening, np.sqrt(excess)[:, None] * directions)
 
 
 def _leading_directions(whitened: NDArray) -> tuple[NDArray, NDArray]:
     """Return the leading eigenpairs of ``whitened @ whitened.T``, by subspace iteration."""
-    basis = whitened[:, :: max(1, whitened.shape[1] // (2 * RANK))][:, : 2 * RANK]
+    basis = whitened[:, :: max(1, whitened.shape[1] // (2 * _RANK))][:, : 2 * _RANK]
     for _ in range(5):
         basis = np.linalg.qr(whitened @ (whitened.T @ basis))[0]
     rotation, singular, _ = np.linalg.svd(basis.T @ whitened, full_matrices=False)
-    directions, variances = (basis @ rotation).T[:RANK], singular[:RANK] ** 2
-    short = RANK - len(variances)
+    directions, variances = (basis @ rotation).T[:_RANK], singular[:_RANK] ** 2
+    short = _RANK - len(variances)
     return np.pad(directions, ((0, short), (0, 0))), np.pad(variances, (0, short))
 
 
 def _inverse_filter(whitening: NDArray) -> NDArray:
     """Invert the banded whitening matrix, keeping its two leading block diagonals."""
     size, width = whitening.shape
-    blocks = -(-size // BLOCK)
-    rows = np.tile(np.eye(width)[-1], ((blocks + 1) * BLOCK, 1))
-    rows[BLOCK : BLOCK + size] = whitening
-    local = np.arange(2 * BLOCK)
-    band = np.zeros((blocks, 2 * BLOCK, 2 * BLOCK + width - 1))
+    blocks = -(-size // _BLOCK)
+    rows = np.tile(np.eye(width)[-1], ((blocks + 1) * _BLOCK, 1))
+    rows[_BLOCK : _BLOCK + size] = whitening
+    local = np.arange(2 * _BLOCK)
+    band = np.zeros((blocks, 2 * _BLOCK, 2 * _BLOCK + width - 1))
     band[:, local[:, None], local[:, None] + np.arange(width)] = rows[
-        BLOCK * np.arange(blocks)[:, None] + local
+        _BLOCK * np.arange(blocks)[:, None] + local
     ]
-    return np.linalg.inv(band[:, :, width - 1 :])[:, BLOCK:]
+    return np.linalg.inv(band[:, :, width - 1 :])[:, _BLOCK:]

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers import collapsed, latent_gibbs, latent_gradient
 from bayesvar.samplers import latent_coordinates as coordinates
-from bayesvar.samplers import latent_density, latent_gibbs
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.hamiltonian import hamiltonian_step
+from bayesvar.samplers.hamiltonian import trajectory
 from bayesvar.samplers.metric import Metric, learn_metric, unit_metric
+from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor, select
 from bayesvar.samplers.series import Series, draw_missing, scatter_missing
 from bayesvar.samplers.stability import redraw_equations
@@ -26,6 +27,7 @@ from bayesvar.samplers.stability import redraw_equations
 _TARGET_ACCEPTANCE = 0.8
 # A quarter orbit, pi / 2, would suit a normal posterior under an exact metric; it is neither.
 _DURATION = 3.0
+_TUNING_DURATION = 1.2  # enough to learn the metric and the step size
 
 
 class Problem(NamedTuple):
@@ -34,6 +36,7 @@ class Problem(NamedTuple):
     series: Series
     labels: Tensor  # (T,): the class, or UNKNOWN
     prior: ConjugatePrior
+    projection: latent_gradient.Projection | None = None  # given if no observed cell is missing
 
 
 class State(NamedTuple):
@@ -57,7 +60,7 @@ class QualVARKernel:
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from a path, cut points and persistence of a chain's own size."""
-        series, labels, prior = problem
+        series, labels, prior, _ = problem
         values = scatter_missing(rng, series)
         m = values.shape[1]
         log_gaps = rng.normal(size=self.classes - 2)
@@ -81,11 +84,12 @@ class QualVARKernel:
     ) -> tuple[State, dict]:
         """Make one sweep."""
         gibbs_key, missing_key, joint_key = jax.random.split(key, 3)
-        series, labels, _ = problem
+        series, labels = problem[:2]
         lower, upper = coordinates.bounds(labels, state.log_gaps)
         values = latent_gibbs.sweep(gibbs_key, state.values, state.equations, series, lower, upper)
         values = draw_missing(missing_key, values, state.equations, series)
-        state, record = self.joint_move(joint_key, state._replace(values=values), problem)
+        duration = jnp.where(gain > 0, _TUNING_DURATION, _DURATION)
+        state, record = self.joint_move(joint_key, state._replace(values=values), problem, duration)
 
         site_mean, site_sd = latent_gibbs.site_conditionals(state.values, state.equations, series)
         miss = record["acceptance_rate"] - _TARGET_ACCEPTANCE
@@ -100,55 +104,66 @@ class QualVARKernel:
             "step_size": jnp.exp(state.log_step_size),
         }
 
-    def joint_move(self, key: Array, state: State, problem: Problem) -> tuple[State, dict]:
+    def joint_move(
+        self, key: Array, state: State, problem: Problem, duration: Array
+    ) -> tuple[State, dict]:
         """Move the path, cut points and tightness together, then draw the parameters."""
-        series, labels, prior = problem
-        observed = latent_density.observed_part(state.values, series)
+        series, labels, prior, projection = problem
+        if projection is None:
+            projection = latent_gradient.project(state.values, series, prior)
         size = len(labels) + len(state.log_gaps)
 
         def tightness_at(position: Array) -> Array:
-            return position[size] if self.sample_tightness else state.log_tightness
+            return position[size] if self.sample_tightness else prior.log_tightness_mean
 
         def pack(path: Array, tightness: Array) -> Array:
             return jnp.append(path, tightness) if self.sample_tightness else path
 
-        def density(position: Array) -> tuple[Array, Array]:
-            (latent, adjustment), pull_back = jax.vjp(
+        def gradient(position: Array) -> Array:
+            (latent, _), pull_back = jax.vjp(
                 lambda free: coordinates.constrain(free, labels), position[:size]
             )
-            value, by_latent, by_tightness = latent_density.log_density_and_gradients(
-                latent, tightness_at(position), observed, series, prior
+            by_latent, by_tightness = latent_gradient.gradients(
+                latent, tightness_at(position), projection, series, prior
             )
-            (by_path,) = pull_back((by_latent, jnp.ones(())))
-            return value + adjustment, pack(by_path, by_tightness)
+            return pack(pull_back((by_latent, jnp.ones(())))[0], by_tightness)
 
-        def factor_at(state: State) -> Array:
-            return latent_density.posterior_factor(
-                state.values[:, 0], state.log_tightness, observed, series, prior
+        def evaluate(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            latent, adjustment = coordinates.constrain(position[:size], labels)
+            values = state.values.at[:, 0].set(latent)
+            density, factor = collapsed.log_kernel(
+                values, tightness_at(position), series, prior, True
             )
+            anchor = series.anchor_precision[:, 0] @ latent**2 / 2
+            return density + adjustment - anchor, (position, values, factor)
 
-        path_key, parameter_key = jax.random.split(key)
+        path_key, accept_key, parameter_key = jax.random.split(key, 3)
         free = coordinates.unconstrain(state.values[:, 0], state.log_gaps, labels)
         start, step_size = pack(free, state.log_tightness), jnp.exp(state.log_step_size)
-        end, info = hamiltonian_step(path_key, start, density, state.metric, step_size, _DURATION)
-        moved = state._replace(
-            values=state.values.at[:, 0].set(coordinates.constrain(end[:size], labels)[0]),
-            log_gaps=end[len(labels) : size],
-            log_tightness=tightness_at(end),
+        path = trajectory(path_key, start, gradient, state.metric, step_size, duration)
+        (before, current), (after, proposed) = evaluate(start), evaluate(path.end)
+        moved, acceptance = accept(
+            accept_key, after - before + path.kinetic_gain, proposed, current
         )
         equations, stands, stable_share = redraw_equations(
             parameter_key,
-            factor_at(state),
-            factor_at(moved),
+            current[2],
+            moved[2],
             state.equations,
             prior.degrees_of_freedom + series.weights.sum(),
             series.lags if self.stationary else None,
         )
-        state, position = select(stands, (moved, end), (state, start))
-        return state._replace(equations=equations), {
+        position, values, _ = select(stands, moved, current)
+        state = state._replace(
+            values=values,
+            log_gaps=position[len(labels) : size],
+            log_tightness=tightness_at(position),
+            equations=equations,
+        )
+        return state, {
             "position": position,
-            "acceptance_rate": info.acceptance_rate,
-            "n_steps": info.steps,
+            "acceptance_rate": acceptance,
+            "n_steps": path.steps,
             "stable_share": stable_share,
         }
 

@@ -59,10 +59,24 @@ def tightness_log_prior(log_tightness: Array, prior: ConjugatePrior, m: int) -> 
     return -m * prior.shrunk * log_tightness - standardised**2 / 2
 
 
+def log_kernel(
+    log_tightness: Array,
+    prior: ConjugatePrior,
+    moments: Array,
+    count: Array,
+    m: int,
+    unit_first: bool,
+) -> tuple[Array, Array]:
+    """Return the log density of the rows and log tightness, less `log_constant`; and the factor."""
+    factor = cholesky(prior.moments(log_tightness) + moments)
+    integral = log_normaliser(factor, prior.degrees_of_freedom + count, m, unit_first)
+    return integral + tightness_log_prior(log_tightness, prior, m), factor
+
+
 def log_constant(
     prior: ConjugatePrior, count: Array, m: int, unit_first: bool, sample_tightness: bool
 ) -> Array:
-    """Return what makes `log_normaliser` plus `tightness_log_prior` a normalised density."""
+    """Return what makes `log_kernel` a normalised density."""
     centre = prior.log_tightness_mean
     factor = cholesky(prior.moments(centre))
     constant = -log_normaliser(factor, prior.degrees_of_freedom, m, unit_first)
