@@ -12,7 +12,9 @@ from bayesvar.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
     from bayesvar import datasets, priors
+    from bayesvar.evaluation.comparison import compare
     from bayesvar.models.bvar import BVAR
+    from bayesvar.models.changepoint.model import ChangePointVAR
     from bayesvar.models.loading import load
     from bayesvar.models.qualvar import QualVAR
     from bayesvar.results.fit import Fit
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BVAR",
+    "ChangePointVAR",
     "ConvergenceWarning",
     "DataError",
     "Fit",
@@ -27,6 +30,7 @@ __all__ = [
     "ModelError",
     "QualVAR",
     "__version__",
+    "compare",
     "datasets",
     "load",
     "priors",
@@ -34,6 +38,8 @@ __all__ = [
 
 _HOMES = {
     "BVAR": "models.bvar",
+    "ChangePointVAR": "models.changepoint.model",
+    "compare": "evaluation.comparison",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",

@@ -8,6 +8,7 @@ os.environ.setdefault(
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ["MPLBACKEND"] = "agg"
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -39,3 +40,11 @@ def us():
 @pytest.fixture
 def macro(us):
     return us.loc["1985Q1":"2004Q4", ["gdp_growth", "inflation", "fed_funds"]]
+
+
+@pytest.fixture
+def fresh_traces():
+    """A broken function must be traced, and its trace must not outlive the test."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

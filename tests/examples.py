@@ -15,6 +15,13 @@ SHARED = {"exogenous": ["=1+1"], "exclude": ["1992Q1"]}
 MODELS = {
     "bvar": bv.BVAR(variables=NAMES, prior=bv.priors.Minnesota(own_lag={NAMES[0]: 0.5}), **SHARED),
     "qualvar": bv.QualVAR(indicator="grade", **SHARED),
+    "changepoint": bv.ChangePointVAR(
+        variables=NAMES,
+        max_regimes=3,
+        breaks="intercept_and_covariance",
+        min_regime_length=2,
+        **SHARED,
+    ),
 }
 
 

@@ -30,7 +30,7 @@ def assert_mean(draws, expected, expected_error=0.0):
     assert_within(*mean_and_error(draws), expected, expected_error)
 
 
-def drift(kernel, states, problems, statistics, sweeps=6, gain=0.0):
+def drift(kernel, states, problems, statistics, sweeps=6):
     """Run a joint-distribution test, returning the worst z-score over its critical value.
 
     Each replicate's state and data were drawn together from the model, so the state is an exact
@@ -42,7 +42,7 @@ def drift(kernel, states, problems, statistics, sweeps=6, gain=0.0):
         key, state, problem = inputs
 
         def sweep(state, key):
-            return kernel(key, state, problem, gain)[0], None
+            return kernel(key, state, problem, 0.0)[0], None
 
         return jax.lax.scan(sweep, state, jax.random.split(key, sweeps))[0]
 

@@ -54,3 +54,13 @@ def us_monthly():
         "recession": raw["USREC"],
     }
     return pd.DataFrame(columns).loc["1959-01":"2019-12"]
+
+
+def he():
+    raw = read("us_monthly.csv", "M")
+    columns = {
+        "growth": growth(raw["INDPRO"]),
+        "short_rate": raw["ZERO3M"],
+        "spread": raw["ZERO60M"] - raw["ZERO3M"],
+    }
+    return pd.DataFrame(columns).loc["1964-01":"2006-12"]

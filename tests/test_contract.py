@@ -18,6 +18,7 @@ pytestmark = [
     pytest.mark.portable,
     pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore:Glyph"),
+    pytest.mark.filterwarnings("ignore:The posterior sits on the cap"),
 ]
 
 

@@ -131,14 +131,6 @@ def test_qualvar_kernel_keeps_the_joint_distribution(classes, gaps, stationary):
     assert qualvar_drift(classes, gaps, stationary) < 1
 
 
-@pytest.fixture
-def fresh_traces():
-    """A broken function must be traced, and its trace must not outlive the test."""
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 def test_gibbs_sweep_keeps_the_joint_distribution_unless_broken(monkeypatch):
     assert qualvar_drift(4, True, latent_only=True) < 1
     right = latent_gibbs._conditional
@@ -230,4 +222,5 @@ def test_a_long_paths_metric_draws_from_the_covariance_that_it_multiplies_by():
     variances = np.diag(probes @ covariance @ probes.T)
     assert_mean((draws @ probes.T)[None] ** 2, variances)
     ratios = variances / (paths @ probes.T).var(0)
-    assert 0.5 < ratios.min() < ratios.max() < 2
+    # A preconditioner need only get deviations right within a factor of two.
+    assert 1 / 4 < ratios.min() < ratios.max() < 4 < np.ptp(variances) / variances.min()

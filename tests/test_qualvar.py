@@ -116,8 +116,8 @@ def test_simulated_parameters_and_cut_points_are_recovered(prior):
 
 @pytest.mark.slow
 def test_stationary_gives_only_stable_draws_and_gives_up_on_explosive_data(us):
-    model = bv.QualVAR(indicator="recession", lags=2, stationary=True, variables=["fed_funds"])
-    data = us.loc["1960":"1981"]
+    model = bv.QualVAR(indicator="recession", lags=2, stationary=True, variables=["level"])
+    data = us.assign(level=us["gdp_growth"].cumsum() / 4).loc["1960":"1999"]
     fit = model.fit(data, seed=1)
     top = np.concatenate(np.moveaxis(fit.posterior["coefficients"].to_numpy(), 2, 0), axis=-1)
     companion = np.concatenate([top, np.broadcast_to(np.eye(2, 4), top.shape)], axis=-2)
@@ -125,7 +125,7 @@ def test_stationary_gives_only_stable_draws_and_gives_up_on_explosive_data(us):
     assert fit.sample_stats["stable_share"].mean() < 0.95, "the restriction should bind"
     assert fit.diagnostics.ok
     with pytest.raises(bv.ModelError, match="no stable draw"):
-        model.fit(data.assign(fed_funds=data["fed_funds"] + 1.15 ** np.arange(len(data))), seed=1)
+        model.fit(data.assign(level=data["level"] + 1.08 ** np.arange(len(data))), seed=1)
 
 
 @pytest.mark.slow

@@ -43,11 +43,13 @@ def forecast(
         Path | None,
         Argument(help="A CSV file with dates in its first column. Default: the bundled US data."),
     ] = None,
-    model: Annotated[str, Option(help="qualvar or bvar.")] = "qualvar",
+    model: Annotated[str, Option(help="qualvar, changepoint or bvar.")] = "qualvar",
     indicator: Annotated[
         str | None, Option(help="The binary or ordered column. Default: recession.")
     ] = None,
-    lags: Annotated[int | None, Option(help="Lags of each variable. Default: 4.")] = None,
+    lags: Annotated[
+        int | None, Option(help="Lags of each variable. Default: 4, or 1 for changepoint.")
+    ] = None,
     horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
     variables: Annotated[
         list[str] | None, Option(help=f"Columns to model. Default: all. {_NAMES}")
@@ -62,6 +64,19 @@ def forecast(
     ] = None,
     tightness: Annotated[
         float | None, Option(help="The Minnesota prior's tightness. Default: sampled.")
+    ] = None,
+    max_regimes: Annotated[
+        int | None,
+        Option(help="changepoint: the cap on regimes, future ones included. Default: 5."),
+    ] = None,
+    regimes: Annotated[
+        int | None, Option(help="changepoint: fix their number in the sample.")
+    ] = None,
+    breaks: Annotated[
+        str | None, Option(help="changepoint: all (the default) or intercept_and_covariance.")
+    ] = None,
+    min_regime_length: Annotated[
+        int | None, Option(help="changepoint: the fewest periods in a regime.")
     ] = None,
     draws: Annotated[int, Option(help="Draws kept from each chain.")] = 1000,
     tune: Annotated[int, Option(help="Tuning sweeps of each chain.")] = 1000,
@@ -80,6 +95,7 @@ def forecast(
     Examples:
       bayesvar forecast
       bayesvar forecast germany.csv --indicator recession --lags 6 --horizon 12
+      bayesvar forecast --model changepoint --variables gdp_growth
     """  # noqa: D301
     use_compilation_cache()
     from bayesvar.cli import forecasting
@@ -91,6 +107,10 @@ def forecast(
         "exogenous": exogenous,
         "exclude": exclude,
         "tightness": tightness,
+        "max_regimes": max_regimes,
+        "regimes": regimes,
+        "breaks": breaks,
+        "min_regime_length": min_regime_length,
     }
     sampling = {"draws": draws, "tune": tune, "chains": chains, "thin": thin, "seed": seed}
     try:

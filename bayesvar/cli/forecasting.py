@@ -16,6 +16,7 @@ from bayesvar.data.reading import read_csv
 from bayesvar.errors import ConvergenceWarning, ModelError, one_of, whole_number
 from bayesvar.models.base import Model
 from bayesvar.models.bvar import BVAR
+from bayesvar.models.changepoint.model import ChangePointVAR
 from bayesvar.models.qualvar import QualVAR, QualVARFit
 from bayesvar.results.files import atomic, spreadsheet_text
 from bayesvar.results.fit import Fit
@@ -23,6 +24,7 @@ from bayesvar.results.forecast import Forecast
 
 _MODELS: dict[str, tuple[type[Model], dict[str, Any]]] = {
     "qualvar": (QualVAR, {"indicator": "recession", "lags": 4}),
+    "changepoint": (ChangePointVAR, {"lags": 1}),
     "bvar": (BVAR, {"lags": 4}),
 }
 _FILES = ("fit.nc", "forecast.csv", "forecast.png")
@@ -100,7 +102,7 @@ def _split_future(model: Model, data: pd.DataFrame, horizon: int) -> tuple[pd.Da
 
 def _table(forecast: Forecast) -> pd.DataFrame:
     sample = forecast._sample
-    parts = [forecast._probability_columns()] if sample.indicator else []
+    parts = [forecast._probability_columns()]
     means, quantiles = forecast.mean(), forecast.quantiles([0.05, 0.16, 0.5, 0.84, 0.95])
     for name in sample.observed:
         parts.append(means[name].rename(f"{name} mean"))

@@ -5,6 +5,7 @@ Outside, it comes last and the regressors are ``[1, lag 1, ..., lag p, exogenous
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,11 @@ from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
 from bayesvar.data.scaling import measure
+
+
+def lagged(values: Any, lags: int) -> list[Any]:
+    """Return the slices of ``values`` at lags 1 to ``lags``, then the current values."""
+    return [values[lags - lag : len(values) - lag] for lag in (*range(1, lags + 1), 0)]
 
 
 class Design:
@@ -38,6 +44,11 @@ class Design:
         centred = self.sample.exogenous.to_numpy()[self.p :] - self.scaling.exogenous_centre
         standard = np.nan_to_num(centred / self.scaling.exogenous_scale)  # NaN only if excluded
         return np.column_stack([np.ones(len(standard)), standard])
+
+    @property
+    def rows(self) -> NDArray:
+        """The regression's rows, ``(T - p, k + m)``."""
+        return np.hstack([self.deterministic, *lagged(self.values, self.p)])
 
     @property
     def weights(self) -> NDArray:
@@ -96,24 +107,27 @@ class Design:
     ) -> xr.Dataset:
         """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units."""
         linear, constant = self.coefficient_map()
+        labelled = self.name(linear @ coefficients * self.scale + constant, dims)
         back = np.argsort(self.order)
-        matrix = (linear @ coefficients * self.scale + constant)[..., back].swapaxes(-1, -2)
         covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
-        slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)[..., back]
-        names = self.sample.names
-        labelled = xr.Dataset(
+        return labelled.assign(covariance=((*dims, "equation", "variable"), covariance))
+
+    def name(self, coefficients: NDArray, dims: tuple[str, ...]) -> xr.Dataset:
+        """Split ``coefficients (*dims, k, m)`` into named arrays, in the user's order."""
+        back, names = np.argsort(self.order), self.sample.names
+        matrix = coefficients[..., back].mT
+        named = xr.Dataset(
             {"intercept": ((*dims, "equation"), matrix[..., 0])},
             {"equation": names, "variable": names},
         )
         if self.p:
-            labelled["coefficients"] = (
-                (*dims, "lag", "equation", "variable"),
-                slopes.swapaxes(-2, -3),
-            )
-            labelled.coords["lag"] = np.arange(1, self.p + 1)
+            slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)[
+                ..., back
+            ]
+            named["coefficients"] = (*dims, "lag", "equation", "variable"), slopes.swapaxes(-2, -3)
+            named.coords["lag"] = np.arange(1, self.p + 1)
         if self.q:
             effects = matrix[..., 1 : 1 + self.q]
-            labelled["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
-            labelled.coords["exogenous"] = list(self.sample.exogenous.columns)
-        labelled["covariance"] = (*dims, "equation", "variable"), covariance
-        return labelled
+            named["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
+            named.coords["exogenous"] = list(self.sample.exogenous.columns)
+        return named

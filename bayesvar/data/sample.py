@@ -80,6 +80,29 @@ class Sample:
         rows, variables = np.nonzero(self.observed.isna().to_numpy(bool))
         return rows, variables
 
+    def numbers(self) -> pd.DataFrame:
+        """Return the VAR's variables, with an indicator as the number of its class."""
+        table = self.observed.copy()
+        if self.indicator:
+            table[self.indicator.name] = np.where(
+                self.indicator.labels >= 0, self.indicator.labels, np.nan
+            )
+        return table
+
+    def require_complete(self, model: str) -> None:
+        """Refuse a missing cell that the likelihood or a forecast's start would need."""
+        ahead = np.append(self.fitted, [True] * self.lags).astype(bool)
+        needed = np.convolve(ahead, np.ones(self.lags + 1), "valid") > 0
+        for row, column in zip(*self.missing, strict=True):
+            if needed[row]:
+                period, last = self.index[row], self.index[row] + self.lags
+                span = f"{period} to {last}" if self.lags else period
+                raise DataError(
+                    f"{model} needs complete data, but {self.observed.columns[column]!r} is missing at "
+                    f"{period}. Cut the sample short of it; fill it in, as BVAR(...).fit(data).imputed() "
+                    f"does; leave the column out; or, unless it is at the end, exclude {span}."
+                )
+
     def frame(self) -> pd.DataFrame:
         """Return all columns in one table, from which the same sample can be prepared again."""
         indicator = [self.indicator.column(self.index)] if self.indicator else []

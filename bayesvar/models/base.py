@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
+from bayesvar import priors
 from bayesvar.data.sample import Sample, prepare
 from bayesvar.errors import ModelError, whole_number
 from bayesvar.results.fit import Fit
@@ -39,7 +40,8 @@ class Model(ABC, Generic[FitType]):
         if self.prior is None:
             self._set("prior", self._priors[0]())
         if not isinstance(self.prior, self._priors):
-            kinds = " or ".join(f"priors.{kind.__name__}()" for kind in self._priors)
+            public = (kind.__name__ for kind in self._priors if kind.__name__ in priors.__all__)
+            kinds = " or ".join(f"priors.{name}()" for name in public)
             raise ModelError(
                 f"{type(self).__name__} takes {kinds} as its prior, not {self.prior!r}."
             )

@@ -40,7 +40,7 @@ class BVARFit(LinearFit):
 
     def _targets(self) -> dict[str, Target]:
         if self._complete:
-            return {"": Target(bvar.ExactKernel(self._design.m), self._exact, needs_tuning=False)}
+            return {"": Target(bvar.ExactKernel(self._design.m), self._exact, windows=())}
         kernel = bvar.MissingDataKernel(self._samples_tightness)
         return {"": Target(kernel, bvar.Problem(self._series, self._prior))}
 

@@ -1,5 +1,6 @@
 """What the BVAR and the Qual VAR share: one conjugate VAR, with some of its cells unknown."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -117,7 +118,7 @@ class LinearFit(Fit):
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:  # noqa: D102
         self._require_proper("marginal likelihood")
         if doubt := self._evidence.doubt():
-            evidence.warn_unreliable("The marginal likelihood", doubt, stacklevel=2)
+            warnings.warn(evidence.unreliable("The marginal likelihood", doubt), stacklevel=2)
         return self._evidence.by(method)
 
     @cached_property

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from bayesvar.data.design import lagged
 from bayesvar.data.sample import Indicator
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError, switch
@@ -25,7 +26,6 @@ from bayesvar.samplers import latent_coordinates, latent_gradient, qualvar
 from bayesvar.samplers.driver import Records, Target
 from bayesvar.samplers.metric import covariance_of, learn_metric
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
-from bayesvar.samplers.series import lagged
 from bayesvar.samplers.simulation import constant_law
 from bayesvar.samplers.stability import are_stable
 

@@ -1,5 +1,14 @@
 """Descriptions of priors. They hold no data; a model turns them into arrays when it is fitted."""
 
 from bayesvar.priors.conjugate import Flat, Minnesota, NormalInverseWishart
+from bayesvar.priors.hierarchical import FixedHierarchy, Hierarchical, he_diffuse, he_litterman
 
-__all__ = ["Flat", "Minnesota", "NormalInverseWishart"]
+__all__ = [
+    "FixedHierarchy",
+    "Flat",
+    "Hierarchical",
+    "Minnesota",
+    "NormalInverseWishart",
+    "he_diffuse",
+    "he_litterman",
+]

@@ -1,11 +1,12 @@
 """Checks of the arrays that a user writes into a prior."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesvar.errors import ModelError
+from bayesvar.errors import ModelError, real_number
 
 
 def frozen_array(name: str, value: object) -> Any:
@@ -45,6 +46,17 @@ def is_covariance(matrix: NDArray) -> bool:
         return False
     unit = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
     return bool(np.allclose(unit, unit.T) and np.linalg.eigvalsh(unit)[0] > 1e-14)
+
+
+def frozen_own_lag(value: Any) -> Any:
+    """Return the mean of own first lags as ``None``, a number, or pairs of name and number."""
+    if not isinstance(value, Mapping | tuple | list):
+        return None if value is None else real_number("own_lag", value)
+    try:
+        means = dict(value)
+    except (TypeError, ValueError):
+        raise ModelError("own_lag must be a number or a {name: number} mapping.") from None
+    return tuple((str(name), real_number("own_lag", mean)) for name, mean in means.items())
 
 
 def square(name: str, value: Any, size: int, layout: str) -> NDArray:

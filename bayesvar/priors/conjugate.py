@@ -1,12 +1,11 @@
 """Normal-inverse-Wishart priors for a VAR's coefficients and covariance."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from bayesvar.errors import ModelError, real_number
-from bayesvar.priors.checks import frozen_array, frozen_covariance
+from bayesvar.priors.checks import frozen_array, frozen_covariance, frozen_own_lag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +47,7 @@ class Minnesota:
         put("lag_decay", real_number("lag_decay", self.lag_decay))
         if not 0 <= self.lag_decay <= 4:
             raise ModelError(f"lag_decay must be between 0 and 4, not {self.lag_decay:g}.")
-        if isinstance(self.own_lag, Mapping | tuple | list):
-            try:
-                means = dict(self.own_lag)
-            except (TypeError, ValueError):
-                raise ModelError("own_lag must be a number or a {name: number} mapping.") from None
-            put("own_lag", tuple((str(k), real_number("own_lag", v)) for k, v in means.items()))
-        elif self.own_lag is not None:
-            put("own_lag", real_number("own_lag", self.own_lag))
+        put("own_lag", frozen_own_lag(self.own_lag))
 
 
 @dataclass(frozen=True, kw_only=True)

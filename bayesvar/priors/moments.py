@@ -61,9 +61,7 @@ def _cross_products(mean: NDArray, precision: NDArray, scale: NDArray) -> NDArra
 
 def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     m, first_lag = design.m, 1 + design.q
-    mean = np.zeros((design.k, m))
-    if design.p:
-        mean[first_lag : first_lag + m] = np.diag(_own_lag(prior, design)[design.order])
+    mean = own_lag_mean(prior.own_lag, design)
     loose, shrunk = np.zeros((2, design.k))
     loose[:first_lag] = [prior.intercept_scale**-2, *[prior.exogenous_scale**-2] * design.q]
     shrunk[first_lag:] = np.repeat(np.arange(1.0, design.p + 1) ** (2 * prior.lag_decay), m)
@@ -77,16 +75,20 @@ def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     )
 
 
-def _own_lag(prior: Minnesota, design: Design) -> NDArray:
-    means, names = design.scaling.persistence.copy(), design.sample.names
-    if isinstance(prior.own_lag, float):
-        means[: design.m - design.latent] = prior.own_lag
-        return means
-    for name, value in prior.own_lag or ():
-        if name not in names:
-            raise ModelError(f"own_lag: there is no variable {name!r}. {suggest(name, names)}")
-        means[names.index(name)] = value
-    return means
+def own_lag_mean(own_lag: Any, design: Design, default: NDArray | None = None) -> NDArray:
+    """Return coefficients ``(k, m)`` that are zero but for each variable's own first lag."""
+    means, names = (
+        np.array(design.scaling.persistence if default is None else default),
+        design.sample.names,
+    )
+    if isinstance(own_lag, float):
+        means[: design.m - design.latent] = own_lag
+    else:
+        for name, value in own_lag or ():
+            if name not in names:
+                raise ModelError(f"own_lag: there is no variable {name!r}. {suggest(name, names)}")
+            means[names.index(name)] = value
+    return np.eye(design.k, design.m, -1 - design.q) * means[design.order]
 
 
 def _general(prior: NormalInverseWishart, design: Design) -> tuple[NDArray, float]:

@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import os
+import reprlib
 import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -50,6 +51,7 @@ class Fit(ABC):
         self.model = model
         self._sample, self._settings = sample, settings
         self._parts: dict[str, Draws] = {}
+        self._results: dict[str, Any] = {}  # what is costly to derive, and so is saved too
 
     # What a model supplies.
 
@@ -171,12 +173,10 @@ class Fit(ABC):
             The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text.
         """
         sample = self._sample
-        table = sample.observed.copy()
-        if sample.indicator:
-            labels = sample.indicator.labels
-            table[sample.indicator.name] = np.where(labels >= 0, labels, np.nan)
         coords = {"time": sample.index[sample.fitted], "variable": sample.names}
-        observed = xr.Dataset({"y": (list(coords), table.to_numpy()[sample.fitted])}, coords)
+        observed = xr.Dataset(
+            {"y": (list(coords), sample.numbers().to_numpy()[sample.fitted])}, coords
+        )
         groups = {
             "posterior": self.posterior,
             "sample_stats": self.sample_stats,
@@ -234,6 +234,7 @@ class Fit(ABC):
             "settings": dataclasses.asdict(self._settings),
             "data": sample_header,
             "parts": list(self._parts),
+            "results": self._results,
         }
         groups = {"data": data}
         for name, part in self._parts.items():
@@ -245,6 +246,7 @@ class Fit(ABC):
     def _restore(cls, model: Any, header: dict, groups: storage.Groups) -> Self:
         sample = storage.unpack_sample(header["data"], groups["data"])
         fit = cls(model, sample, Settings(**header["settings"]))
+        fit._results = header["results"]
         for name in header["parts"]:
             stored = (groups[field + name] for field in Draws._fields)
             fit._parts[name] = Draws(*(storage.restore_periods(g, sample.index) for g in stored))
@@ -268,8 +270,15 @@ class Fit(ABC):
 
     def _check(self) -> None:
         """Warn, on behalf of the user's call, about whatever should not be trusted."""
-        if not self.diagnostics.ok:
-            warnings.warn(self.diagnostics.advice, ConvergenceWarning, stacklevel=3)
+        for warning in self._warnings():
+            warnings.warn(warning, stacklevel=3)
+
+    def _warnings(self) -> list[Warning]:
+        return [] if self.diagnostics.ok else [ConvergenceWarning(self.diagnostics.advice)]
+
+    def _findings(self) -> dict[str, str]:
+        """Return a model's own lines of the description."""
+        return {}
 
     def _facts(self) -> dict[str, str]:
         sample, settings = self._sample, self._settings
@@ -280,8 +289,9 @@ class Fit(ABC):
             "Exogenous": ", ".join(sample.exogenous.columns),
             "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, {sample.lags} lags",
             "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
-            "Prior": repr(self.model.prior),
+            "Prior": _brief(self.model.prior),
             "Draws": f"{settings.chains} chains of {settings.draws:,}{thinned}, seed {settings.seed}",
+            **self._findings(),
             "Verdict": self.diagnostics.advice,
         }
         return {label: text for label, text in facts.items() if text}
@@ -297,6 +307,13 @@ class Fit(ABC):
             for label, text in self._facts().items()
         )
         return f"<p><strong>{type(self.model).__name__} fit</strong></p><table>{rows}</table>"
+
+
+def _brief(prior: Any) -> str:
+    """Describe a prior by the arguments that differ from its defaults."""
+    changed = (f for f in dataclasses.fields(prior) if getattr(prior, f.name) != f.default)
+    arguments = ", ".join(f"{f.name}={reprlib.repr(getattr(prior, f.name))}" for f in changed)
+    return f"{type(prior).__name__}({arguments})"
 
 
 def _numbered(dataset: xr.Dataset) -> xr.Dataset:

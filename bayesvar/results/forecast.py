@@ -1,5 +1,6 @@
 """A joint predictive distribution, by period."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 
 from bayesvar.data import columns
 from bayesvar.data.sample import Indicator, Sample
-from bayesvar.errors import DataError, ModelError, listing, suggest
+from bayesvar.errors import ConvergenceWarning, DataError, ModelError, listing, suggest
 from bayesvar.results.classes import log_class_probabilities, probability_table
 
 if TYPE_CHECKING:
@@ -48,8 +49,25 @@ class Forecast:
         self._sample, self._index, self._mixture = sample, index, mixture
 
     def mean(self) -> pd.DataFrame:
-        """Return the predictive mean, a row a period and a column a variable."""
-        means = np.tensordot(self._mixture.weights, self._mixture.mean, 1)
+        """Return the predictive mean, a row a period and a column a variable.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a few explosive draws dominate it, so that it would change from run to run.
+        """
+        centres, sd, weights, _ = self._mixture
+        means = np.tensordot(weights, centres, 1)
+        typical = np.median(centres, axis=0)
+        pull = np.abs(weights[:, None, None] * (centres - typical)).max(axis=0)
+        spread = np.median(sd, axis=0) + np.median(np.abs(centres - typical), axis=0)
+        if len(unstable := np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)):
+            period, name = self._index[unstable[0, 0]], self._sample.names[unstable[0, 1]]
+            message = (
+                f"The predictive mean of {name!r} is unstable from {period} on: a few explosive "
+                "draws dominate it. Use quantiles(0.5), which like the densities is not affected."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return pd.DataFrame(means, self._index, self._sample.names)
 
     def quantiles(self, q: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
@@ -174,13 +192,17 @@ class Forecast:
         count = self.paths.sizes["chain"] * self.paths.sizes["draw"]
         title = f"Forecast for {self._index[0]} to {self._index[-1]}, from {count:,} paths"
         table = self.quantiles(0.5)[list(self._sample.observed.columns)]
-        if self._sample.indicator is None:
-            return f"{title}: medians", table
         probabilities = self._probability_columns()
-        return f"{title}: probabilities and medians", pd.concat([probabilities, table], axis=1)
+        held = "medians" if probabilities.empty else "probabilities and medians"
+        return f"{title}: {held}", pd.concat([probabilities, table], axis=1)
 
     def _probability_columns(self) -> pd.DataFrame:
-        return self._indicator().captioned(self.probability())
+        indicator = self._sample.indicator
+        return (
+            indicator.captioned(self.probability())
+            if indicator
+            else pd.DataFrame(index=self._index)
+        )
 
     def __repr__(self) -> str:
         title, table = self._headline()

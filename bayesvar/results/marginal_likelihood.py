@@ -6,7 +6,6 @@ of the posterior draws and used on the other, then the reverse: fitting and eval
 draws would bias the result.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -20,7 +19,7 @@ from bayesvar.errors import ConvergenceWarning, ModelError, one_of
 from bayesvar.results.convergence import mean_error
 
 METHODS = ("gelfand-dey", "bridge")
-MIN_DRAWS = 20  # a chain
+MIN_DRAWS = 8  # a chain
 _MAX_ERROR = 0.5
 
 # (points to fit h on (n, d), posterior points (n, d), generator) -> log ratios at the posterior
@@ -74,10 +73,11 @@ class Estimates(NamedTuple):
         return None
 
 
-def warn_unreliable(what: str, reason: str, stacklevel: int) -> None:
-    """Tell the user not to rely on an estimate."""
-    message = f"{what} is unreliable: {reason}. Draw more with fit.extend, or use a smaller model."
-    warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+def unreliable(what: str, reason: str) -> ConvergenceWarning:
+    """Return the warning not to rely on an estimate."""
+    return ConvergenceWarning(
+        f"{what} is unreliable: {reason}. Draw more with fit.extend, or use a smaller model."
+    )
 
 
 class Normal(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import regression
+from bayesvar.samplers import linalg, regression
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.series import Series, draw_missing, regression_rows, scatter_missing
@@ -85,7 +85,7 @@ def tabulate_tightness(series: Series, prior: ConjugatePrior) -> TightnessTable:
 def _draw_equations(
     key: Array, log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
 ) -> Array:
-    factor = regression.cholesky(prior.moments(log_tightness) + moments)
+    factor = linalg.cholesky(prior.moments(log_tightness) + moments)
     return regression.draw_equations(key, factor, prior.degrees_of_freedom + count, m, False)
 
 

@@ -52,7 +52,9 @@ class Target(NamedTuple):
     kernel: Kernel
     problem: Any
     stream: int = 0  # tells apart the random numbers of several targets under one seed
-    needs_tuning: bool = True
+    windows: tuple[float, ...] = _WINDOW_ENDS  # none, if the kernel needs no tuning
+    # (problem, a chain's state) -> the problem, with large arrays that follow from the tuning
+    complete: Callable[[Any, Any], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -82,17 +84,19 @@ def start_states(target: Target, settings: Settings) -> list[Any]:
 
 def sample(targets: Sequence[Target], settings: Settings, progress: bool) -> list[Run]:
     """Tune and then sample each target."""
-    tunes = [settings.tune if target.needs_tuning else 0 for target in targets]
+    tunes = [settings.tune if target.windows else 0 for target in targets]
     total = sum(tunes) + len(targets) * settings.draws * settings.thin
     runs = []
     with _runner(settings, total, progress) as runner:
         for target, tune in zip(targets, tunes, strict=True):
             states, first = start_states(target, settings), 0
-            for end in sorted({round(share * tune) for share in _WINDOW_ENDS} - {0}):
+            for end in sorted({round(share * tune) for share in target.windows} - {0}):
                 thin = -(-(end - first) // _WINDOW_DRAWS)
                 states, records = runner.stage(target, states, _Stage(first, end, thin, True))
                 if end < tune:
-                    states = target.kernel.adapt(states, records, target.problem)
+                    states = jax.tree.map(
+                        np.asarray, target.kernel.adapt(states, records, target.problem)
+                    )
                 first = end
             runs.append(runner.stage(target, states, _sampling(settings, 0)))
     return runs
@@ -149,6 +153,9 @@ class _Runner:
     def stage(self, target: Target, states: list[Any], stage: _Stage) -> Run:
         """Advance every chain through a stage."""
         self.report(description="Compiling")
+        if target.complete:
+            (problem,) = self._gather([partial(target.complete, target.problem, states[0])])
+            target = target._replace(problem=problem)
         # An empty stage compiles, once, before several threads would each do so.
         _, empty = self._gather([partial(self._chain, target, 0, states[0], stage, None)])[0]
         self.report(description="Tuning" if stage.tuning else "Sampling")

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from bayesvar.data.design import lagged
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import regression
+from bayesvar.samplers import linalg, regression
 from bayesvar.samplers.runtime import Tensor
-from bayesvar.samplers.series import Series, lagged, regression_rows
+from bayesvar.samplers.series import Series, regression_rows
 
 
 class Projection(NamedTuple):
@@ -41,9 +41,7 @@ def project(values: Array, series: Series, prior: ConjugatePrior) -> Projection:
     )
 
     block = np.ix_(regressors, regressors)
-    whiten = solve_triangular(
-        regression.cholesky(moments[block]), jnp.eye(len(regressors)), lower=True
-    )
+    whiten = linalg.inverse(linalg.cholesky(moments[block]))
     shrinkage, rotation = jnp.linalg.eigh(whiten @ prior.shrinkage[block] @ whiten.T)
     basis = whiten.T @ rotation
 
@@ -75,13 +73,13 @@ def gradients(
     moments = projection.constant + extra * projection.per_shrinkage + with_latent + mirrored
     diagonal = 1 + extra * projection.shrinkage
     loadings = moments[:, :q] / diagonal
-    factor = regression.cholesky(moments[:, q:] - loadings @ moments[:, :q].T)
+    factor = linalg.cholesky(moments[:, q:] - loadings @ moments[:, :q].T)
 
     # Minus twice the derivative of `regression.log_normaliser` in the projected cross-products.
     index = np.arange(p + m)
     degrees = prior.degrees_of_freedom + series.weights.sum()
     powers = jnp.where(index > p, degrees, m + (index == p) * (factor[p, p] ** 2 - 1))
-    inverse = solve_triangular(factor, jnp.eye(p + m), lower=True)
+    inverse = linalg.inverse(factor)
     slope = inverse.T @ (inverse * powers[:, None])
     through = slope @ loadings
 

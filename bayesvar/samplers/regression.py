@@ -13,21 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpy.typing import NDArray
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers import linalg
+from bayesvar.samplers.gamma import draw_gamma
 
 
 def cross_products(rows: Array, weights: Array) -> Array:
     """Return the weighted cross-products of ``rows (n, k + m)``."""
     return rows.T @ (weights[:, None] * rows)
-
-
-def cholesky(moments: Array) -> Array:
-    """Return the lower Cholesky factor, reading only the lower triangle."""
-    return jax.lax.linalg.cholesky(moments, symmetrize_input=False)
 
 
 def _equation_degrees(degrees_of_freedom: Array, m: int) -> Array:
@@ -68,7 +64,7 @@ def log_kernel(
     unit_first: bool,
 ) -> tuple[Array, Array]:
     """Return the log density of the rows and log tightness, less `log_constant`; and the factor."""
-    factor = cholesky(prior.moments(log_tightness) + moments)
+    factor = linalg.cholesky(prior.moments(log_tightness) + moments)
     integral = log_normaliser(factor, prior.degrees_of_freedom + count, m, unit_first)
     return integral + tightness_log_prior(log_tightness, prior, m), factor
 
@@ -78,7 +74,7 @@ def log_constant(
 ) -> Array:
     """Return what makes `log_kernel` a normalised density."""
     centre = prior.log_tightness_mean
-    factor = cholesky(prior.moments(centre))
+    factor = linalg.cholesky(prior.moments(centre))
     constant = -log_normaliser(factor, prior.degrees_of_freedom, m, unit_first)
     constant -= tightness_log_prior(centre, prior, m) + count * m * jnp.log(2 * jnp.pi) / 2
     return constant - sample_tightness * jnp.log(prior.log_tightness_sd * jnp.sqrt(2 * jnp.pi))
@@ -91,7 +87,7 @@ def draw_equations(
     k = len(factor) - m
     normal_key, gamma_key = jax.random.split(key)
     normals = jnp.triu(jax.random.normal(normal_key, (k + m, m)), 1 - k)
-    chi = jnp.sqrt(2 * jax.random.gamma(gamma_key, _equation_degrees(degrees_of_freedom, m) / 2))
+    chi = jnp.sqrt(2 * draw_gamma(gamma_key, _equation_degrees(degrees_of_freedom, m) / 2))
     return equations_from(normals + jnp.eye(k + m, m, -k) * chi, factor, unit_first)
 
 
@@ -100,7 +96,7 @@ def equations_from(noise: Array, factor: Array, unit_first: bool) -> Array:
     if unit_first:
         k = noise.shape[0] - noise.shape[1]
         noise = noise.at[k, 0].set(factor[k, k])
-    return solve_triangular(factor, noise, lower=True, trans="T")
+    return linalg.solve(factor, noise, transposed=True)
 
 
 @partial(jax.jit, static_argnames=("count", "m", "unit_first", "sample_tightness"))
@@ -119,7 +115,7 @@ def draw_from_prior(
         tightness_key, key = jax.random.split(key)
         spread = sample_tightness * prior.log_tightness_sd
         log_tightness = prior.log_tightness_mean + spread * jax.random.normal(tightness_key)
-        factor = cholesky(prior.moments(log_tightness))
+        factor = linalg.cholesky(prior.moments(log_tightness))
         equations = draw_equations(key, factor, prior.degrees_of_freedom, m, unit_first)
         return {"equations": equations, "log_tightness": log_tightness}
 

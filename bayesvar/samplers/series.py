@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from numpy.typing import NDArray
 
-from bayesvar.samplers.regression import cholesky
+from bayesvar.data.design import lagged
+from bayesvar.samplers import linalg
 from bayesvar.samplers.runtime import Tensor
 
 
@@ -32,11 +32,6 @@ class Series(NamedTuple):
     def lags(self) -> int:
         """The number of lags, ``p``."""
         return self.values.shape[-2] - self.weights.shape[-1]
-
-
-def lagged(values: Tensor, lags: int) -> list[Tensor]:
-    """Return the slices of ``values`` at lags 1 to ``lags``, then the current values."""
-    return [values[lags - lag : len(values) - lag] for lag in (*range(1, lags + 1), 0)]
 
 
 def regression_rows(values: Array, series: Series) -> Array:
@@ -95,7 +90,7 @@ def draw_missing(key: Array, values: Array, equations: Array, series: Series) ->
     anchor = series.anchor_precision[periods, variables]
     slope = jnp.einsum("ln,lne,lne->n", row_weights, effect[:, variables], shocks[periods + ahead])
     slope += anchor * (values - series.anchor_mean)[periods, variables]
-    factor = cholesky(precision + jnp.diag(anchor))
-    whitened = jax.random.normal(key, periods.shape) - solve_triangular(factor, slope, lower=True)
-    step = solve_triangular(factor, whitened, lower=True, trans="T")
+    factor = linalg.cholesky(precision + jnp.diag(anchor))
+    whitened = jax.random.normal(key, periods.shape) - linalg.solve(factor, slope)
+    step = linalg.solve(factor, whitened, transposed=True)
     return values.at[periods, variables].add(step)

@@ -6,9 +6,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from bayesvar.samplers import regression
+from bayesvar.samplers import linalg, regression
 from bayesvar.samplers.runtime import select
 
 _SQUARINGS = 24  # resolves a root 1e-6 inside the unit circle
@@ -23,7 +22,7 @@ def is_stable(equations: Array, lags: int) -> Array:
     """
     m = equations.shape[1]
     size = lags * m
-    top = -solve_triangular(equations[-m:], equations[-m - size : -m].T, trans="T")
+    top = -linalg.solve(equations[-m:].T, equations[-m - size : -m].T)
     companion = jnp.concatenate([top, jnp.eye(size - m, size)])
 
     def undecided(carry: tuple[Array, Array]) -> Array:

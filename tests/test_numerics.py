@@ -5,8 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesvar.samplers import latent_coordinates, truncated_normal
-from bayesvar.samplers.runtime import double_precision
+from bayesvar.samplers import latent_coordinates, linalg, truncated_normal
+from bayesvar.samplers.gamma import draw_gamma
+from bayesvar.samplers.runtime import double_precision, make_key
+from tests.monte_carlo import FALSE_ALARM
 
 FRACTIONS = np.array([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 quantile = jax.jit(truncated_normal.quantile)
@@ -42,3 +44,24 @@ def test_latent_coordinates_invert_and_have_the_stated_jacobian(x64):
     assert adjustment == pytest.approx(
         np.linalg.slogdet(jacobian)[1] - (position[8:] ** 2).sum() / 2
     )
+
+
+def test_gamma_draws_have_the_gamma_distribution(x64):
+    shapes = np.array([0.05, 0.7, 1.0, 2.5, 400.0])
+    draws = jax.jit(draw_gamma)(make_key(0), np.tile(shapes, (50_000, 1)))
+    assert stats.kstest(stats.gamma.cdf(draws, shapes), "uniform").pvalue.min() > FALSE_ALARM / 5
+
+
+def test_large_batches_are_cut_into_groups_without_changing_results(x64):
+    rows = np.random.default_rng(0).normal(size=(3, 5, 40, 60))
+    matrices, values = rows @ rows.mT, rows[0, 0, :, :2]
+
+    def solve(matrix):
+        factor = linalg.cholesky(matrix)
+        return linalg.solve(factor, linalg.solve(factor, values), transposed=True)
+
+    batched = jax.jit(jax.vmap(jax.vmap(solve)))
+    np.testing.assert_allclose(batched(matrices), np.linalg.solve(matrices, values))
+    calls = [line for line in batched.lower(matrices).as_text().splitlines() if "lapack" in line]
+    assert calls
+    assert all("tensor<1x40x40xf64>" in call for call in calls)

@@ -1,0 +1,1 @@
+"""The hierarchical change-point VAR of He (2009)."""

@@ -1,0 +1,52 @@
+"""The prior on the number of regimes that the stay probabilities' prior implies."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import betaln
+from scipy.stats import gamma
+
+_NODES = 24
+
+
+def _quadrature(shape: float, scale: float) -> tuple[NDArray, NDArray]:
+    """Return points and weights for a gamma: the trapezoid rule in logs, which converges fast."""
+    low, high = gamma.ppf([1e-7, 1 - 1e-7], shape, scale=scale)
+    low = max(low, high * 1e-12)
+    logs = np.linspace(np.log(low), np.log(high), max(_NODES, int(np.log(high / low) / 0.5)))
+    weights = np.exp(gamma.logpdf(np.exp(logs), shape, scale=scale) + logs)
+    return np.exp(logs), weights / weights.sum()
+
+
+def count_probabilities(
+    periods: int,
+    cap: int,
+    shortest: int,
+    alpha: float | tuple[float, float],
+    beta: float | tuple[float, float],
+) -> NDArray:
+    """Return the probability of 1 to ``cap`` regimes, the last of them at least ``shortest`` long.
+
+    ``alpha`` and ``beta`` are values, or the shape and scale of a gamma. A regime's length is
+    beta-geometric, so the date of each break is a convolution.
+    """
+    rules = [
+        _quadrature(*p) if isinstance(p, tuple) else (np.array([p]), np.ones(1))
+        for p in (alpha, beta)
+    ]
+    (alphas, alpha_weights), (betas, beta_weights) = rules
+    b, stays = betas[:, None], np.maximum(np.arange(periods + 1) - shortest, 0)
+    possible = np.arange(periods + 1) >= shortest
+    size = fft.next_fast_len(2 * periods + 1, real=True)
+    totals = np.zeros(cap)
+    for a, weight in zip(alphas, alpha_weights, strict=True):
+        lasting = possible * np.exp(betaln(a + stays, b) - betaln(a, b))
+        ending = fft.rfft(lasting * b / (a + b + stays), size)
+        starts = np.eye(1, periods + 1)
+        for regime in range(cap):
+            final = possible if regime == cap - 1 else lasting
+            totals[regime] += weight * (beta_weights * (starts * final[..., ::-1]).sum(-1)).sum()
+            starts = np.maximum(
+                fft.irfft(fft.rfft(starts, size) * ending, size)[:, : periods + 1], 0
+            )
+    return np.maximum(totals, 1e-300)

@@ -1,0 +1,132 @@
+"""The change-point priors as arrays for standardised rows.
+
+Coefficients are flattened regressor by regressor, so the ``b`` that break come first: all of them,
+or only the intercepts.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from bayesvar.data.design import Design
+from bayesvar.priors.checks import shaped, square
+from bayesvar.priors.hierarchical import FixedHierarchy, HeLitterman, Hierarchical, he_diffuse
+from bayesvar.priors.moments import REGRESSORS, own_lag_mean
+
+RegimePrior = Hierarchical | FixedHierarchy | HeLitterman
+
+# Default prior deviations, in standardised units, of (intercept, exogenous effect, first lag).
+_COMMON_SD = (3.0, 1.0, 0.2)
+_BETWEEN_REGIMES_SD = (1.0, 0.3, 0.1)
+_COEFFICIENTS = f"equation by equation, each ordered as {REGRESSORS}"
+
+
+class HierarchyPrior(NamedTuple):
+    """The top of the hierarchy. If it is fixed, the scales and shapes hold the values themselves."""
+
+    mean: Any  # (d,)
+    mean_root: Any  # (d, r): the common coefficients are mean + mean_root @ standard normals
+    spread_scale: Any  # (b, b)
+    spread_degrees: Any
+    covariance_scale: Any  # (m, m)
+    covariance_degrees: Any
+    gamma_shapes: Any  # (3,): of v0, alpha0 and beta0
+    gamma_scales: Any
+
+
+def hierarchy_prior(prior: RegimePrior, design: Design, breaking: int) -> HierarchyPrior:
+    """Return the arrays of a prior's description, for ``breaking`` coefficients a regime."""
+    if isinstance(prior, HeLitterman):
+        prior = _litterman(prior, design)
+    m, stay = design.m, stay_prior(prior, len(design.weights))
+    mean = own_lag_mean(None, design)
+    if prior.mean is not None:
+        mean = design.standardise_coefficients(shaped("mean", prior.mean, mean.shape, REGRESSORS))
+    common, between = _default_root(_COMMON_SD, design), _default_root(_BETWEEN_REGIMES_SD, design)
+
+    if isinstance(prior, FixedHierarchy):
+        root = _root("variance", prior.variance, design, np.hypot(common, between), breaking)
+        spread = root[:breaking, :breaking]
+        values = [prior.degrees_of_freedom, *stay]
+        scale = _covariance("scale", prior.scale, design)
+        return HierarchyPrior(
+            mean.ravel(),
+            root[:, breaking:],
+            spread @ spread.T,
+            0.0,
+            scale,
+            0.0,
+            np.array(values),
+            np.ones(3),
+        )
+
+    default = between * np.sqrt(max(prior.spread_excess - 1, 1))
+    spread = _root("spread_scale", prior.spread_scale, design, default, breaking)[
+        :breaking, :breaking
+    ]
+    gammas = [prior.degrees_of_freedom, *stay]
+    return HierarchyPrior(
+        mean.ravel(),
+        _root("variance", prior.variance, design, common, mean.size),
+        spread @ spread.T,
+        breaking + prior.spread_excess,
+        _covariance("covariance_scale", prior.covariance_scale, design),
+        m + prior.covariance_excess,
+        *np.array(gammas).T,
+    )
+
+
+def stay_prior(prior: RegimePrior, periods: int) -> tuple[Any, Any]:
+    """Return alpha0 and beta0: each a value, or the shape and scale of its gamma prior."""
+    if isinstance(prior, HeLitterman):
+        prior = he_diffuse()
+    default = float(periods) if isinstance(prior, FixedHierarchy) else (2.0, periods / 2)
+    return prior.stay_alpha or default, prior.stay_beta
+
+
+def to_data_units(design: Design) -> NDArray:
+    """Return the matrix that takes a change in flattened coefficients to the data's units."""
+    return np.kron(design.coefficient_map()[0], np.diag(design.scale))
+
+
+def _default_root(deviations: tuple[float, float, float], design: Design) -> NDArray:
+    constant, exogenous, first_lag = deviations
+    lags = np.repeat(first_lag / np.arange(1.0, design.p + 1), design.m)
+    return np.diag(np.repeat([constant, *[exogenous] * design.q, *lags], design.m))
+
+
+def _root(name: str, given: Any, design: Design, default: NDArray, split: int) -> NDArray:
+    """Return a standardised root of a user's variance, made independent across ``split``."""
+    if given is None:
+        return default
+    k, m = design.k, design.m
+    order = (design.regressor_order[:, None] + k * np.arange(m)).ravel()
+    variance = square(name, given, k * m, _COEFFICIENTS)[np.ix_(order, order)]
+    blocks = map(np.linalg.cholesky, [variance[:split, :split], variance[split:, split:]])
+    return np.linalg.solve(to_data_units(design), block_diag(*blocks))
+
+
+def _covariance(name: str, given: Any, design: Design) -> NDArray:
+    if given is None:
+        return 2 * np.eye(design.m)
+    return design.standardise_covariance(
+        square(name, given, design.m, ", ".join(design.sample.names))
+    )
+
+
+def _litterman(prior: HeLitterman, design: Design) -> Hierarchical:
+    m, p, q, variances = design.m, design.p, design.q, design.scale**2
+    mean = own_lag_mean(prior.own_lag, design, default=np.array([0.3] + [1.0] * (m - 1)))
+    first_lag = np.where(np.eye(m), 0.05, 0.005 * variances[:, None] / variances)  # by equation
+    loose = 1e5 * variances[:, None]
+    spread = np.hstack([loose, *(first_lag / lag for lag in range(1, p + 1)), np.tile(loose, q)])
+    return replace(
+        he_diffuse(),
+        mean=mean[np.argsort(design.regressor_order)],
+        variance=0.1,
+        spread_scale=49 * spread.ravel(),
+        spread_excess=50.0,
+    )

@@ -1,0 +1,100 @@
+"""The parts of the hierarchy with no conjugate update: Omega0, v0, alpha0 and beta0.
+
+They move together, by a tuned Hamiltonian Metropolis step with the regimes' covariances and stay
+probabilities integrated out. A position is ``[log deviations of Omega0's factor (m), its unit lower
+triangle, log v0, log alpha0, log beta0]``.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from bayesvar.priors.hierarchy import HierarchyPrior
+from bayesvar.samplers import linalg
+from bayesvar.samplers.changepoint import states
+from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta, log_diagonal, log_multigamma
+from bayesvar.samplers.hamiltonian import trajectory
+from bayesvar.samplers.metric import Metric
+from bayesvar.samplers.metropolis import accept
+from bayesvar.samplers.runtime import Tensor
+
+_DURATION = 3.0
+
+
+def _factor(position: Array, m: int) -> Array:
+    places = np.zeros((m, m), int)
+    places[np.tril_indices(m, -1)] = m + np.arange(m * (m - 1) // 2)
+    return (jnp.tril(position[places], -1) + np.eye(m)) * jnp.exp(position[:m])
+
+
+def placed(meta: Meta, position: Array) -> Meta:
+    """Return ``meta`` with the values at a position."""
+    factor = _factor(position, len(meta.scale))
+    return Meta(meta.mean, meta.spread_root, factor @ factor.T, *jnp.exp(position[-3:]))
+
+
+def position_of(scale: Tensor, gammas: Tensor) -> Tensor:
+    """Return the position of Omega0 and of ``gammas`` (v0, alpha0, beta0), in NumPy or in JAX."""
+    xp = scale.__array_namespace__()
+    factor = xp.linalg.cholesky(scale)
+    unit = (factor / xp.diag(factor))[np.tril_indices(len(scale), -1)]
+    return xp.concatenate([xp.log(xp.diag(factor)), unit, xp.log(gammas)])
+
+
+def log_prior(position: Array, prior: HierarchyPrior) -> Array:
+    """Return the normalised log prior density of a position."""
+    m = len(prior.covariance_scale)
+    root = solve_triangular(_factor(position, m), jnp.eye(m), lower=True).T  # differentiable
+    of_scale = InverseWishart(linalg.cholesky(prior.covariance_scale), prior.covariance_degrees)
+    log_jacobian = m * np.log(2) + 2 * (m - np.arange(m)) @ position[:m]
+    logs = position[-3:] - jnp.log(prior.gamma_scales)
+    of_gammas = prior.gamma_shapes * logs - jnp.exp(logs) - gammaln(prior.gamma_shapes)
+    return of_scale.log_density(root) + log_jacobian + of_gammas.sum()
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: Array) -> Array:
+    return 2 * log_diagonal(linalg.cholesky(matrix))
+
+
+@_log_determinant.defjvp
+def _by_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Differentiate by the inverse, which is far cheaper than going through the factorisation."""
+    factor = linalg.cholesky(primals[0])
+    inverse = linalg.inverse(factor)
+    return 2 * log_diagonal(factor), jnp.vdot(inverse.T @ inverse, tangents[0])
+
+
+def update(
+    key: Array,
+    position: Array,
+    squares: Array,
+    counts: Array,
+    transitions: tuple[Array, Array],
+    prior: HierarchyPrior,
+    metric: Metric,
+    step_size: Array,
+) -> tuple[Array, Array]:
+    """Move, given each regime's residual cross-products; return the acceptance probability too."""
+    m = squares.shape[1]
+
+    def log_density(position: Array) -> Array:
+        factor = _factor(position, m)
+        excess, alpha, beta = jnp.exp(position[-3:])
+        before, after = excess + m, excess + m + counts
+        of_residuals = (
+            before * position[:m].sum()
+            - after * jax.vmap(_log_determinant)(factor @ factor.T + squares) / 2
+            + log_multigamma(after / 2, m)
+            - log_multigamma(before / 2, m)
+        )
+        of_dates = states.log_duration(*transitions, alpha, beta)
+        return log_prior(position, prior) + (of_residuals + of_dates).sum()
+
+    path_key, accept_key = jax.random.split(key)
+    path = trajectory(path_key, position, jax.grad(log_density), metric, step_size, _DURATION)
+    old, new = jax.vmap(log_density)(jnp.stack([position, path.end]))
+    return accept(accept_key, new - old + path.kinetic_gain, path.end, position)

@@ -1,0 +1,65 @@
+"""Cholesky factors and triangular solves that are safe to batch.
+
+jaxlib spreads a large batch of LAPACK calls over XLA's thread pool and blocks until they finish.
+When as many such calls run at once as the pool has threads, as they do with a chain a core, none
+is left to do the work and the process hangs. These functions cut a batch, whether it comes from
+leading axes or from ``vmap``, into groups too small to be spread.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+_GROUP_WORK = 100_000  # multiplications
+
+
+def _in_small_groups(function: Callable[..., Array]) -> Callable[..., Array]:
+    def grouped(*matrices: Array) -> Array:
+        *batch, rows, columns = matrices[-1].shape
+        count, size = math.prod(batch), max(1, _GROUP_WORK // max(1, rows**2 * max(rows, columns)))
+        if count <= size:
+            return function(*matrices)
+        groups = -(-count // size)
+        shapes = [(groups, -(-count // groups), *matrix.shape[-2:]) for matrix in matrices]
+        results = jax.lax.map(
+            lambda group: function(*group), tuple(map(jnp.resize, matrices, shapes))
+        )
+        return results.reshape(-1, rows, columns)[:count].reshape(matrices[-1].shape)
+
+    batchable = custom_vmap(grouped)
+
+    @batchable.def_vmap
+    def _(size: int, batched: list[bool], *matrices: Array) -> tuple[Array, bool]:
+        pairs = zip(matrices, batched, strict=True)
+        return batchable(
+            *(m if has else jnp.broadcast_to(m, (size, *m.shape)) for m, has in pairs)
+        ), True
+
+    return batchable
+
+
+_triangular = partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
+_cholesky = _in_small_groups(partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+_solvers = [_in_small_groups(partial(_triangular, transpose_a=flag)) for flag in (False, True)]
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor, reading only the lower triangle."""
+    return _cholesky(matrix)
+
+
+def solve(factor: Array, values: Array, transposed: bool = False) -> Array:
+    """Solve with a lower triangular ``factor``, or its transpose, for vectors or matrices."""
+    if values.ndim < factor.ndim:
+        return solve(factor, values[..., None], transposed)[..., 0]
+    return _solvers[transposed](factor, values)
+
+
+def inverse(factor: Array) -> Array:
+    """Invert one lower triangular matrix."""
+    return solve(factor, jnp.eye(len(factor)))
