@@ -94,13 +94,12 @@ def test_evidence_and_break_dates_equal_enumeration(data, shortest):
     exact = enumerated(data["y1"].to_numpy(), shortest)
     by_count = exact.groupby("regimes")[["prior", "joint"]].agg(logsumexp)
     assert fit.diagnostics.ok
-    for method in ("gelfand-dey", "bridge"):
-        table = fit.regime_count(method)
-        np.testing.assert_allclose(table["prior"], softmax(by_count["prior"]))
-        error = (table["log_marginal_likelihood"] - (by_count["joint"] - by_count["prior"])).abs()
-        assert (error < np.minimum(3 * table["standard_error"], 0.3)).all(), table.assign(
-            error=error
-        )
+    table, bridge = fit.regime_count(), fit.regime_count("bridge")
+    truth = by_count["joint"] - by_count["prior"]
+    np.testing.assert_allclose(table["prior"], softmax(by_count["prior"]))
+    error = (table["log_marginal_likelihood"] - truth).abs()
+    assert (error < np.minimum(3 * table["standard_error"], 0.3)).all()
+    assert_within(bridge["log_marginal_likelihood"], bridge["standard_error"], truth)
     overall = fit.log_marginal_likelihood()
     assert_within(
         overall.value, overall.standard_error, logsumexp(exact["joint"]) - logsumexp(exact["prior"])
