@@ -16,18 +16,24 @@ if TYPE_CHECKING:
     from bayesvar.models.bvar import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
     from bayesvar.models.loading import load
+    from bayesvar.models.probit.direct import DirectProbit
+    from bayesvar.models.probit.probvar import ProbVAR
+    from bayesvar.models.probit.qrvar import QRVAR
     from bayesvar.models.qualvar import QualVAR
     from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
 
 __all__ = [
     "BVAR",
+    "QRVAR",
     "ChangePointVAR",
     "ConvergenceWarning",
     "DataError",
+    "DirectProbit",
     "Fit",
     "Forecast",
     "ModelError",
+    "ProbVAR",
     "QualVAR",
     "__version__",
     "compare",
@@ -40,6 +46,9 @@ _HOMES = {
     "BVAR": "models.bvar",
     "ChangePointVAR": "models.changepoint.model",
     "compare": "evaluation.comparison",
+    "DirectProbit": "models.probit.direct",
+    "ProbVAR": "models.probit.probvar",
+    "QRVAR": "models.probit.qrvar",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",

@@ -43,12 +43,17 @@ def forecast(
         Path | None,
         Argument(help="A CSV file with dates in its first column. Default: the bundled US data."),
     ] = None,
-    model: Annotated[str, Option(help="qualvar, changepoint or bvar.")] = "qualvar",
+    model: Annotated[
+        str, Option(help="qualvar, changepoint, probvar, qrvar, probit or bvar.")
+    ] = "qualvar",
     indicator: Annotated[
         str | None, Option(help="The binary or ordered column. Default: recession.")
     ] = None,
     lags: Annotated[
-        int | None, Option(help="Lags of each variable. Default: 4, or 1 for changepoint.")
+        str | None,
+        Option(
+            help="The number of lags: by default 4 for qualvar and bvar, else 1. qrvar also takes 4,3."
+        ),
     ] = None,
     horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
     variables: Annotated[
@@ -78,6 +83,16 @@ def forecast(
     min_regime_length: Annotated[
         int | None, Option(help="changepoint: the fewest periods in a regime.")
     ] = None,
+    probit_lags: Annotated[
+        list[str] | None, Option(help="probvar, qrvar, probit: such as 1,2,3,4 or spread:3,rate:1.")
+    ] = None,
+    link: Annotated[str | None, Option(help="qrvar: probit (the default) or logit.")] = None,
+    autoregressive: Annotated[
+        bool, Option("--autoregressive", help="probit: let the index follow its own lag.")
+    ] = False,
+    ml: Annotated[
+        bool, Option("--ml", help="Estimate by maximum likelihood instead of sampling.")
+    ] = False,
     draws: Annotated[int, Option(help="Draws kept from each chain.")] = 1000,
     tune: Annotated[int, Option(help="Tuning sweeps of each chain.")] = 1000,
     chains: Annotated[int, Option(help="Number of chains.")] = 4,
@@ -110,9 +125,19 @@ def forecast(
         "max_regimes": max_regimes,
         "regimes": regimes,
         "breaks": breaks,
+        "probit_lags": probit_lags,
+        "link": link,
+        "autoregressive": autoregressive or None,
         "min_regime_length": min_regime_length,
     }
-    sampling = {"draws": draws, "tune": tune, "chains": chains, "thin": thin, "seed": seed}
+    sampling = {
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "thin": thin,
+        "seed": seed,
+        "ml": ml,
+    }
     try:
         forecasting.run(file, model, options, sampling, horizon, output, force=force, quiet=quiet)
     except KeyboardInterrupt:

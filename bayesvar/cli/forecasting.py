@@ -17,7 +17,12 @@ from bayesvar.errors import ConvergenceWarning, ModelError, one_of, whole_number
 from bayesvar.models.base import Model
 from bayesvar.models.bvar import BVAR
 from bayesvar.models.changepoint.model import ChangePointVAR
-from bayesvar.models.qualvar import QualVAR, QualVARFit
+from bayesvar.models.estimation import Estimable
+from bayesvar.models.indicator import IndicatorFit
+from bayesvar.models.probit.direct import DirectProbit
+from bayesvar.models.probit.probvar import ProbVAR
+from bayesvar.models.probit.qrvar import QRVAR
+from bayesvar.models.qualvar import QualVAR
 from bayesvar.results.files import atomic, spreadsheet_text
 from bayesvar.results.fit import Fit
 from bayesvar.results.forecast import Forecast
@@ -25,6 +30,9 @@ from bayesvar.results.forecast import Forecast
 _MODELS: dict[str, tuple[type[Model], dict[str, Any]]] = {
     "qualvar": (QualVAR, {"indicator": "recession", "lags": 4}),
     "changepoint": (ChangePointVAR, {"lags": 1}),
+    "probvar": (ProbVAR, {"indicator": "recession"}),
+    "qrvar": (QRVAR, {"indicator": "recession"}),
+    "probit": (DirectProbit, {"indicator": "recession"}),
     "bvar": (BVAR, {"lags": 4}),
 }
 _FILES = ("fit.nc", "forecast.csv", "forecast.png")
@@ -50,6 +58,8 @@ def run(
     data = datasets.us_quarterly() if file is None else read_csv(file)
     if file is None and options["exclude"] is None:
         options = options | {"exclude": _PANDEMIC}
+    if kind == "probit":
+        options = options | {"max_horizon": whole_number("horizon", horizon, 1)}
     model = _model(kind, options, list(data.columns))
     if file is None and not hasattr(model, "indicator") and model.variables is None:
         data = data.drop(columns="recession")
@@ -59,7 +69,7 @@ def run(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        fit = model.fit(data, **sampling, progress=not quiet)
+        fit = _fit(model, data, sampling, quiet)
         fit.save(paths[0])
         forecast = fit.forecast(horizon, exogenous=future)
         with atomic(paths[1]) as temporary:
@@ -81,12 +91,39 @@ def _model(kind: str, options: dict[str, Any], names: list[str]) -> Model:
         # A column's own name may hold a comma.
         parts = [[item] if item in names else item.split(",") for item in given[name]]
         given[name] = [part.strip() for group in parts for part in group if part.strip()]
+    if "probit_lags" in given:
+        given["probit_lags"] = _lags_by_name("--probit-lags", given["probit_lags"])
+    if "lags" in given:
+        orders = _lags_by_name("--lags", [given["lags"]])
+        given["lags"] = orders[0] if isinstance(orders, list) and len(orders) == 1 else orders
     fields = {field.name for field in dataclasses.fields(model_type)}
     if priors.Minnesota in model_type._priors and "tightness" in given:
         given["prior"] = priors.Minnesota(tightness=given.pop("tightness"))
     for name in given.keys() - fields:
         raise ModelError(f"--{name.replace('_', '-')} does not apply to --model {kind}.")
     return model_type(**defaults | given)
+
+
+def _lags_by_name(option: str, items: list[str]) -> Any:
+    """Read ``1,2`` as a list, and ``spread:3,rate:1`` as lists by name."""
+    by_name: dict[str, list[int]] = {}
+    for item in ",".join(items).split(","):
+        name, _, lag = item.strip().rpartition(":")
+        if not lag.isdecimal() or (by_name and ("" in by_name) != (name == "")):
+            raise ModelError(
+                f"{option} takes numbers such as 1,2, or pairs such as spread:3; not {item!r}."
+            )
+        by_name.setdefault(name, []).append(int(lag))
+    return by_name.get("", by_name)
+
+
+def _fit(model: Model, data: pd.DataFrame, sampling: dict[str, Any], quiet: bool) -> Fit:
+    settings = dict(sampling)
+    if not settings.pop("ml"):
+        return model.fit(data, **settings, progress=not quiet)
+    if not isinstance(model, Estimable):
+        raise ModelError(f"--ml does not apply to {type(model).__name__}, which is only Bayesian.")
+    return model.fit_ml(data, seed=settings["seed"] or 0)
 
 
 def _split_future(model: Model, data: pd.DataFrame, horizon: int) -> tuple[pd.DataFrame, Any]:
@@ -112,7 +149,7 @@ def _table(forecast: Forecast) -> pd.DataFrame:
 
 def _report(fit: Fit, forecast: Forecast) -> str:
     sections = [repr(fit)]
-    if isinstance(fit, QualVARFit) and len(nowcast := fit.nowcast()):
+    if isinstance(fit, IndicatorFit) and len(nowcast := fit.nowcast()):
         table = fit._indicator.captioned(nowcast).round(3).rename_axis(None)
         sections.append(f"Nowcast, where the indicator is not yet known\n{table.to_string()}")
     title, table = forecast._headline()

@@ -1,7 +1,7 @@
 """The checked, dated sample that every model is fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -103,6 +103,35 @@ class Sample:
                     f"does; leave the column out; or, unless it is at the end, exclude {span}."
                 )
 
+    def through(self, row: int) -> "Sample":
+        """Return the sample as it stood at a row."""
+        part = slice(row + 1)
+        indicator = self.indicator and replace(self.indicator, labels=self.indicator.labels[part])
+        return Sample(
+            self.observed.iloc[part],
+            self.exogenous.iloc[part],
+            indicator,
+            self.lags,
+            self.excluded[part],
+        )
+
+    def like(self, data: object, exclude: Sequence[str]) -> "Sample":
+        """Read other data with this sample's columns. They are not fitted, so may be short or flat."""
+        frame = columns.dated_frame(data)
+        periods.check_regular(frame.index)
+        if frame.index.dtype != self.index.dtype:
+            raise DataError(f"The data must be dated as the fit's are, like {self.index[-1]}.")
+        columns.require(frame, [*self.observed, *self.exogenous], "data")
+        indicator = self.indicator
+        if indicator:
+            column = frame.get(indicator.name, pd.Series(np.nan, frame.index))
+            indicator = replace(indicator, labels=indicator.labels_of(column))
+        observed, exogenous = (_numeric(frame, list(t)) for t in (self.observed, self.exogenous))
+        excluded = periods.matching(frame.index, exclude, "exclude")
+        other = Sample(observed, exogenous, indicator, self.lags, excluded)
+        _check_exogenous(exogenous[other.fitted])
+        return other
+
     def frame(self) -> pd.DataFrame:
         """Return all columns in one table, from which the same sample can be prepared again."""
         indicator = [self.indicator.column(self.index)] if self.indicator else []
@@ -131,16 +160,15 @@ def prepare(
         raise DataError("The data have no column left to model. Add one, or name it in variables=.")
     periods.check_regular(frame.index)
 
-    def numeric(names: Sequence[str]) -> pd.DataFrame:
-        return pd.DataFrame({n: columns.numbers(frame[n]) for n in names}, frame.index, dtype=float)
-
     excluded = periods.matching(frame.index, exclude, "exclude")
     _check_length(excluded, lags)
     labelled = None
     if indicator is not None:
         labels, classes = columns.classify(frame[indicator])
         labelled = Indicator(indicator, classes, labels)
-    sample = Sample(numeric(variables), numeric(exogenous), labelled, lags, excluded)
+    sample = Sample(
+        _numeric(frame, variables), _numeric(frame, exogenous), labelled, lags, excluded
+    )
 
     _check_exogenous(sample.exogenous[sample.fitted])
     used = [sample.observed, sample.exogenous]
@@ -148,6 +176,12 @@ def prepare(
         used.append(pd.Series(labels, frame.index, name=indicator).where(labels >= 0))
     columns.check_variation(pd.concat(used, axis=1)[sample.fitted])
     return sample
+
+
+def _numeric(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: columns.numbers(frame[name]) for name in names}, frame.index, dtype=float
+    )
 
 
 def _check_length(excluded: NDArray, lags: int) -> None:

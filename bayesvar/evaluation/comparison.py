@@ -63,7 +63,7 @@ def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
 
 def _explained(fit: Fit) -> pd.DataFrame:
     """Return the numbers whose density the marginal likelihood is."""
-    sample = fit._sample
+    sample = fit._explained
     table = sample.numbers()[sample.fitted]
     if sample.indicator:  # a probability cannot be set beside a density
         table = table.rename(

@@ -26,7 +26,7 @@ def resolve_seed(seed: int | None) -> int:
 class Model(ABC, Generic[FitType]):
     """A description that holds no data."""
 
-    lags: int = 1
+    lags: Any = 1
     prior: Any = None
     variables: Sequence[str] | None = None
     exogenous: Sequence[str] = ()
@@ -36,7 +36,7 @@ class Model(ABC, Generic[FitType]):
     _least_lags: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
-        self._set("lags", whole_number("lags", self.lags, self._least_lags))
+        self._set("lags", self._checked_lags())
         if self.prior is None:
             self._set("prior", self._priors[0]())
         if not isinstance(self.prior, self._priors):
@@ -61,10 +61,17 @@ class Model(ABC, Generic[FitType]):
     def _fit_type(self) -> type[FitType]:
         """Return the class of this model's fits."""
 
+    def _memory(self) -> int:
+        """Return how many of the first periods serve only as lags."""
+        return self.lags
+
+    def _checked_lags(self) -> Any:
+        return whole_number("lags", self.lags, self._least_lags)
+
     def _prepare(self, data: object) -> Sample:
         return prepare(
             data,
-            lags=self.lags,
+            lags=self._memory(),
             variables=self.variables,
             exogenous=self.exogenous,
             exclude=self.exclude,
@@ -121,6 +128,17 @@ class Model(ABC, Generic[FitType]):
         fit = self._fit_type()(self, self._prepare(data), settings)._run(progress)
         fit._check()
         return fit
+
+
+def check_indicator(model: Any) -> None:
+    """Check a model's ``indicator`` argument."""
+    if not isinstance(model.indicator, str | int):
+        raise ModelError(
+            f"indicator must be one column's name, not {type(model.indicator).__name__}."
+        )
+    model._set("indicator", str(model.indicator))
+    if model.indicator in model.exogenous:
+        raise ModelError(f"{model.indicator!r} cannot be both the indicator and exogenous.")
 
 
 def _texts(value: object) -> tuple[str, ...]:

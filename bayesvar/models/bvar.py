@@ -11,10 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesvar.errors import one_of
-from bayesvar.models import laws, synthetic
-from bayesvar.models.base import Model
+from bayesvar.models import laws, least_squares, synthetic
+from bayesvar.models.estimation import Estimable
 from bayesvar.models.linear import LinearFit
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
+from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import METHODS, MarginalLikelihood
 from bayesvar.samplers import bvar, regression
@@ -52,6 +53,10 @@ class BVARFit(LinearFit):
             xr.Dataset(),
         )
 
+    def _maximise(self) -> Maximum:
+        self._sample.require_complete("Least squares")
+        return least_squares.estimate(self._design, self._design.weights, "The sample")
+
     def _log_likelihood(self) -> xr.DataArray:
         sample = self._sample
         values, means, root = self._one_step()
@@ -66,7 +71,7 @@ class BVARFit(LinearFit):
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:  # noqa: D102
         if not self._complete:
             return super().log_marginal_likelihood(method)
-        self._require_proper("marginal likelihood")
+        self._require_posterior("marginal likelihood")
         one_of("method", method or METHODS[0], METHODS)
         moments, count, prior, table = self._exact
         m = self._design.m
@@ -81,7 +86,7 @@ class BVARFit(LinearFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BVAR(Model[BVARFit]):
+class BVAR(Estimable[BVARFit]):
     """A vector autoregression with normal errors and a conjugate prior.
 
     With complete data the draws are exact and independent. Missing cells are sampled.
@@ -105,6 +110,16 @@ class BVAR(Model[BVARFit]):
 
     def _fit_type(self) -> type[BVARFit]:
         return BVARFit
+
+    def select_lags(self, data: pd.DataFrame, max_lags: int) -> pd.DataFrame:
+        """Tabulate AIC and BIC for 1 to ``max_lags`` lags, by least squares on a common sample.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``log_likelihood``, ``parameters``, ``aic`` and ``bic``; ``idxmin()`` gives the choices.
+        """
+        return least_squares.lag_table(self, data, max_lags, by_regime=False)
 
     def simulate(
         self,

@@ -78,9 +78,21 @@ def future(sample: Sample, horizon: int, exogenous: object) -> tuple[pd.Index, N
 
 
 def run_paths(
-    transition: Transition, seed: int, parameters: Any, history: NDArray, exogenous: NDArray
+    transition: Transition,
+    seed: int,
+    parameters: Any,
+    history: NDArray,
+    exogenous: NDArray,
+    linear: bool = True,
 ) -> Paths:
     """Simulate one path for each row of ``parameters`` and ``history (n, p, m)``."""
     with double_precision():
         key = make_key(seed, FORECAST_STREAM)
-        return jax.tree.map(np.array, simulate(transition, key, parameters, history, exogenous))
+        return jax.tree.map(
+            np.array, simulate(transition, linear, key, parameters, history, exogenous)
+        )
+
+
+def taken(tree: Any, index: Any) -> Any:
+    """Index the first axis of some arrays."""
+    return jax.tree.map(lambda array: array[index], tree)

@@ -1,9 +1,7 @@
 """What the BVAR and the Qual VAR share: one conjugate VAR, with some of its cells unknown."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,20 +10,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar.data.design import Design
-from bayesvar.errors import DataError, ModelError
+from bayesvar.data.sample import Sample
+from bayesvar.errors import DataError
 from bayesvar.models import laws
-from bayesvar.models.base import resolve_seed
-from bayesvar.priors import Flat
+from bayesvar.models.filtering import filtered_starts
+from bayesvar.models.origins import ProjectingFit, Start, observed_starts
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results import marginal_likelihood as evidence
-from bayesvar.results.fit import DRAW_DIMS, Fit
-from bayesvar.results.forecast import Forecast, Mixture
-from bayesvar.results.marginal_likelihood import MarginalLikelihood
+from bayesvar.results.classes import log_class_probabilities
+from bayesvar.results.fit import DRAW_DIMS
+from bayesvar.results.forecast import Mixture, equal_mixture
 from bayesvar.samplers import collapsed, regression
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 from bayesvar.samplers.series import Series
-from bayesvar.samplers.simulation import constant_law
+from bayesvar.samplers.simulation import Law, constant_law
 
 LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with unit shocks
 _MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
@@ -55,7 +54,7 @@ def series_of(design: Design) -> Series:
     )
 
 
-class LinearFit(Fit):
+class LinearFit(ProjectingFit):
     """The fit of a VAR whose parameters never change."""
 
     @cached_property
@@ -103,23 +102,33 @@ class LinearFit(Fit):
             values[self._sample.missing] = self.posterior["missing"].mean(DRAW_DIMS)
         return pd.DataFrame(values, table.index, table.columns)
 
-    def forecast(self, horizon: int, *, exogenous: Any = None, seed: int | None = None) -> Forecast:  # noqa: D102
-        sample = self._sample
-        index, regressors = laws.future(sample, horizon, exogenous)
-        history = laws.completed(sample, self.posterior, len(sample.index) - sample.lags)
-        law, start = laws.pooled((laws.law_of(self.posterior), history))
-        seed = self.seed if seed is None else resolve_seed(seed)
-        values, mean, sd = laws.run_paths(constant_law, seed, law, start, regressors)
-        mixture = Mixture(mean, sd, np.full(len(mean), 1 / len(mean)), self._cuts())
-        return Forecast(
-            sample, index, values.reshape(*history.shape[:2], *values.shape[1:]), mixture
-        )
+    @cached_property
+    def _law(self) -> Law:
+        return laws.pooled(laws.law_of(self.posterior))
 
-    def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:  # noqa: D102
-        self._require_proper("marginal likelihood")
-        if doubt := self._evidence.doubt():
-            warnings.warn(evidence.unreliable("The marginal likelihood", doubt), stacklevel=2)
-        return self._evidence.by(method)
+    def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        p, last = sample.lags, len(sample.index) - 1
+        if sample is self._sample and list(rows) == [last]:
+            yield Start(
+                draws, laws.pooled(laws.completed(sample, self.posterior, last + 1 - p))[draws]
+            )
+        elif sample.indicator or len(sample.missing[0]):
+            rng = np.random.default_rng([self.seed, laws.FORECAST_STREAM])
+            spread = self._sample.numbers().agg(["mean", "std"]).to_numpy(copy=True)
+            if sample.indicator:
+                spread[:, -1] = 0.0, LATENT_ANCHOR_SD
+            yield from filtered_starts(rng, sample, rows, draws, self._law, self._cuts(), spread)
+        else:
+            yield from observed_starts(sample, rows, draws)
+
+    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
+        law = laws.taken(self._law, start.draws)
+        values, mean, sd = laws.run_paths(constant_law, seed, law, start.history, regressors)
+        mixture = equal_mixture(mean, sd)
+        if (cuts := self._cuts()) is not None:
+            logs = log_class_probabilities(mean[..., -1], sd[..., -1], cuts[start.draws])
+            mixture = mixture._replace(log_classes=logs)
+        return values, mixture
 
     @cached_property
     def _evidence(self) -> evidence.Estimates:
@@ -174,12 +183,8 @@ class LinearFit(Fit):
         rng = np.random.default_rng([self.seed, laws.REPLICATE_STREAM])
         return means + rng.standard_normal(means.shape) @ root.mT
 
-    def _require_proper(self, wanted: str) -> None:
-        if isinstance(self.model.prior, Flat):
-            raise ModelError(f"A flat prior has no {wanted}. Use priors.Minnesota() instead.")
-
     def _prior_records(self, count: int | None = None) -> Records:
-        self._require_proper("draws")
+        self._require_posterior("prior draws")
         count = count or self._settings.chains * self._settings.draws
         with double_precision():
             drawn = regression.draw_from_prior(

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from bayesvar.data.design import lagged
-from bayesvar.data.sample import Indicator
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError, switch
 from bayesvar.models import laws, synthetic
-from bayesvar.models.base import Model
+from bayesvar.models.base import Model, check_indicator
+from bayesvar.models.indicator import IndicatorFit
 from bayesvar.models.linear import LATENT_ANCHOR_SD, LinearFit
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
-from bayesvar.results.classes import log_class_probabilities, probability_table
+from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import Estimates, Normal
 from bayesvar.samplers import latent_coordinates, latent_gradient, qualvar
@@ -39,18 +39,13 @@ _PRIOR_DRAWS = 20_000
 _unconstrain = jax.jit(jax.vmap(latent_coordinates.unconstrain, (0, 0, None)))
 
 
-class QualVARFit(LinearFit):
+class QualVARFit(LinearFit, IndicatorFit):
     """The posterior of a `QualVAR`."""
 
     _remedy = (
         "If the chains still disagree, the data say little about the latent variable: "
         "use a tighter prior, such as priors.Minnesota(tightness=0.2), or fewer lags."
     )
-
-    @property
-    def _indicator(self) -> Indicator:
-        assert self._sample.indicator is not None
-        return self._sample.indicator
 
     def _targets(self) -> dict[str, Target]:
         self._refuse_flat_prior_if_separated()
@@ -118,40 +113,11 @@ class QualVARFit(LinearFit):
             return np.column_stack([cuts, laws.pooled(self.posterior["cut_points"].to_numpy())])
         return cuts
 
-    def _probabilities(self, mean: NDArray, sd: Any, index: pd.Index) -> pd.Series | pd.DataFrame:
-        mean, sd = laws.pooled((mean, np.broadcast_to(sd, mean.shape)))
-        logs = log_class_probabilities(mean, sd, self._cuts())
-        return probability_table(logs, index, self._indicator)
-
-    def nowcast(self) -> pd.Series | pd.DataFrame:
-        """Return the indicator's probability in the periods where it is unknown, given all data.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            The probability of 1 if the indicator is binary; a column a class if it is ordered.
-        """
-        index = self._sample.index[self._indicator.labels < 0]
-        if index.empty:
-            return probability_table(
-                np.zeros((0, len(self._indicator.classes))), index, self._indicator
-            )
-        mean, sd = (self._main.auxiliary[key].to_numpy() for key in ("site_mean", "site_sd"))
-        return self._probabilities(mean, sd, index)
-
-    def fitted_probability(self) -> pd.Series | pd.DataFrame:
-        """Return the indicator's in-sample probability in each period, from the periods before it.
-
-        These are fitted values, not forecasts: the parameters and the lagged latent values are
-        estimated from the whole sample.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            The probability of 1 if the indicator is binary; a column a class if it is ordered.
-        """
-        index = self._sample.index[self._sample.fitted]
-        return self._probabilities(self._one_step()[1][..., -1], 1.0, index)
+    def _log_nowcast(self) -> NDArray:
+        mean, sd = (
+            laws.pooled(self._main.auxiliary[key].to_numpy()) for key in ("site_mean", "site_sd")
+        )
+        return log_class_probabilities(mean, sd, self._cuts())
 
     def plot_latent(self) -> "Figure":
         """Draw the latent variable and its bands, shading the periods in the highest class."""
@@ -167,29 +133,6 @@ class QualVARFit(LinearFit):
             axes.set_title(f"Latent index of {self._indicator.name}")
             figure.legend(loc="outside lower right", ncols=3)
         return figure
-
-    def plot_probability(self) -> "Figure":
-        """Draw `fitted_probability`, with the `nowcast` where the indicator is unknown."""
-        from bayesvar.plots import canvas, series
-
-        fitted, nowcast = self.fitted_probability(), self.nowcast()
-        index = self._sample.index
-        with canvas.panels(1, height=3.6) as (figure, (axes,)):
-            series.draw_probability(axes, fitted.reindex(index), bars=False)
-            if isinstance(nowcast, pd.Series):
-                canvas.shade(axes, self._events())
-                if len(nowcast):
-                    x = canvas.positions(nowcast.index)
-                    axes.plot(x, nowcast, ".", color=canvas.RED, clip_on=False, label="nowcast")
-                    figure.legend(loc="outside lower right")
-            canvas.time_axis(axes, index)
-            axes.set_title(f"Fitted probability of {self._indicator.name}, one period ahead")
-        return figure
-
-    def _events(self) -> pd.Series:
-        return pd.Series(
-            self._indicator.labels == len(self._indicator.classes) - 1, self._sample.index
-        )
 
     def _standardised_evidence(self) -> Estimates:
         labels, lags = self._indicator.labels, self.model.lags
@@ -285,14 +228,8 @@ class QualVAR(Model[QualVARFit]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.indicator, str | int):
-            raise ModelError(
-                f"indicator must be one column's name, not {type(self.indicator).__name__}."
-            )
-        self._set("indicator", str(self.indicator))
+        check_indicator(self)
         self._set("stationary", switch("stationary", self.stationary))
-        if self.indicator in self.exogenous:
-            raise ModelError(f"{self.indicator!r} cannot be both the indicator and exogenous.")
 
     def _fit_type(self) -> type[QualVARFit]:
         return QualVARFit

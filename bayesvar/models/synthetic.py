@@ -34,14 +34,16 @@ def parameter(
     return array.reshape(shape)
 
 
-def checked_law(model: Model, parameters: Mapping[Any, Any], regimes: int | None = None) -> Law:
+def checked_law(
+    model: Model, parameters: Mapping[Any, Any], regimes: int | None = None, lags: int | None = None
+) -> Law:
     """Return the law of one draw's parameters, with a leading axis if there are regimes."""
     lead, label = ((), "") if regimes is None else ((regimes,), "regime, ")
     intercept = np.atleast_1d(parameters.get("intercept", 0.0))
     m = intercept.shape[-1] if regimes is None else intercept.size // regimes
     shapes = {
         "intercept": ((m,), "equation"),
-        "coefficients": ((model.lags, m, m), "lag, equation, variable"),
+        "coefficients": ((model.lags if lags is None else lags, m, m), "lag, equation, variable"),
         "exogenous_coefficients": ((m, len(model.exogenous)), "equation, exogenous"),
         "covariance": ((m, m), "equation, variable"),
     }
@@ -64,13 +66,13 @@ def time_index(periods: int | pd.Index) -> pd.Index:
     return index
 
 
-def _names(model: Model, parameters: Mapping[Any, Any], m: int) -> list[str]:
+def variable_names(model: Model, parameters: Mapping[Any, Any], m: int) -> list[str]:
+    """Return the names of ``m`` simulated variables, an indicator last."""
     indicator = [name] if (name := getattr(model, "indicator", None)) else []
     coords = getattr(parameters, "coords", {})
-    if "equation" in coords:
-        return [str(name) for name in coords["equation"].to_numpy()]
+    given = map(str, coords["equation"].to_numpy()) if "equation" in coords else model.variables
     default = [f"y{i + 1}" for i in range(m - len(indicator))]
-    names = [name for name in model.variables or default if name not in indicator] + indicator
+    names = [name for name in given or default if name not in indicator] + indicator
     if len(names) != m:
         raise ModelError(f"The parameters have {m} equations, but the model names {len(names)}.")
     return names
@@ -98,14 +100,14 @@ def simulate_frame(
     arguments: Any,
 ) -> pd.DataFrame:
     """Simulate a transition, after a burn-in under the ``first`` law if that is stable."""
-    m, p = len(first.intercept), model.lags
-    names = _names(model, parameters, m)
+    m, p = len(first.intercept), model._memory()
+    names = variable_names(model, parameters, m)
     regressors = exogenous_values(list(model.exogenous), index, exogenous)
     seeds = np.random.SeedSequence(resolve_seed(seed)).generate_state(2).tolist()
 
     def run(step: Transition, seed: int, given: Any, history: NDArray, inputs: NDArray) -> NDArray:
         single = jax.tree.map(lambda array: np.asarray(array)[None], given)
-        return run_paths(step, seed, single, history[None], inputs).values[0]
+        return run_paths(step, seed, single, history[None], inputs, linear=False).values[0]
 
     history = np.zeros((p, m))
     if p and (rest := _resting_point(first, regressors.mean(0))) is not None:

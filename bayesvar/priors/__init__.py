@@ -2,6 +2,7 @@
 
 from bayesvar.priors.conjugate import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.hierarchical import FixedHierarchy, Hierarchical, he_diffuse, he_litterman
+from bayesvar.priors.probit import Probit
 
 __all__ = [
     "FixedHierarchy",
@@ -9,6 +10,7 @@ __all__ = [
     "Hierarchical",
     "Minnesota",
     "NormalInverseWishart",
+    "Probit",
     "he_diffuse",
     "he_litterman",
 ]

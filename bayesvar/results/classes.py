@@ -3,25 +3,35 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from bayesvar.data.sample import Indicator
 
 
+def _left_tail(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Reflect intervals to where small probabilities stay precise; return log(cdf) and log(mass)."""
+    reflect = low > -high
+    top, bottom = log_ndtr(np.where(reflect, -low, high)), log_ndtr(np.where(reflect, -high, low))
+    with np.errstate(divide="ignore"):
+        return reflect, bottom, top + np.log(-np.expm1(bottom - top))
+
+
+def draw_within(rng: np.random.Generator, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+    """Draw standard normals within intervals, and return the intervals' log probabilities too."""
+    reflect, bottom, mass = _left_tail(low, high)
+    values = ndtri_exp(np.logaddexp(bottom, mass - rng.exponential(size=mass.shape)))
+    return np.where(reflect, -values, values), mass
+
+
+def class_edges(cuts: NDArray) -> NDArray:
+    """Return ``(n, classes + 1)``: the cut points, between minus and plus infinity."""
+    return np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+
+
 def log_class_probabilities(mean: NDArray, sd: NDArray | float, cuts: NDArray) -> NDArray:
     """Average over ``n`` draws: ``mean`` and ``sd (n, time)``, ``cuts (n, classes - 1)``."""
-    edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-    columns = []
-    for lower, upper in zip(edges.T[:-1], edges.T[1:], strict=True):
-        low, high = (lower[:, None] - mean) / sd, (upper[:, None] - mean) / sd
-        reflect = low > -high  # into the left tail, where small probabilities stay precise
-        top, bottom = (
-            log_ndtr(np.where(reflect, -low, high)),
-            log_ndtr(np.where(reflect, -high, low)),
-        )
-        with np.errstate(divide="ignore"):
-            columns.append(logsumexp(top + np.log(-np.expm1(bottom - top)), axis=0))
-    return np.stack(columns, axis=1) - np.log(len(mean))
+    standard = (class_edges(cuts).T[..., None] - mean) / sd
+    return logsumexp(_left_tail(standard[:-1], standard[1:])[2], axis=1).T - np.log(len(mean))
 
 
 def probability_table(

@@ -38,7 +38,7 @@ class Diagnostics:
         return self.advice
 
 
-def _flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
+def flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
     """Return the names and ``(quantity, chain, draw)`` values of what varies between draws."""
     names, blocks = [], []
     for name, array in posterior.items():
@@ -52,14 +52,14 @@ def _flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
 
 def convergence_table(posterior: xr.Dataset) -> pd.DataFrame:
     """Return the bulk ESS and R-hat of each quantity."""
-    names, draws = _flatten(posterior)
+    names, draws = flatten(posterior)
     rhat, ess = rhat_and_ess(draws)
     return pd.DataFrame({"ess_bulk": ess, "r_hat": rhat}, names)
 
 
 def moments_table(posterior: xr.Dataset) -> pd.DataFrame:
     """Return the mean, deviation, 90% interval and Monte Carlo error of each quantity."""
-    names, draws = _flatten(posterior)
+    names, draws = flatten(posterior)
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(1, 2))
     columns = {"mean": draws.mean((1, 2)), "sd": draws.std((1, 2)), "5%": lower, "95%": upper}
     return pd.DataFrame(columns | {"mcse_mean": mean_error(draws)}, names)
@@ -80,8 +80,9 @@ def judge(table: pd.DataFrame, draws: int, remedy: str) -> Diagnostics:
 
     faults = []
     if rhat > MAX_RHAT:
+        shown = math.ceil(min(rhat, 1e6) * 1000) / 1000  # never rounded down to the limit
         faults.append(
-            f"R-hat is {rhat:.4g} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
+            f"R-hat is {shown:.3f} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
         )
     if ess < MIN_ESS:
         faults.append(

@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ConvergenceWarning, ModelError, whole_number
+from bayesvar.priors import Flat
 from bayesvar.results import arviz_bridge, storage
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, moments_table
 from bayesvar.results.forecast import Forecast
-from bayesvar.results.marginal_likelihood import MarginalLikelihood
+from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
 from bayesvar.samplers import driver
 from bayesvar.samplers.driver import Records, Run, Settings, Target
 
@@ -90,7 +91,6 @@ class Fit(ABC):
             By default the fit's own, so that a fit always gives the same forecast.
         """
 
-    @abstractmethod
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
         """Return the log marginal likelihood, with its standard error.
 
@@ -105,6 +105,25 @@ class Fit(ABC):
         ConvergenceWarning
             If the standard error is above 0.5, or the two methods disagree.
         """
+        self._require_posterior("marginal likelihood")
+        if doubt := self._evidence.doubt():
+            warnings.warn(unreliable("The marginal likelihood", doubt), stacklevel=2)
+        return self._evidence.by(method)
+
+    @cached_property
+    def _evidence(self) -> Estimates:
+        """The estimates of the marginal likelihood, where it has no closed form."""
+        raise TypeError(f"{type(self).__name__} computes its marginal likelihood itself")
+
+    def _require_posterior(self, wanted: str) -> None:
+        """Refuse what needs a proper prior."""
+        if isinstance(self.model.prior, Flat):
+            raise ModelError(f"A flat prior has no {wanted}. Use priors.Minnesota() instead.")
+
+    @property
+    def _explained(self) -> Sample:
+        """The part of the sample that the model gives a distribution for."""
+        return self._sample
 
     # What all models share.
 
@@ -172,7 +191,7 @@ class Fit(ABC):
         arviz.InferenceData or xarray.DataTree
             The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text.
         """
-        sample = self._sample
+        sample = self._explained
         coords = {"time": sample.index[sample.fitted], "variable": sample.names}
         observed = xr.Dataset(
             {"y": (list(coords), sample.numbers().to_numpy()[sample.fitted])}, coords
@@ -182,13 +201,14 @@ class Fit(ABC):
             "sample_stats": self.sample_stats,
             "observed_data": observed,
         }
+        groups = {name: group for name, group in groups.items() if group}
         if log_likelihood:
-            groups["log_likelihood"] = _numbered(self._log_likelihood().to_dataset(name="y"))
+            groups["log_likelihood"] = numbered(self._log_likelihood().to_dataset(name="y"))
         if prior:
-            groups["prior"] = _numbered(self._prior_draws())
+            groups["prior"] = numbered(self._prior_draws())
         if posterior_predictive:
             replicates = xr.Dataset({"y": ([*DRAW_DIMS, *coords], self._replicates())}, coords)
-            groups["posterior_predictive"] = _numbered(replicates)
+            groups["posterior_predictive"] = numbered(replicates)
         return arviz_bridge.to_arviz(groups)
 
     def extend(self, draws: int, *, progress: bool = True) -> Self:
@@ -265,7 +285,7 @@ class Fit(ABC):
                 "The sampler met a singular covariance, so the data do not pin this model down. "
                 "Use a tighter prior, fewer lags or fewer near-identical columns."
             )
-        groups = map(_numbered, self._label(name, run.records))
+        groups = map(numbered, self._label(name, run.records))
         return Draws._make([*groups, storage.pack_states(run.states)])
 
     def _check(self) -> None:
@@ -287,7 +307,7 @@ class Fit(ABC):
         facts = {
             "Variables": ", ".join(sample.names),
             "Exogenous": ", ".join(sample.exogenous.columns),
-            "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, {sample.lags} lags",
+            "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, after {sample.lags} for lags",
             "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
             "Prior": _brief(self.model.prior),
             "Draws": f"{settings.chains} chains of {settings.draws:,}{thinned}, seed {settings.seed}",
@@ -316,10 +336,11 @@ def _brief(prior: Any) -> str:
     return f"{type(prior).__name__}({arguments})"
 
 
-def _numbered(dataset: xr.Dataset) -> xr.Dataset:
+def numbered(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset with its chains and draws numbered from zero."""
     numbers = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim in DRAW_DIMS}
     return dataset.assign_coords(numbers)
 
 
 def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    return _numbered(xr.concat([first, second], "draw")) if first else first
+    return numbered(xr.concat([first, second], "draw")) if first else first

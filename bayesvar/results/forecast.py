@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.special import logsumexp
 from bayesvar.data import columns
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import ConvergenceWarning, DataError, ModelError, listing, suggest
-from bayesvar.results.classes import log_class_probabilities, probability_table
+from bayesvar.results.classes import probability_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,29 +25,41 @@ class Mixture(NamedTuple):
 
     mean: NDArray  # (n, time, variable)
     sd: NDArray
-    weights: NDArray  # (n,), adding up to one
-    cuts: NDArray | None = None  # (n, classes - 1), if the last variable is latent
+    weights: NDArray  # (n, time) or (n, 1), adding up to one
+    log_classes: NDArray | None = None  # (time, class): the indicator's log probabilities
+
+
+def equal_mixture(mean: NDArray, sd: NDArray) -> Mixture:
+    """Return the mixture with one normal for each path."""
+    return Mixture(mean, sd, np.full((len(mean), 1), 1 / len(mean)))
 
 
 class Forecast:
-    """What may happen next, given the data: made by a fit's ``forecast``.
+    """What may happen next, given the data: made by a fit's ``forecast``."""
 
-    Attributes
-    ----------
-    paths : xarray.DataArray
-        One simulated future for each posterior draw, with dims ``chain, draw, time, variable``.
-        An indicator appears as its latent variable.
-    """
+    _joint = True  # whether the paths say how the periods move together
 
     def __init__(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> None:
         if not (np.isfinite(paths).all() and np.isfinite(mixture.sd).all()):
             raise ModelError(
                 f"Explosive draws overflow within horizon={len(index)}. Use a shorter horizon."
             )
-        chains, draws = (np.arange(size) for size in paths.shape[:2])
-        coords = {"chain": chains, "draw": draws, "time": index, "variable": sample.names}
-        self.paths = xr.DataArray(paths, coords, list(coords), name="paths")
-        self._sample, self._index, self._mixture = sample, index, mixture
+        self._sample, self._index, self._values, self._mixture = sample, index, paths, mixture
+
+    @cached_property
+    def paths(self) -> xr.DataArray:
+        """The simulated futures, with dims ``chain, draw, time, variable``.
+
+        There is one for each posterior draw. An indicator appears as its latent variable.
+        """
+        chains, draws = (np.arange(size) for size in self._values.shape[:2])
+        coords = {
+            "chain": chains,
+            "draw": draws,
+            "time": self._index,
+            "variable": self._sample.names,
+        }
+        return xr.DataArray(self._values, coords, list(coords), name="paths")
 
     def mean(self) -> pd.DataFrame:
         """Return the predictive mean, a row a period and a column a variable.
@@ -56,10 +69,10 @@ class Forecast:
         ConvergenceWarning
             If a few explosive draws dominate it, so that it would change from run to run.
         """
-        centres, sd, weights, _ = self._mixture
-        means = np.tensordot(weights, centres, 1)
+        centres, sd, weights = self._mixture[:3]
+        means = (weights[..., None] * centres).sum(0)
         typical = np.median(centres, axis=0)
-        pull = np.abs(weights[:, None, None] * (centres - typical)).max(axis=0)
+        pull = np.abs(weights[..., None] * (centres - typical)).max(axis=0)
         spread = np.median(sd, axis=0) + np.median(np.abs(centres - typical), axis=0)
         if len(unstable := np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)):
             period, name = self._index[unstable[0, 0]], self._sample.names[unstable[0, 1]]
@@ -172,9 +185,8 @@ class Forecast:
 
     def _log_probabilities(self) -> NDArray:
         self._indicator()
-        mean, sd, _, cuts = self._mixture
-        assert cuts is not None
-        return log_class_probabilities(mean[:, :, -1], sd[:, :, -1], cuts)
+        assert self._mixture.log_classes is not None
+        return self._mixture.log_classes
 
     def _log_density(self, actual: pd.Series) -> NDArray:
         if actual.name not in self._sample.observed:
@@ -185,7 +197,7 @@ class Forecast:
         mean, sd = self._mixture.mean[:, :, place], self._mixture.sd[:, :, place]
         errors = (columns.numbers(actual).to_numpy() - mean) / sd
         logs = -(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
-        return logsumexp(logs, axis=0, b=self._mixture.weights[:, None])
+        return logsumexp(logs, axis=0, b=self._mixture.weights)
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
         """Return a title and the table that a reader wants first."""

@@ -89,6 +89,18 @@ def _draw_equations(
     return regression.draw_equations(key, factor, prior.degrees_of_freedom + count, m, False)
 
 
+def update(
+    key: Array, log_tightness: Array, given: tuple, sample_tightness: bool
+) -> tuple[Array, Array]:
+    """Move the tightness, then draw the equations, ``given`` the other arguments of `log_density`."""
+    tightness_key, key = jax.random.split(key)
+    if sample_tightness:
+        log_tightness = slice_step(
+            tightness_key, log_tightness, lambda x: log_density(x, *given), width=2.0
+        )
+    return log_tightness, _draw_equations(key, log_tightness, *given)
+
+
 class _Untuned:
     def adapt(self, states: list, records: Records, problem: object) -> list:
         """Leave the states alone: there is nothing to tune."""
@@ -137,16 +149,13 @@ class MissingDataKernel(_Untuned):
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
         """Make one sweep."""
-        tightness_key, parameter_key, missing_key = jax.random.split(key, 3)
+        parameter_key, missing_key = jax.random.split(key)
         series, prior = problem
         moments = data_moments(series._replace(values=state.values))
         given = prior, moments, series.weights.sum(), series.values.shape[1]
-        log_tightness = state.log_tightness
-        if self.sample_tightness:
-            log_tightness = slice_step(
-                tightness_key, log_tightness, lambda point: log_density(point, *given), width=2.0
-            )
-        equations = _draw_equations(parameter_key, log_tightness, *given)
+        log_tightness, equations = update(
+            parameter_key, state.log_tightness, given, self.sample_tightness
+        )
         values = draw_missing(missing_key, state.values, equations, series)
         return State(values, log_tightness), {
             "equations": equations,

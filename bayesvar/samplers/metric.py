@@ -66,6 +66,14 @@ def dense_metric(covariance: NDArray) -> DenseMetric:
     return DenseMetric(np.linalg.cholesky(covariance), covariance)
 
 
+def sample_metric(draws: NDArray) -> DenseMetric:
+    """Return the covariance of a few numbers' ``draws (..., count, n)``, kept positive definite."""
+    count, size = draws.shape[-2:]
+    centred = draws - draws.mean(-2, keepdims=True)
+    covariance = centred.mT @ centred / count
+    return dense_metric(covariance * (1 + np.eye(size) / count) + 1e-10 * np.eye(size))
+
+
 def covariance_of(metric: Metric) -> NDArray:
     """Return a metric's covariance as one matrix."""
     if isinstance(metric, DenseMetric):

@@ -23,62 +23,74 @@ class Law(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Simulated values, with their normal moments given the start and each period's law."""
+    """Simulated values, with the moments of the normal distributions that they were drawn from."""
 
     values: Tensor  # (..., horizon, m)
     mean: Tensor
     sd: Tensor
 
 
-# (parameters, the step's number, the lags as one vector, key) -> the law for that step
+# (parameters, the step's number, the lags as one vector, the exogenous values) -> that step's law
 Transition = Callable[[Any, Array, Array, Array], Law]
 
 
-def constant_law(law: Law, step: Array, lags: Array, key: Array) -> Law:
+def constant_law(law: Law, step: Array, lags: Array, regressors: Array) -> Law:
     """Return the same law in every period, as a linear VAR does."""
     return law
 
 
-def _one_path(transition: Transition, exogenous: Array, inputs: tuple[Array, Any, Array]) -> Paths:
-    key, parameters, history = inputs
+def _one_path(transition: Transition, linear: bool, exogenous: Array, inputs: tuple) -> Paths:
+    noise, parameters, history = inputs
     size = history.size
-    noise_key, law_key = jax.random.split(key)
 
-    def advance(carry: tuple[Array, Array, Array], step: Array) -> tuple[tuple, Paths]:
-        lags, lag_mean, lag_covariance = carry
-        law = transition(parameters, step, lags, jax.random.fold_in(law_key, step))
-        noise = jax.random.normal(jax.random.fold_in(noise_key, step), law.intercept.shape)
+    def advance(carry: tuple[Array, tuple], step: Array) -> tuple[tuple, Paths]:
+        lags, moments = carry
+        law = transition(parameters, step, lags, exogenous[step])
         level = law.intercept + law.exogenous @ exogenous[step]
-        value = level + law.slopes @ lags + law.root @ noise
-        mean = level + law.slopes @ lag_mean
-        cross = law.slopes @ lag_covariance
-        covariance = cross @ law.slopes.T + law.root @ law.root.T
-        carry = (
-            jnp.concatenate([value, lags])[:size],
-            jnp.concatenate([mean, lag_mean])[:size],
-            jnp.block([[covariance, cross], [cross.T, lag_covariance]])[:size, :size],
+        mean, variance = level + law.slopes @ lags, (law.root**2).sum(1)
+        value = mean + law.root @ noise[step]
+        if linear:
+            lag_mean, lag_covariance = moments
+            mean, cross = level + law.slopes @ lag_mean, law.slopes @ lag_covariance
+            covariance = cross @ law.slopes.T + law.root @ law.root.T
+            joint = jnp.block([[covariance, cross], [cross.T, lag_covariance]])
+            moments = jnp.concatenate([mean, lag_mean])[:size], joint[:size, :size]
+            variance = jnp.diagonal(covariance)
+        return (jnp.concatenate([value, lags])[:size], moments), Paths(
+            value, mean, jnp.sqrt(variance)
         )
-        return carry, Paths(value, mean, jnp.sqrt(jnp.diagonal(covariance)))
 
     lags = history[::-1].reshape(-1)
-    start = (lags, lags, jnp.zeros((size, size)))
+    start = lags, (lags, jnp.zeros((size, size))) if linear else ()
     return jax.lax.scan(advance, start, jnp.arange(len(exogenous)))[1]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def simulate(
-    transition: Transition, key: Array, parameters: Any, history: Array, exogenous: Array
+    transition: Transition,
+    linear: bool,
+    key: Array,
+    parameters: Any,
+    history: Array,
+    exogenous: Array,
 ) -> Paths:
-    """Simulate one path a draw, from ``history (n, p, m)`` through ``exogenous (horizon, q)``."""
+    """Simulate one path a draw, from ``history (n, p, m)`` through ``exogenous (horizon, q)``.
+
+    If the laws do not depend on the path, the model is ``linear`` and the moments are exact given
+    the start. Otherwise each is given the path up to the period before.
+    """
     count, p, m = history.shape
     batch = max(1, _BATCH_NUMBERS // ((p + 1) * m) ** 2)
     # Equal batches, the last filled with repeats, so that the path is compiled once.
     batches = -(-count // batch)
     index = jnp.arange(batches * -(-count // batches)).reshape(batches, -1)
 
+    # A key a period, so that a longer horizon continues the same paths.
+    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(len(exogenous)))
+    noise = jax.vmap(lambda key: jax.random.normal(key, (count, m)), out_axes=1)(keys)
+
     def run(rows: Array) -> Paths:
-        keys = jax.vmap(partial(jax.random.fold_in, key))(rows)
-        own = jax.tree.map(lambda array: array[rows % count], (parameters, history))
-        return jax.vmap(partial(_one_path, transition, exogenous))((keys, *own))
+        own = jax.tree.map(lambda array: array[rows % count], (noise, parameters, history))
+        return jax.vmap(partial(_one_path, transition, linear, exogenous))(own)
 
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], jax.lax.map(run, index))

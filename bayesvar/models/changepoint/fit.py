@@ -74,7 +74,7 @@ class ChangePointFit(Fit):
         alpha, beta = stay_prior(model.prior, periods)
         return count_probabilities(periods, model.max_regimes, model.min_regime_length, alpha, beta)
 
-    def _evidence(self, count: int) -> Estimates:
+    def _evidence_for(self, count: int) -> Estimates:
         """Return log p(data | count), which is worked out once and saved with the fit."""
         key = f"evidence{_part(count)}"
         if key not in self._results:
@@ -103,7 +103,7 @@ class ChangePointFit(Fit):
             By number of regimes: its ``prior``, the ``log_marginal_likelihood`` given that number
             with its ``standard_error``, and the ``posterior``.
         """
-        estimates = [self._evidence(count).by(method) for count in self._counts]
+        estimates = [self._evidence_for(count).by(method) for count in self._counts]
         prior = self._count_prior[np.array(self._counts) - 1]
         values = np.array([estimate.value for estimate in estimates])
         columns = {
@@ -146,7 +146,7 @@ class ChangePointFit(Fit):
         value = logsumexp(table["log_marginal_likelihood"], b=table["prior"])
         error = np.linalg.norm((table["posterior"] * table["standard_error"]).dropna())
         return MarginalLikelihood(
-            float(value), float(error), self._evidence(self._counts[0]).by(method).method
+            float(value), float(error), self._evidence_for(self._counts[0]).by(method).method
         )
 
     def _doubt(self) -> str | None:
@@ -154,7 +154,7 @@ class ChangePointFit(Fit):
         table = self.regime_count()
         joint = table["log_marginal_likelihood"] + np.log(table["prior"])
         for count in self._counts:
-            estimates = self._evidence(count)
+            estimates = self._evidence_for(count)
             reach = np.ptp(estimates.values) + 3 * min(estimates.errors.max(), 5)
             if joint[count] + reach - logsumexp(joint) > np.log(_MATTERS) and (
                 doubt := estimates.doubt()

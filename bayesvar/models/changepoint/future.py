@@ -35,7 +35,7 @@ class ChangePointForecast(Forecast):
         return self.break_probability().to_frame("P(break by then)")
 
 
-def regime_law(parameters: tuple[Law, Array], step: Array, lags: Array, key: Array) -> Law:
+def regime_law(parameters: tuple[Law, Array], step: Array, lags: Array, regressors: Array) -> Law:
     """Return the law of the regime that a given sequence has at this step."""
     by_regime, sequence = parameters
     return jax.tree.map(lambda array: array[sequence[step]], by_regime)
@@ -88,7 +88,7 @@ def forecast(
     )
 
     paths = values[np.arange(n) + n * (rng.random(n) < broken[:, -1])]
-    mixture = Mixture(mean, sd, np.concatenate([1 - broken[:, -1], broken[:, -1]]) / n)
+    mixture = Mixture(mean, sd, np.concatenate([1 - broken[:, -1:], broken[:, -1:]]) / n)
     result = ChangePointForecast(sample, index, paths.reshape(*shape, *paths.shape[1:]), mixture)
     result._break_probability = broken.mean(0)
     return result

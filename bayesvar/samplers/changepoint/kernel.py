@@ -16,7 +16,7 @@ from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.metric import DenseMetric, dense_metric
+from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.runtime import Tensor
 
 _TARGET_ACCEPTANCE = 0.8
@@ -219,10 +219,7 @@ class ChangePointKernel:
             meta = Meta(
                 meta.mean, _root_of(size * prior.spread_scale), draws["scale"].mean(0), *gammas
             )
-            covariance = np.cov(position.T)
-            metric = dense_metric(
-                covariance + np.diag(np.diag(covariance) * 10 / len(position) + 1e-10)
-            )
+            metric = sample_metric(position)
         guide = _guide(meta, n, draws["edges"])
         return [state._replace(guide=guide, metric=metric) for state in states]
 

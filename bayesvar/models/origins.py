@@ -1,0 +1,126 @@
+"""Forecasts from any origin with the parameters held, written once on each model's projection."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data.periods import matching
+from bayesvar.data.sample import Sample
+from bayesvar.errors import DataError, ModelError, whole_number
+from bayesvar.models import laws
+from bayesvar.models.base import resolve_seed
+from bayesvar.results.estimates import EstimableFit
+from bayesvar.results.forecast import Forecast, Mixture
+
+_PATHS_AN_ORIGIN = 2000  # when stepping through the whole sample
+
+
+class Start(NamedTuple):
+    """Where ``n`` paths begin."""
+
+    draws: NDArray  # (n,): each path's posterior draw, with the chains pooled
+    history: Any  # its lags (n, p, m), or whatever else the model starts from
+
+
+def observed_starts(sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+    """Yield the starts of a model that needs only the observed lags."""
+    values = sample.observed.to_numpy()
+    for row in rows:
+        lags = values[row + 1 - sample.lags : row + 1]
+        yield Start(draws, np.broadcast_to(lags, (len(draws), *lags.shape)))
+
+
+class ProjectingFit(EstimableFit):
+    """A fit that can forecast from wherever it is told to stand."""
+
+    @abstractmethod
+    def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        """Yield a start for each of the rising ``rows``, from the data up to that row alone."""
+
+    @abstractmethod
+    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
+        """Return paths ``(n, horizon, m)`` and the distribution that they are drawn from."""
+
+    def _wrap(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> Forecast:
+        return Forecast(sample, index, paths, mixture)
+
+    def _path_draws(self, limit: int | None = None) -> NDArray:
+        """Return the posterior draw of each path, evenly thinned to ``limit``."""
+        total = self._settings.chains * self._settings.draws
+        count = self._results.get("paths", total)
+        count = min(count, limit or count)
+        return np.arange(count) * total // count
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        exogenous: Any = None,
+        seed: int | None = None,
+        origin: Any = None,
+        data: pd.DataFrame | None = None,
+    ) -> Forecast:
+        """Simulate the periods after the data end, or after another origin with the parameters held.
+
+        Parameters
+        ----------
+        horizon
+            How many periods.
+        exogenous
+            The future values of the model's exogenous regressors: a dated table that covers the
+            horizon, or an array or mapping with one value a period.
+        seed
+            By default the fit's own, so that a fit always gives the same forecast.
+        origin
+            The last period whose data are used; by default the last that there is.
+        data
+            Stand in these data instead of those that were fitted, for instance newer ones.
+        """
+        whole = self._sample if data is None else self._sample.like(data, self.model.exclude)
+        row = _origin_row(whole, origin)
+        sample = whole if row == len(whole.index) - 1 else whole.through(row)
+        index, regressors = laws.future(sample, horizon, exogenous)
+        (start,) = self._starts(sample, [row], self._path_draws())
+        values, mixture = self._project(
+            start, regressors, self.seed if seed is None else resolve_seed(seed)
+        )
+        return self._wrap(
+            sample, index, values.reshape(self._settings.chains, -1, *values.shape[1:]), mixture
+        )
+
+    def _through_sample(self, horizon: int) -> Iterator[Forecast]:
+        """Yield the forecast from each origin whose horizon ends within the sample."""
+        sample, exogenous = self._sample, self._sample.exogenous.to_numpy()
+        rows = range(
+            max(sample.lags - 1, 0), len(sample.index) - whole_number("horizon", horizon, 1)
+        )
+        if not rows:
+            raise ModelError(f"horizon={horizon} reaches beyond the sample from every origin.")
+        starts = self._starts(sample, rows, self._path_draws(_PATHS_AN_ORIGIN))
+        for row, start in zip(rows, starts, strict=True):
+            ahead = slice(row + 1, row + 1 + horizon)
+            # An excluded period may lack a value, and nothing can be said from there.
+            if not (np.isnan(exogenous[ahead]).any() or np.isnan(start.history).any()):
+                values, mixture = self._project(start, exogenous[ahead], self.seed)
+                yield self._wrap(sample, sample.index[ahead], values[None], mixture)
+
+
+def _origin_row(sample: Sample, origin: Any) -> int:
+    row = len(sample.index) - 1
+    if origin is not None:
+        (found,) = np.nonzero(matching(sample.index, [str(origin)], "origin"))
+        if not len(found):
+            raise DataError(
+                f"The origin {origin} is outside the data, {sample.index[0]} to {sample.index[-1]}. "
+                "Pass data= that reach it."
+            )
+        row = int(found[-1])
+    if row + 1 < sample.lags:
+        raise DataError(
+            f"A forecast needs {sample.lags} periods up to its origin, and there are {row + 1}."
+        )
+    return row

@@ -1,0 +1,1 @@
+"""Models with a binary equation: ProbVAR, the QR-VAR and the direct probit."""

@@ -1,0 +1,181 @@
+"""A binary equation: its predictors, its index, and its maximum likelihood estimate.
+
+    index[t] = mean + push[t],    push[t] = persistence * push[t - 1] + predictors[t] @ slopes
+
+The predictors are standardised and ``push`` starts at zero, so the index starts at its
+unconditional mean. The papers' constant follows from that mean.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+from scipy.signal import lfilter
+from scipy.special import expit, log_expit, log_ndtr
+
+from bayesvar.data.sample import Sample
+from bayesvar.data.separation import is_separated
+from bayesvar.errors import ModelError
+
+LOG_CDF = {"probit": log_ndtr, "logit": log_expit}
+_PERSISTENCE_LIMIT = 0.999
+
+
+class Coefficients(NamedTuple):
+    """The parameters of standardised predictors, with any leading axes."""
+
+    mean: NDArray
+    slopes: NDArray  # (..., d)
+    persistence: NDArray
+
+
+class Equation:
+    """The equation for one horizon; ``terms`` are pairs of a variable and its lag at horizon one."""
+
+    def __init__(self, sample: Sample, terms: list[tuple[str, int]], horizon: int) -> None:
+        assert sample.indicator is not None
+        self.terms, self.horizon = terms, horizon
+        self.weights = sample.fitted[sample.lags :] & (
+            np.arange(len(sample.index) - sample.lags) >= horizon - 1
+        )
+        self.labels = sample.indicator.labels[sample.lags :]
+        if len(set(self.labels[self.weights]) - {-1}) < 2:
+            raise ModelError(
+                f"At horizon {horizon}, the periods that are left hold only one class of "
+                f"{sample.indicator.name!r}. Use a longer sample, or a lower max_horizon."
+            )
+        raw = self._raw(sample)[self.weights]
+        self.centre, self.spread = raw.mean(0), np.where(np.ptp(raw, axis=0) > 0, raw.std(0), 1.0)
+
+    def _raw(self, sample: Sample) -> NDArray:
+        lagged = [sample.observed[name].shift(lag + self.horizon - 1) for name, lag in self.terms]
+        return np.column_stack([*lagged, sample.exogenous])[sample.lags :]
+
+    def predictors(self, sample: Sample) -> NDArray:
+        """Return ``(rows after the first lags, d)``, at their mean until the equation begins."""
+        standard = np.nan_to_num((self._raw(sample) - self.centre) / self.spread)
+        standard[: self.horizon - 1] = 0.0
+        return standard
+
+    def index(self, sample: Sample, coefficients: Coefficients) -> NDArray:
+        """Return ``(n, T)`` for ``n`` draws; it is at its mean in the periods that are only lags."""
+        push = np.pad(self.predictors(sample) @ coefficients.slopes.T, ((sample.lags, 0), (0, 0)))
+        if coefficients.persistence.any():
+            for row in range(1, len(push)):
+                push[row] += coefficients.persistence * push[row - 1]
+        return (coefficients.mean + push).T
+
+    def in_data_units(self, coefficients: Coefficients) -> tuple[NDArray, NDArray]:
+        """Return the constant and the coefficients as the papers write them."""
+        slopes = coefficients.slopes / self.spread
+        return coefficients.mean * (1 - coefficients.persistence) - slopes @ self.centre, slopes
+
+    def maximise(
+        self, sample: Sample, link: str, autoregressive: bool
+    ) -> tuple[Coefficients, Coefficients, float]:
+        """Return the estimates, the standard errors of `in_data_units`, and the log likelihood."""
+        predictors, used = self.predictors(sample), self.weights & (self.labels >= 0)
+        signs = 2.0 * self.labels[used] - 1
+
+        def regressors(persistence: float) -> NDArray:
+            return np.column_stack([np.ones(len(used)), _filtered(predictors, persistence)])[used]
+
+        persistence = 0.0
+        if autoregressive:
+            persistence = _best_persistence(lambda a: _newton(regressors(a), signs, link)[1])
+        rows = regressors(persistence)
+        where = f" at horizon {self.horizon}" if self.horizon > 1 else ""
+        if is_separated(rows, signs > 0):
+            raise ModelError(
+                f"Perfect separation{where}: the predictors sort the indicator's classes without error, "
+                "so the likelihood has no maximum. Use fit, whose prior handles this, or fewer predictors."
+            )
+        best, log_likelihood, converged = _newton(rows, signs, link)
+        first, second = _derivatives(signs * (rows @ best), link)
+        cross = np.zeros(len(best) + autoregressive)
+        if autoregressive:
+            once = _filtered(_filtered(predictors, persistence), persistence, lag=True)
+            twice = 2 * _filtered(once, persistence, lag=True)
+            cross[1:] = (signs * first) @ np.column_stack([once, twice @ best[1:] / 2])[used]
+            rows = np.column_stack([rows, once[used] @ best[1:]])
+        information = -rows.T @ (second[:, None] * rows)
+        information[-1] -= cross
+        information[:, -1] -= cross
+        spectrum = np.linalg.eigvalsh(information)
+        if (
+            not converged
+            or abs(persistence) > _PERSISTENCE_LIMIT - 1e-4
+            or spectrum[0] < 1e-11 * spectrum[-1]
+        ):
+            cause = (
+                "the persistence ran to its bound"
+                if abs(persistence) > 0.998
+                else "the likelihood is flat"
+            )
+            raise ModelError(
+                f"The optimiser did not converge{where}: {cause}. Use fit, or fewer predictors."
+            )
+
+        d = len(self.spread)
+        jacobian = np.diag(np.concatenate([[1 - persistence], 1 / self.spread, [1.0]]))
+        jacobian[0, 1:] = *(-self.centre / self.spread), -best[0]
+        jacobian = jacobian[:, : len(information)]
+        errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(information, jacobian.T)))
+        estimates = Coefficients(best[0], best[1:], np.array(persistence))
+        return estimates, Coefficients(errors[0], errors[1 : 1 + d], errors[-1]), log_likelihood
+
+
+def labelled(
+    values: Coefficients, names: list[str], autoregressive: bool, by_horizon: bool
+) -> xr.Dataset:
+    """Name a constant, coefficients and persistence, each ``(chain, draw, horizon, ...)``."""
+    dims = ("chain", "draw", "horizon")
+    arrays = {
+        "probit_intercept": (dims, values.mean),
+        "probit_coefficients": ((*dims, "predictor"), values.slopes),
+    }
+    if autoregressive:
+        arrays["probit_persistence"] = dims, values.persistence
+    dataset = xr.Dataset(
+        arrays, {"predictor": names, "horizon": 1 + np.arange(values.mean.shape[2])}
+    )
+    return dataset if by_horizon else dataset.isel(horizon=0, drop=True)
+
+
+def _filtered(values: NDArray, persistence: float, lag: bool = False) -> NDArray:
+    return lfilter([0, 1] if lag else [1], [1, -persistence], values, axis=0)
+
+
+def _derivatives(signed: NDArray, link: str) -> tuple[NDArray, NDArray]:
+    """Return the first two derivatives of the log distribution function."""
+    if link == "logit":
+        return expit(-signed), -expit(signed) * expit(-signed)
+    mills = np.exp(-(signed**2) / 2 - log_ndtr(signed)) / np.sqrt(2 * np.pi)
+    return mills, -mills * (signed + mills)
+
+
+def _newton(rows: NDArray, signs: NDArray, link: str) -> tuple[NDArray, float, bool]:
+    """Maximise a static, and so concave, likelihood."""
+    signed, best = signs[:, None] * rows, np.zeros(rows.shape[1])
+    value = LOG_CDF[link](signed @ best).sum()
+    for _ in range(60):
+        first, second = _derivatives(signed @ best, link)
+        step = np.linalg.lstsq(signed.T @ (second[:, None] * signed), -first @ signed)[0]
+        gain = first @ signed @ step
+        while (new := LOG_CDF[link](signed @ (best + step)).sum()) < value - 1e-9:
+            step /= 2
+        best, value = best + step, new
+        if gain < 1e-14:
+            return best, float(value), True
+    return best, float(value), False
+
+
+def _best_persistence(profile: Callable[[float], float]) -> float:
+    """Search a grid first, since the profile likelihood can have several peaks."""
+    grid = np.tanh(np.linspace(-1, 1, 41) * np.arctanh(_PERSISTENCE_LIMIT))
+    peak = int(np.argmax([profile(point) for point in grid]))
+    around = grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)]
+    return float(minimize_scalar(lambda a: -profile(a), bounds=around, options={"xatol": 1e-9}).x)
