@@ -8,7 +8,7 @@ from importlib import import_module
 import jax
 import pytest
 
-CASES = ("qualvar", "changepoint")
+CASES = ("qualvar", "changepoint", "probit")
 
 
 def main() -> None:

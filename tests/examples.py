@@ -14,7 +14,14 @@ SETTINGS = {"tune": 60, "chains": 2, "seed": 7}
 SHARED = {"exogenous": ["=1+1"], "exclude": ["1992Q1"]}
 MODELS = {
     "bvar": bv.BVAR(variables=NAMES, prior=bv.priors.Minnesota(own_lag={NAMES[0]: 0.5}), **SHARED),
-    "qualvar": bv.QualVAR(indicator="grade", **SHARED),
+    "probvar": bv.ProbVAR(
+        indicator="event", variables=NAMES, probit_lags={NAMES[1]: [2]}, **SHARED
+    ),
+    "qrvar": bv.QRVAR(indicator="event", variables=NAMES, lags=(2, 1), link="logit", **SHARED),
+    "probit": bv.DirectProbit(
+        indicator="event", variables=NAMES, autoregressive=True, max_horizon=3, **SHARED
+    ),
+    "qualvar": bv.QualVAR(indicator="grade", variables=NAMES, **SHARED),
     "changepoint": bv.ChangePointVAR(
         variables=NAMES,
         max_regimes=3,
@@ -33,6 +40,7 @@ def example_data(name):
     data["grade"] = pd.cut(
         noise[:, 3] + np.cos(time / 3), [-3, -0.5, 0.5, 3], labels=["low", "mid", "high"]
     )
+    data["event"] = np.where(time < 38, noise[:, 3] + np.cos(time / 3) > 0, np.nan)
     if name in ("bvar", "qualvar"):
         data.iloc[-1, [0, 3]] = np.nan
     return data

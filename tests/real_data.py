@@ -64,3 +64,35 @@ def he():
         "spread": raw["ZERO60M"] - raw["ZERO3M"],
     }
     return pd.DataFrame(columns).loc["1964-01":"2006-12"]
+
+
+def nyberg():
+    raw = read("us_monthly.csv", "M")
+    columns = {
+        "spread": raw["GS10"] - raw["TB3MS"],
+        "rate_change": raw["TB3MS"].diff(),
+        "recession": raw["USREC"],
+    }
+    return pd.DataFrame(columns).loc["1972-01":"2010-12"]
+
+
+def fornari_lemke(country):
+    """Quarterly slope, short rate and annual share return; a quarter with any recession month is one."""
+    if country == "us":
+        raw = quarterly_means().rename(
+            columns={"GS10": "long_rate", "TB3MS": "short_rate", "SP500": "share_prices"}
+        )
+        raw["recession"] = bv.datasets.recession_indicator(raw.index, convention="any")
+    elif country == "germany":
+        monthly = read("germany_monthly.csv", "M")
+        raw = monthly.groupby(monthly.index.asfreq("Q")).mean()
+        raw["recession"] = np.ceil(raw["recession"])
+    else:
+        raw = read("japan_quarterly.csv", "Q")
+    columns = {
+        "slope": raw["long_rate"] - raw["short_rate"],
+        "short_rate": raw["short_rate"],
+        "share_return": 100 * np.log(raw["share_prices"]).diff(4),
+        "recession": raw["recession"],
+    }
+    return pd.DataFrame(columns).loc["1960Q1":"2009Q4"]

@@ -185,8 +185,8 @@ def test_future_breaks_equal_enumeration_of_every_path(data, current, shortest):
     )
     np.testing.assert_allclose(forecast.break_probability(), broken, atol=1e-12)
     assert_mean(forecast.paths[..., 0], means)
-    centres, sd, weights, _ = forecast._mixture
-    terms = n * weights[:, None] * stats.norm.pdf(actual, centres[..., 0], sd[..., 0])
+    centres, sd, weights = forecast._mixture[:3]
+    terms = n * weights * stats.norm.pdf(actual, centres[..., 0], sd[..., 0])
     ours = np.exp(forecast.log_density(pd.DataFrame({"y1": actual}, range(41, 45)))["y1"])
     assert_within(ours, stats.sem(terms[:n] + terms[n:]), density)
 

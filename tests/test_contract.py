@@ -41,12 +41,15 @@ def _close_figures():
 def test_results_carry_the_users_names_and_dates(fit):
     forecast = fit.forecast(3, exogenous=future(fit))
     assert forecast.paths.dims == ("chain", "draw", "time", "variable")
-    assert list(forecast.mean())[:2] == NAMES
+    assert list(forecast.mean()) == fit._explained.names
     assert list(map(str, forecast.quantiles(0.5).index)) == ["2000Q1", "2000Q2", "2000Q3"]
-    assert (forecast.quantiles([0.1, 0.9])[NAMES[0]].diff(axis=1)[0.9] > 0).all()
-    assert fit.posterior["coefficients"].dims[-3:] == ("lag", "equation", "variable")
+    assert (forecast.quantiles([0.1, 0.9])[fit._explained.names[0]].diff(axis=1)[0.9] > 0).all()
     assert fit.summary().notna().all(axis=None)
     assert fit.summary()["r_hat"].max() <= fit.diagnostics.max_rhat
+    if isinstance(fit.model, bv.DirectProbit):
+        return  # it has no VAR
+    assert list(forecast.mean())[:2] == NAMES
+    assert fit.posterior["coefficients"].dims[-3:] == ("lag", "equation", "variable")
     for result in (fit, forecast):
         assert NAMES[0] in repr(result)
         assert "<script>" not in result._repr_html_()
@@ -81,16 +84,17 @@ def test_files_of_every_format_version_open(name):
 
 def test_arviz_summarises_and_plots(fit):
     inference = fit.to_arviz(prior=True, posterior_predictive=True)
-    theirs = az.summary(inference, var_names=["intercept"], round_to="none")
-    ours = fit.summary().filter(like="intercept[", axis=0).iloc[: len(theirs)]
+    name = "intercept" if "intercept" in fit.posterior else "probit_intercept"
+    theirs = az.summary(inference, var_names=[name], round_to="none")
+    ours = fit.summary().filter(like=f"{name}[", axis=0).iloc[: len(theirs)]
     for column in ("mean", "ess_bulk", "r_hat"):
         np.testing.assert_allclose(theirs[column].astype(float), ours[column])
     assert len(az.summary(inference)) >= len(fit.summary())
-    az.plot_trace(inference, var_names=["intercept"])
-    az.plot_rank(inference, var_names=["intercept"])
+    az.plot_trace(inference, var_names=[name])
+    az.plot_rank(inference, var_names=[name])
     assert len(plt.get_fignums()) == 2
     assert inference.posterior_predictive["y"].shape[2:] == inference.observed_data["y"].shape
-    assert inference.prior["intercept"].std() > fit.posterior["intercept"].std()
+    assert inference.prior[name].std() > fit.posterior[name].std()
 
 
 def test_loo_is_close_to_the_fit_within_the_sample(macro):
@@ -105,7 +109,7 @@ def test_figures_show_names_as_text(fit):
     figures += [getattr(fit, method)() for method in dir(fit) if method.startswith("plot")]
     for figure in figures:
         figure.savefig(io.BytesIO(), format="png", dpi=40)
-    assert set(NAMES) <= {axes.get_title("left") for axes in figures[0].axes}
+    assert set(fit._explained.observed) <= {axes.get_title("left") for axes in figures[0].axes}
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import ndtr
 
 import bayesvar as bv
 from bayesvar.samplers.driver import start_states
@@ -63,14 +62,31 @@ def test_log_density_of_the_indicator_is_its_log_probability(fit, us):
         forecast.log_density(us.assign(recession=2))
 
 
-def test_fitted_probability_is_the_average_probit_value(fit, data):
-    own = fit.posterior.sel(equation="recession")
-    index = own["intercept"]
-    for lag in range(1, 6):
-        period, slopes = pd.Period("1982Q1") - lag, own["coefficients"].sel(lag=lag)
-        index = index + slopes[..., :4].to_numpy() @ data.loc[period].to_numpy()[:4]
-        index = index + slopes[..., 4].to_numpy() * own["latent"].sel(time=period).to_numpy()
-    assert fit.fitted_probability()["1982Q1"] == pytest.approx(float(ndtr(index).mean()))
+def test_filtering_to_the_end_agrees_with_the_posteriors_own_latent_path(fit, data):
+    filtered, own = fit.forecast(4, data=data), fit.forecast(4)
+    # The filter uses 250 of the draws, which bounds its error.
+    error = own.paths.std(("chain", "draw")).to_numpy() / np.sqrt(250)
+    assert_within(filtered.mean(), error, own.mean().to_numpy())
+    deep = fit.forecast(1, origin="1982Q1").probability()["1982Q2"]
+    assert deep > 0.5 > fit.forecast(1, origin="1984Q1").probability()["1984Q2"]
+
+
+def test_another_origin_sees_nothing_after_it(fit, us):
+    changed = us.copy()
+    changed.loc["2001Q4":] = changed.loc["2001Q4":].assign(recession=0, fed_funds=20.0)
+    first, second = (fit.forecast(3, data=d.loc["1995":], origin="2001Q3") for d in (us, changed))
+    assert first.paths.equals(second.paths)
+    assert str(first.probability().index[0]) == "2001Q4"
+    with pytest.raises(bv.DataError, match="origin 2001Q3 is outside the data"):
+        fit.forecast(3, origin="2001Q3")
+
+
+def test_fitted_probabilities_are_forecasts_from_each_origin(fit):
+    fitted = fit.fitted_probability(2)
+    assert (str(fitted.index[0]), str(fitted.index[-1])) == ("1969Q3", "2000Q3")
+    for period in map(pd.Period, ["1974Q2", "1990Q3"]):
+        expected = fit.forecast(2, origin=period - 2).probability()[period]
+        assert_within(fitted[period], np.sqrt(expected * (1 - expected) / 2000), expected)
 
 
 def test_units_and_levels_change_nothing(fit, data):
