@@ -1,6 +1,6 @@
 """Bayesian latent-variable and change-point VARs.
 
-The public interface is ``__all__`` here, in `bayesvar.priors` and in `bayesvar.datasets`. Names
+The public interface is ``__all__`` here and in ``priors``, ``events`` and ``datasets``. Names
 are imported when first used, so that the command line starts without loading JAX.
 """
 
@@ -11,8 +11,9 @@ from bayesvar._version import __version__
 from bayesvar.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
-    from bayesvar import datasets, priors
+    from bayesvar import datasets, events, priors
     from bayesvar.evaluation.comparison import compare
+    from bayesvar.evaluation.nonlinearity import break_test, threshold_test
     from bayesvar.models.bvar import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
     from bayesvar.models.loading import load
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from bayesvar.models.probit.probvar import ProbVAR
     from bayesvar.models.probit.qrvar import QRVAR
     from bayesvar.models.qualvar import QualVAR
+    from bayesvar.models.threshold.model import ThresholdVAR
     from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
 
@@ -35,11 +37,15 @@ __all__ = [
     "ModelError",
     "ProbVAR",
     "QualVAR",
+    "ThresholdVAR",
     "__version__",
+    "break_test",
     "compare",
     "datasets",
+    "events",
     "load",
     "priors",
+    "threshold_test",
 ]
 
 _HOMES = {
@@ -49,6 +55,9 @@ _HOMES = {
     "DirectProbit": "models.probit.direct",
     "ProbVAR": "models.probit.probvar",
     "QRVAR": "models.probit.qrvar",
+    "ThresholdVAR": "models.threshold.model",
+    "break_test": "evaluation.nonlinearity",
+    "threshold_test": "evaluation.nonlinearity",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",

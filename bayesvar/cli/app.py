@@ -44,7 +44,7 @@ def forecast(
         Argument(help="A CSV file with dates in its first column. Default: the bundled US data."),
     ] = None,
     model: Annotated[
-        str, Option(help="qualvar, changepoint, probvar, qrvar, probit or bvar.")
+        str, Option(help="qualvar, changepoint, probvar, qrvar, probit, threshold or bvar.")
     ] = "qualvar",
     indicator: Annotated[
         str | None, Option(help="The binary or ordered column. Default: recession.")
@@ -52,7 +52,8 @@ def forecast(
     lags: Annotated[
         str | None,
         Option(
-            help="The number of lags: by default 4 for qualvar and bvar, else 1. qrvar also takes 4,3."
+            help="The number of lags: by default 4 for qualvar and bvar, else 1. "
+            "qrvar also takes 4,3, and threshold growth:2,spread:3."
         ),
     ] = None,
     horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
@@ -75,7 +76,8 @@ def forecast(
         Option(help="changepoint: the cap on regimes, future ones included. Default: 5."),
     ] = None,
     regimes: Annotated[
-        int | None, Option(help="changepoint: fix their number in the sample.")
+        int | None,
+        Option(help="changepoint: fix their number. threshold: 1, 2 (the default) or 3."),
     ] = None,
     breaks: Annotated[
         str | None, Option(help="changepoint: all (the default) or intercept_and_covariance.")
@@ -89,6 +91,25 @@ def forecast(
     link: Annotated[str | None, Option(help="qrvar: probit (the default) or logit.")] = None,
     autoregressive: Annotated[
         bool, Option("--autoregressive", help="probit: let the index follow its own lag.")
+    ] = False,
+    transition: Annotated[
+        str | None, Option(help="threshold: the column that picks the regime.")
+    ] = None,
+    max_delay: Annotated[
+        int | None, Option(help="threshold: its longest delay. Default: 1.")
+    ] = None,
+    trim: Annotated[
+        float | None, Option(help="threshold: a regime's least share. Default: 0.1.")
+    ] = None,
+    structural_break: Annotated[
+        bool, Option("--structural-break", help="threshold: allow a break.")
+    ] = False,
+    break_trim: Annotated[float | None, Option(help="threshold: a side's least share.")] = None,
+    same_threshold: Annotated[
+        bool, Option("--same-threshold", help="threshold: keep it across the break.")
+    ] = False,
+    by_equation: Annotated[
+        bool, Option("--by-equation", help="threshold: regimes for each equation.")
     ] = False,
     ml: Annotated[
         bool, Option("--ml", help="Estimate by maximum likelihood instead of sampling.")
@@ -127,6 +148,13 @@ def forecast(
         "breaks": breaks,
         "probit_lags": probit_lags,
         "link": link,
+        "transition": transition,
+        "max_delay": max_delay,
+        "trim": trim,
+        "structural_break": structural_break or None,
+        "break_trim": break_trim,
+        "same_threshold": same_threshold or None,
+        "by_equation": by_equation or None,
         "autoregressive": autoregressive or None,
         "min_regime_length": min_regime_length,
     }

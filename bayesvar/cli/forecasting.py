@@ -23,6 +23,7 @@ from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.models.probit.probvar import ProbVAR
 from bayesvar.models.probit.qrvar import QRVAR
 from bayesvar.models.qualvar import QualVAR
+from bayesvar.models.threshold.model import ThresholdVAR
 from bayesvar.results.files import atomic, spreadsheet_text
 from bayesvar.results.fit import Fit
 from bayesvar.results.forecast import Forecast
@@ -33,6 +34,7 @@ _MODELS: dict[str, tuple[type[Model], dict[str, Any]]] = {
     "probvar": (ProbVAR, {"indicator": "recession"}),
     "qrvar": (QRVAR, {"indicator": "recession"}),
     "probit": (DirectProbit, {"indicator": "recession"}),
+    "threshold": (ThresholdVAR, {}),
     "bvar": (BVAR, {"lags": 4}),
 }
 _FILES = ("fit.nc", "forecast.csv", "forecast.png")
@@ -95,6 +97,8 @@ def _model(kind: str, options: dict[str, Any], names: list[str]) -> Model:
         given["probit_lags"] = _lags_by_name("--probit-lags", given["probit_lags"])
     if "lags" in given:
         orders = _lags_by_name("--lags", [given["lags"]])
+        if isinstance(orders, dict):
+            orders = {name: max(lags) for name, lags in orders.items()}
         given["lags"] = orders[0] if isinstance(orders, list) and len(orders) == 1 else orders
     fields = {field.name for field in dataclasses.fields(model_type)}
     if priors.Minnesota in model_type._priors and "tightness" in given:
@@ -128,13 +132,15 @@ def _fit(model: Model, data: pd.DataFrame, sampling: dict[str, Any], quiet: bool
 
 def _split_future(model: Model, data: pd.DataFrame, horizon: int) -> tuple[pd.DataFrame, Any]:
     """Take the last rows, where only exogenous columns have values, as their future."""
-    if not model.exogenous:
+    if not model._exogenous_columns():
         return data, None
-    columns.require(data, model.exogenous, "exogenous")
+    columns.require(data, model._exogenous_columns(), "exogenous")
     columns.require(data, model.variables or (), "variables")
-    modelled = data[list(model.variables or data.columns.difference(model.exogenous))]
+    modelled = data[list(model.variables or data.columns.difference(model._exogenous_columns()))]
     past = data.loc[: modelled.last_valid_index()]
-    return past, exogenous_values(list(model.exogenous), following(past.index, horizon), data)
+    return past, exogenous_values(
+        list(model._exogenous_columns()), following(past.index, horizon), data
+    )
 
 
 def _table(forecast: Forecast) -> pd.DataFrame:

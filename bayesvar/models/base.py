@@ -65,6 +65,10 @@ class Model(ABC, Generic[FitType]):
         """Return how many of the first periods serve only as lags."""
         return self.lags
 
+    def _exogenous_columns(self) -> tuple[str, ...]:
+        """Return the columns that are used but not modelled."""
+        return tuple(self.exogenous)
+
     def _checked_lags(self) -> Any:
         return whole_number("lags", self.lags, self._least_lags)
 
@@ -73,7 +77,7 @@ class Model(ABC, Generic[FitType]):
             data,
             lags=self._memory(),
             variables=self.variables,
-            exogenous=self.exogenous,
+            exogenous=self._exogenous_columns(),
             exclude=self.exclude,
             indicator=getattr(self, "indicator", None),
         )

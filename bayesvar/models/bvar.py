@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesvar.errors import one_of
 from bayesvar.models import laws, least_squares, synthetic
 from bayesvar.models.estimation import Estimable
 from bayesvar.models.linear import LinearFit
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
-from bayesvar.results.marginal_likelihood import METHODS, MarginalLikelihood
+from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.samplers import bvar, regression
 from bayesvar.samplers.driver import Records, Target
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
@@ -72,7 +71,6 @@ class BVARFit(LinearFit):
         if not self._complete:
             return super().log_marginal_likelihood(method)
         self._require_posterior("marginal likelihood")
-        one_of("method", method or METHODS[0], METHODS)
         moments, count, prior, table = self._exact
         m = self._design.m
         with double_precision():
@@ -82,7 +80,7 @@ class BVARFit(LinearFit):
             else:
                 integral = table.log_integral
             value = float(constant + integral) + self._design.log_jacobian
-        return MarginalLikelihood(value, 0.0, "closed form")
+        return exact(value, method)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,11 +64,33 @@ def one_step_means(sample: Sample, law: Law, values: NDArray) -> NDArray:
     return means
 
 
-def log_normal(errors: NDArray, root: NDArray) -> NDArray:
-    """Return the log densities ``(..., time)`` of ``errors (..., time, m)`` under a factor ``root``."""
+def log_normal_terms(errors: NDArray, root: NDArray) -> NDArray:
+    """Return the log density of each of ``errors (..., time, m)`` given the variables before it."""
     shocks = errors @ np.linalg.inv(root).mT
-    log_determinant = np.log(np.diagonal(root, axis1=-2, axis2=-1)).sum(-1, keepdims=True)
-    return -(shocks**2 + np.log(2 * np.pi)).sum(-1) / 2 - log_determinant
+    return (
+        -(shocks**2 + np.log(2 * np.pi)) / 2
+        - np.log(np.diagonal(root, axis1=-2, axis2=-1))[..., None, :]
+    )
+
+
+def log_normal(errors: NDArray, root: NDArray) -> NDArray:
+    """Return the log densities ``(..., time)`` of errors whose covariance has the factor ``root``."""
+    return log_normal_terms(errors, root).sum(-1)
+
+
+def draw_equations(
+    rng: np.random.Generator, moments: NDArray, degrees: Any, m: int | None = None
+) -> NDArray:
+    """Do as `regression.draw_equations` does, in NumPy, for cross-products ``(..., k + m, k + m)``.
+
+    Without regressors, the result is the upper triangular root of an inverse-Wishart's precision.
+    """
+    *batch, size, _ = moments.shape
+    m = m or size
+    chi = np.sqrt(rng.chisquare(np.asarray(degrees)[..., None] - m + 1 + np.arange(m), (*batch, m)))
+    noise = np.triu(rng.standard_normal((*batch, size, m)), 1 + m - size)
+    noise += chi[..., None, :] * np.eye(size, m, m - size)
+    return np.triu(np.linalg.solve(np.linalg.cholesky(moments).mT, noise), m - size)
 
 
 def future(sample: Sample, horizon: int, exogenous: object) -> tuple[pd.Index, NDArray]:

@@ -31,13 +31,21 @@ def shorter(sample: Sample, lags: int) -> Design:
 
 
 def estimate(
-    design: Design, weights: NDArray, subject: str, used: NDArray | None = None
+    design: Design,
+    weights: NDArray,
+    subject: str,
+    used: NDArray | None = None,
+    block: list[int] | None = None,
 ) -> Maximum:
-    """Regress on the rows of weight one, and on the ``used`` regressors; the covariance divides by n."""
-    k, m = design.k, design.m
+    """Regress the equations in ``block`` on the ``used`` regressors, over the rows of weight one.
+
+    Whatever is left out is zero in the result. The covariance divides by the number of rows.
+    """
+    own_equations = np.isin(np.arange(design.m), block or range(design.m))
+    k, m = design.k, int(own_equations.sum())
     used = np.ones(k, bool) if used is None else used
     rows = design.rows[weights > 0]
-    regressors, responses, n = rows[:, :k][:, used], rows[:, k:], len(rows)
+    regressors, responses, n = rows[:, :k][:, used], rows[:, k:] * own_equations, len(rows)
     if n < used.sum() + m + 1:
         raise ModelError(
             f"{subject} has too few observations for {design.p} lags: {n}, where least squares needs "
@@ -55,12 +63,17 @@ def estimate(
     covariance = residuals.T @ residuals / n
     estimates = design.label(coefficients[None, None], covariance[None, None], DRAW_DIMS)
 
+    estimates["intercept"] *= own_equations
     own = covariance * np.outer(design.scale, design.scale)
     spread = np.linalg.norm(design.coefficient_map()[0] @ projection, axis=1)
     errors = design.name(np.outer(spread, np.sqrt(np.diag(own)))[None, None], DRAW_DIMS)
     of_covariance = np.sqrt((own**2 + np.outer(np.diag(own), np.diag(own))) / n)
     errors["covariance"] = estimates["covariance"].copy(data=of_covariance[None, None])
-    log_likelihood = -n * (np.linalg.slogdet(own)[1] + m * np.log(2 * np.pi) + m) / 2
+    log_likelihood = (
+        -n
+        * (np.linalg.slogdet(own[own_equations][:, own_equations])[1] + m * np.log(2 * np.pi) + m)
+        / 2
+    )
     return Maximum(estimates, errors, float(log_likelihood), int(used.sum() * m + m * (m + 1) // 2))
 
 

@@ -10,13 +10,23 @@ from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.models.probit.probvar import ProbVAR
 from bayesvar.models.probit.qrvar import QRVAR
 from bayesvar.models.qualvar import QualVAR
+from bayesvar.models.threshold.model import ThresholdVAR
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.results import storage
 
 # A file can name only these classes; nothing in it is run.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (BVAR, QualVAR, ChangePointVAR, ProbVAR, QRVAR, DirectProbit, HeLitterman)
+    for kind in (
+        BVAR,
+        QualVAR,
+        ChangePointVAR,
+        ProbVAR,
+        QRVAR,
+        DirectProbit,
+        ThresholdVAR,
+        HeLitterman,
+    )
 }
 _CLASSES |= {name: kind for name, kind in vars(priors).items() if isinstance(kind, type)}
 

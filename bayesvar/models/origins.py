@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar import events
 from bayesvar.data.periods import matching
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, whole_number
@@ -16,6 +17,9 @@ from bayesvar.models.base import resolve_seed
 from bayesvar.results.estimates import EstimableFit
 from bayesvar.results.forecast import Forecast, Mixture
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _PATHS_AN_ORIGIN = 2000  # when stepping through the whole sample
 
 
@@ -23,7 +27,8 @@ class Start(NamedTuple):
     """Where ``n`` paths begin."""
 
     draws: NDArray  # (n,): each path's posterior draw, with the chains pooled
-    history: Any  # its lags (n, p, m), or whatever else the model starts from
+    history: NDArray  # (n, ...): its lags (n, p, m), as a rule
+    context: Any = None  # whatever else the model needs to know of the origin
 
 
 def observed_starts(sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
@@ -91,6 +96,40 @@ class ProjectingFit(EstimableFit):
         return self._wrap(
             sample, index, values.reshape(self._settings.chains, -1, *values.shape[1:]), mixture
         )
+
+    def event_probability(self, event: events.Event, horizon: int | None = None) -> pd.DataFrame:
+        """Trace an event's probability through the sample, beside whether it happened.
+
+        Each probability uses the data before its period, and parameters from the whole sample.
+
+        Parameters
+        ----------
+        event
+            As for `Forecast.event_probability`.
+        horizon
+            How many periods the event looks at, if it does not say.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``probability`` and ``realised``, dated by the first period that the event looks from.
+        """
+        length = events.horizon_of(event, horizon)
+        shares = {f._index[0]: f.event_probability(event) for f in self._through_sample(length)}
+        table = pd.Series(shares).rename_axis("time").to_frame("probability")
+        return table.assign(realised=events.realised(event, self._explained.numbers(), length))
+
+    def plot_event(self, event: events.Event, horizon: int | None = None) -> "Figure":
+        """Draw `event_probability`, shading the periods from which the event did happen."""
+        from bayesvar.plots import canvas, series
+
+        table = self.event_probability(event, horizon).reindex(self._sample.index)
+        with canvas.panels(1, height=3.6) as (figure, (axes,)):
+            series.draw_probability(axes, table["probability"], bars=False)
+            canvas.shade(axes, table["realised"] == 1)
+            canvas.time_axis(axes, table.index)
+            axes.set_title(f"Probability of {getattr(event, '__name__', event)}")
+        return figure
 
     def _through_sample(self, horizon: int) -> Iterator[Forecast]:
         """Yield the forecast from each origin whose horizon ends within the sample."""

@@ -44,9 +44,14 @@ def checked_law(
     shapes = {
         "intercept": ((m,), "equation"),
         "coefficients": ((model.lags if lags is None else lags, m, m), "lag, equation, variable"),
-        "exogenous_coefficients": ((m, len(model.exogenous)), "equation, exogenous"),
+        "exogenous_coefficients": ((m, len(model._exogenous_columns())), "equation, exogenous"),
         "covariance": ((m, m), "equation, variable"),
     }
+    if not model.exogenous:  # a transition variable alone is in no equation
+        parameters = {
+            "exogenous_coefficients": np.zeros(lead + shapes["exogenous_coefficients"][0]),
+            **parameters,
+        }
     arrays = {
         name: parameter(parameters, name, lead + shape, label + dims)
         for name, (shape, dims) in shapes.items()
@@ -102,7 +107,7 @@ def simulate_frame(
     """Simulate a transition, after a burn-in under the ``first`` law if that is stable."""
     m, p = len(first.intercept), model._memory()
     names = variable_names(model, parameters, m)
-    regressors = exogenous_values(list(model.exogenous), index, exogenous)
+    regressors = exogenous_values(list(model._exogenous_columns()), index, exogenous)
     seeds = np.random.SeedSequence(resolve_seed(seed)).generate_state(2).tolist()
 
     def run(step: Transition, seed: int, given: Any, history: NDArray, inputs: NDArray) -> NDArray:
@@ -116,4 +121,6 @@ def simulate_frame(
     values = run(transition, seeds[1], arguments, history, regressors)
     if not np.isfinite(values).all():
         raise ModelError("These coefficients are explosive, and the simulation overflows.")
-    return pd.DataFrame(np.column_stack([values, regressors]), index, [*names, *model.exogenous])
+    return pd.DataFrame(
+        np.column_stack([values, regressors]), index, [*names, *model._exogenous_columns()]
+    )

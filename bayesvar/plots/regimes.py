@@ -35,3 +35,35 @@ def densities_figure(draws: pd.DataFrame, title: str) -> Figure:
         axes.set_title(title)
         axes.legend()
     return figure
+
+
+def shares_figure(tables: dict[str, pd.DataFrame]) -> Figure:
+    """Draw each table's columns, which add up to one, stacked over time."""
+    with canvas.panels(len(tables), height=2.4) as (figure, panels):
+        for axes, (title, table) in zip(panels, tables.items(), strict=True):
+            series.draw_probability(axes, table, bars=False)
+            canvas.time_axis(axes, table.index)
+            axes.set_title(title)
+    return figure
+
+
+def curves_figure(table: pd.DataFrame, title: str, stems: bool) -> Figure:
+    """Draw each column over dates, or over thresholds with a colour for each delay."""
+    with canvas.panels(table.shape[1], height=3.0) as (figure, panels):
+        for axes, (name, column) in zip(panels, table.items(), strict=True):
+            by_delay = column.index.nlevels > 1
+            for delay, curve in column.dropna().groupby(level=0) if by_delay else [(1, column)]:
+                x = curve.index.get_level_values(1) if by_delay else canvas.positions(curve.index)
+                style: dict = {"color": f"C{delay - 1}", "label": f"delay {delay}"}
+                if stems:
+                    axes.vlines(x, 0, curve, **style)
+                else:
+                    axes.plot(x, curve.to_numpy(), linewidth=1.2, **style)
+            if by_delay:
+                axes.set_xlabel("threshold")
+                axes.legend()
+            else:
+                axes.set_xlabel("first period after the break")
+                canvas.time_axis(axes, column.index)
+            axes.set_title(title if table.shape[1] == 1 else f"{title}: {name}")
+    return figure

@@ -90,11 +90,15 @@ class EstimableFit(Fit):
         return super().diagnostics
 
     def summary(self) -> pd.DataFrame:
-        """Return `Fit.summary`; for ``fit_ml``, each ``estimate`` and its ``standard_error``."""
+        """Return `Fit.summary`; for ``fit_ml``, each ``estimate`` and its ``standard_error``.
+
+        A threshold, delay or break date has no standard error, and shows NaN.
+        """
         if not self._is_point:
             return super().summary()
-        names, estimates = flatten(self.posterior[list(self._main.sample_stats)])
-        errors = flatten(self._main.sample_stats)[1].ravel()
+        searched = self.posterior.drop_vars(list(self._main.sample_stats))
+        both = self._main.sample_stats.merge(searched * np.nan)[list(self.posterior)]
+        (names, estimates), errors = flatten(self.posterior), flatten(both)[1].ravel()
         table = pd.DataFrame({"estimate": estimates.ravel(), "standard_error": errors}, names)
         return table[np.not_equal(errors, 0)]  # coefficients that the model fixes at zero
 

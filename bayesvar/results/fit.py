@@ -24,6 +24,7 @@ from bayesvar.results.forecast import Forecast
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
 from bayesvar.samplers import driver
 from bayesvar.samplers.driver import Records, Run, Settings, Target
+from bayesvar.samplers.runtime import one_blas_thread
 
 DRAW_DIMS = ("chain", "draw")
 
@@ -56,9 +57,28 @@ class Fit(ABC):
 
     # What a model supplies.
 
-    @abstractmethod
     def _targets(self) -> dict[str, Target]:
         """Return the sets of chains to run, under the suffixes of their groups in a file."""
+        return {}
+
+    def _runs(self, done: int, progress: bool, previous: Any = None) -> dict[str, Run]:
+        """Return the draws after the first ``done``, which the fit ``previous`` made.
+
+        A model that needs no chains overrides this instead of `_targets`.
+        """
+        targets = self._targets()
+        if previous is None:
+            runs = driver.sample(list(targets.values()), self._settings, progress)
+        else:
+            states = [
+                storage.unpack_states(
+                    previous._parts[name].states, driver.start_states(target, self._settings)
+                )
+                for name, target in targets.items()
+            ]
+            more = self._settings.draws - done
+            runs = driver.resume(list(targets.values()), states, previous._settings, more, progress)
+        return dict(zip(targets, runs, strict=True))
 
     @abstractmethod
     def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
@@ -222,17 +242,9 @@ class Fit(ABC):
             Show a progress bar in a terminal or notebook.
         """
         more = whole_number("draws", draws, 1)
-        targets = self._targets()
-        states = [
-            storage.unpack_states(
-                self._parts[name].states, driver.start_states(target, self._settings)
-            )
-            for name, target in targets.items()
-        ]
-        runs = driver.resume(list(targets.values()), states, self._settings, more, progress)
         settings = dataclasses.replace(self._settings, draws=self._settings.draws + more)
         longer = type(self)(self.model, self._sample, settings)
-        for name, run in zip(targets, runs, strict=True):
+        for name, run in longer._runs(self._settings.draws, progress, self).items():
             old, new = self._parts[name], self._labelled(name, run)
             joined = [_joined(*pair) for pair in zip(old[:3], new[:3], strict=True)]
             longer._parts[name] = Draws._make([*joined, new.states])
@@ -273,11 +285,15 @@ class Fit(ABC):
         return fit
 
     def _run(self, progress: bool) -> Self:
-        targets = self._targets()
-        runs = driver.sample(list(targets.values()), self._settings, progress)
-        for name, run in zip(targets, runs, strict=True):
-            self._parts[name] = self._labelled(name, run)
+        with one_blas_thread():
+            self._parts = {
+                name: self._labelled(name, run) for name, run in self._runs(0, progress).items()
+            }
         return self
+
+    def _by_chain(self, array: NDArray) -> NDArray:
+        """Split the first axis into ``chain, draw``."""
+        return array.reshape(self._settings.chains, self._settings.draws, *array.shape[1:])
 
     def _labelled(self, name: str, run: Run) -> Draws:
         if not all(np.isfinite(values).all() for values in run.records.values()):

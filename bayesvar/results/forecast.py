@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
+from bayesvar import events
 from bayesvar.data import columns
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import ConvergenceWarning, DataError, ModelError, listing, suggest
@@ -141,6 +142,24 @@ class Forecast:
             )
         return pd.DataFrame({name: self._log_density(table[name]) for name in names}, self._index)
 
+    def event_probability(self, event: events.Event) -> float:
+        """Return the share of the paths on which an event happens.
+
+        Parameters
+        ----------
+        event
+            One from `bayesvar.events`, or any function that takes `paths` and returns True or
+            False for each chain and draw.
+        """
+        one_period = getattr(event, "first", 1) == getattr(event, "horizon", len(self._index))
+        if not (self._joint or one_period):
+            warnings.warn(
+                "A direct probit treats its horizons as independent, so an event that spans several "
+                "is misjudged. Use ProbVAR, QRVAR or QualVAR for it.",
+                stacklevel=2,
+            )
+        return float(events.outcomes(event, self.paths).mean())
+
     def plot(self, variables: Sequence[str] | str | None = None) -> "Figure":
         """Draw a fan chart for each variable after its recent history.
 
@@ -178,8 +197,8 @@ class Forecast:
     def _indicator(self) -> Indicator:
         if self._sample.indicator is None:
             raise ModelError(
-                "This model has no indicator, so it gives no probability. Fit a QualVAR, or compute "
-                "an event's probability from the forecast's paths."
+                "This model has no indicator, so it gives no probability. Fit a QualVAR, or ask for "
+                "event_probability(bv.events.below(...))."
             )
         return self._sample.indicator
 

@@ -50,6 +50,12 @@ class MarginalLikelihood:
         return self.value
 
 
+def exact(value: float, method: str | None) -> MarginalLikelihood:
+    """Return a closed form, which stands whichever estimator was asked for."""
+    one_of("method", method or METHODS[0], METHODS)
+    return MarginalLikelihood(float(value), 0.0, "closed form")
+
+
 class Estimates(NamedTuple):
     """The two estimates, in the order of `METHODS`."""
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar.data.design import Design
-from bayesvar.models.changepoint.evidence import wishart_roots
+from bayesvar.models.laws import draw_equations
 from bayesvar.priors import FixedHierarchy
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
 from bayesvar.results.fit import DRAW_DIMS
@@ -133,16 +133,16 @@ class Chains:
             np.full(size, prior.gamma_shapes[0]),
         )
         if self.hierarchical:
-            between = wishart_roots(
+            between = draw_equations(
                 rng, np.tile(np.eye(count), (size, 1, 1)), prior.spread_degrees - b + count
             )
             deviations = np.linalg.solve(between.mT, deviations)
-            scale = covariances(wishart_roots(rng, scale, prior.covariance_degrees))
+            scale = covariances(draw_equations(rng, scale, prior.covariance_degrees))
             excess = rng.gamma(excess, prior.gamma_scales[0])
         common = (
             prior.mean
             + rng.standard_normal((size, 1, prior.mean_root.shape[1])) @ prior.mean_root.T
         )
         coefficients = common + np.pad(deviations, ((0, 0), (0, 0), (0, len(prior.mean) - b)))
-        roots = wishart_roots(rng, np.repeat(scale[:, None], count, axis=1), excess[:, None] + m)
+        roots = draw_equations(rng, np.repeat(scale[:, None], count, axis=1), excess[:, None] + m)
         return self.regimes(coefficients.reshape(1, size, count, -1, m), roots[None])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.linalg import lapack, solve_triangular
 
+from bayesvar.models.laws import draw_equations
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
 from bayesvar.samplers.changepoint import evidence
 from bayesvar.samplers.changepoint.partitions import Guide
@@ -20,16 +21,6 @@ from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 
 _WORK = 6e10  # cubed matrix sizes for one number of regimes; large models use fewer of their draws
-
-
-def wishart_roots(rng: np.random.Generator, scale: NDArray, degrees: NDArray | float) -> NDArray:
-    """Draw the upper triangular roots of the precisions of inverse-Wisharts ``scale (..., m, m)``."""
-    m = scale.shape[-1]
-    chi = np.sqrt(
-        rng.chisquare(np.asarray(degrees)[..., None] - m + 1 + np.arange(m), scale.shape[:-1])
-    )
-    noise = np.triu(rng.standard_normal(scale.shape), 1) + chi[..., None] * np.eye(m)
-    return np.triu(np.linalg.solve(np.linalg.cholesky(scale).mT, noise))
 
 
 def _log_likelihoods(problem: Problem, edges: NDArray, roots: NDArray, between: NDArray) -> NDArray:
@@ -92,7 +83,7 @@ def joint_evidence(
     parts = [draws["edges"].to_numpy(), draws["roots"].to_numpy()]
     if hierarchical:
         gram = draws["gram"].to_numpy()[..., :count, :count]
-        roots = wishart_roots(rng, np.eye(count) + gram, prior.spread_degrees + count)
+        roots = draw_equations(rng, np.eye(count) + gram, prior.spread_degrees + count)
         log_diagonal = np.log(np.diagonal(roots, axis1=2, axis2=3))
         parts += [
             draws["position"].to_numpy(),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from bayesvar.data.design import Design
-from bayesvar.errors import ModelError, one_of, real_number, switch, whole_number
+from bayesvar.errors import ModelError, one_of, switch, whole_number
 from bayesvar.models import laws
 from bayesvar.models.base import resolve_seed
 from bayesvar.models.changepoint import future
@@ -23,6 +23,7 @@ from bayesvar.models.changepoint.evidence import joint_evidence
 from bayesvar.models.changepoint.future import ChangePointForecast
 from bayesvar.priors.hierarchy import stay_prior
 from bayesvar.results import storage
+from bayesvar.results.dates import date_table
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
 from bayesvar.results.fit import DRAW_DIMS, Draws, Fit
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
@@ -203,16 +204,9 @@ class ChangePointFit(Fit):
         pandas.DataFrame
             A row a break, with the periods ``median``, ``lower`` and ``upper``.
         """
-        if real_number("level", level, above=0) >= 1:
-            raise ModelError(f"level must be between 0 and 1, not {level!r}.")
         count = self._weights.idxmax()
-        levels = [0.5, (1 - level) / 2, (1 + level) / 2]
-        rows = np.quantile(self._break_rows(count), levels, axis=0, method="inverted_cdf")
-        dates = {
-            name: self._sample.index[row]
-            for name, row in zip(["median", "lower", "upper"], rows, strict=True)
-        }
-        return pd.DataFrame(dates, pd.RangeIndex(1, count, name="break"))
+        table = date_table(self._sample.index, self._break_rows(count), level)
+        return table.set_axis(pd.RangeIndex(1, count, name="break"))
 
     def _break_rows(self, count: int) -> NDArray:
         edges = laws.pooled(self._parts[_part(count)].auxiliary["edges"].to_numpy())

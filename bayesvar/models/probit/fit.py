@@ -187,9 +187,6 @@ class ProbitFit(IndicatorFit):
         )
         return logsumexp(logs, axis=0) - np.log(len(logs))
 
-    def _by_chain(self, array: NDArray) -> NDArray:
-        return array.reshape(self._settings.chains, self._settings.draws, *array.shape[1:])
-
     def _log_likelihood(self) -> xr.DataArray:
         sample, logs = self._sample, self._log_joint(self._sample)
         labels = self._indicator.labels[sample.fitted]

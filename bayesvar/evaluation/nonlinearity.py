@@ -1,0 +1,270 @@
+"""Tests for a threshold and for a break, with bootstrapped p-values (Galvão 2002).
+
+The place of a threshold or break is not identified under the null, so the statistic is the largest
+over all places, and its distribution is simulated.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.errors import ModelError, one_of, switch, whole_number
+from bayesvar.evaluation import bootstrap
+from bayesvar.evaluation.bootstrap import Null
+from bayesvar.evaluation.sup_statistics import Split, best_split, interacted, residuals
+from bayesvar.models.base import resolve_seed
+from bayesvar.models.threshold.grid import Grid
+from bayesvar.models.threshold.model import ThresholdVAR
+from bayesvar.models.threshold.splits import fewest_rows
+from bayesvar.samplers.runtime import one_blas_thread
+
+_BATCH_NUMBERS = 1_000_000  # cross-products held at once
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The outcome of `threshold_test` or `break_test`.
+
+    Attributes
+    ----------
+    statistic
+        The largest F (one equation) or likelihood ratio (the system) over all places.
+    p_value
+        The share of replications, counting the data as one, whose statistic is as large.
+    location
+        Where that is: the threshold, or the first period after the break.
+    delay
+        The transition variable's, if there is one.
+    name
+        ``"sup-F"`` or ``"sup-LR"``.
+    """
+
+    statistic: float
+    p_value: float
+    location: Any
+    delay: int | None
+    name: str
+
+
+class _Test:
+    """A test on one sample; ``alternative`` is "threshold", "mean" or "variance"."""
+
+    def __init__(
+        self, grid: Grid, equation: str | None, alternative: str, null_has_threshold: bool
+    ) -> None:
+        self.grid, self.alternative, self.null_has_threshold = grid, alternative, null_has_threshold
+        names, k = grid.sample.names, grid.k
+        self.everything = list(range(len(names)))
+        self.block = (
+            self.everything
+            if equation is None
+            else [names.index(one_of("equation", equation, names))]
+        )
+        self.tested = np.append(np.arange(k), k + np.array(self.block))
+        self.rows, self.values = (
+            grid.rows(self.everything).T[None, grid.fitted],
+            grid.values[None, :, grid.fitted],
+        )
+        self.n = int(grid.fitted.sum())
+        self.fewest = fewest_rows(self.n, grid.model.trim, k + len(self.block))
+        if self.fewest * (2 + (null_has_threshold and alternative == "threshold")) > self.n:
+            raise grid.no_room()
+
+    def null(self, rows: NDArray, values: NDArray) -> tuple[NDArray, Split | None]:
+        """Return the rows of the null model, which may itself have a threshold to estimate."""
+        if not self.null_has_threshold:
+            return rows, None
+        k = self.grid.k
+        found = best_split(rows[..., self.tested], values, k, self.fewest, 2 * k)
+        return interacted(
+            rows, k, values[np.arange(len(rows)), found.key] > found.level[:, None]
+        ), found
+
+    def statistic(self, rows: NDArray, values: NDArray) -> tuple[Split, Split | None]:
+        """Test data sets ``rows (B, n, k + m)`` with transition ``values (B, delays, n)``."""
+        rows, first = self.null(rows, values)
+        k = rows.shape[2] - len(self.everything)
+        rows = rows[..., np.append(np.arange(k), k + np.array(self.block))]
+        if self.alternative == "threshold":
+            if first is None:
+                return best_split(rows, values, k, self.fewest, 2 * k), None
+            own = values[np.arange(len(rows)), first.key]
+            below = (own <= first.level[:, None]).sum(1)
+            return best_split(rows, own[:, None], k, self.fewest, 3 * self.grid.k, below), first
+        if self.alternative == "variance":
+            rows, k = (
+                np.concatenate([np.ones((*rows.shape[:2], 1)), residuals(rows, k)[1] ** 2], axis=2),
+                1,
+            )
+        return self._best_break(rows, k), first
+
+    def run(self, method: str, robust: bool, replications: int, seed: int | None) -> TestResult:
+        """Compute the statistic and its p-value."""
+        methods = {"fixed_regressor": self._by_fixed_regressors, "residual": self._by_residuals}
+        replicate, robust = methods[one_of("bootstrap", method, methods)], switch("robust", robust)
+        count, rng = (
+            whole_number("replications", replications, 1),
+            np.random.default_rng(resolve_seed(seed)),
+        )
+        grid, (found, first) = self.grid, self.statistic(self.rows, self.values)
+        if not all(np.isfinite(split.statistic).all() for split in (found, first or found)):
+            raise grid.no_room()
+
+        rows = self.null(self.rows, self.values)[0]
+        coefficients, errors = residuals(rows, rows.shape[2] - len(self.everything))
+        null = Null(self.rows[0, :, : grid.k], coefficients[0], errors[0], first)
+        batch, larger = max(1, _BATCH_NUMBERS // (self.values.size * rows.shape[2] ** 2)), 0
+        for done in range(0, count, batch):
+            drawn = replicate(rng, null, min(batch, count - done), robust)
+            larger += int((~(drawn.statistic < found.statistic)).sum())
+
+        location, source = (
+            float(found.level[0]),
+            first or (found if self.alternative == "threshold" else None),
+        )
+        if self.alternative != "threshold":
+            location = grid.sample.index[grid.sample.fitted][int(found.level[0]) + 1]
+        delay = None if source is None else int(source.key[0]) + 1
+        name = "sup-F" if len(self.block) == 1 else "sup-LR"
+        return TestResult(
+            float(found.statistic[0]), (larger + 1) / (count + 1), location, delay, name
+        )
+
+    def _by_residuals(self, rng: np.random.Generator, null: Null, size: int, robust: bool) -> Split:
+        loadings = bootstrap.variance_loadings(null, robust)
+        standardised = null.errors / np.sqrt(null.regressors**2 @ loadings)
+        # Sizes left in their own periods would carry a break in variance into the null.
+        draw = (
+            bootstrap.signed if robust and self.alternative != "variance" else bootstrap.resampled
+        )
+        return self.statistic(
+            *bootstrap.regenerate(self.grid, null, draw(rng, standardised, size), loadings)
+        )[0]
+
+    def _by_fixed_regressors(
+        self, rng: np.random.Generator, null: Null, size: int, robust: bool
+    ) -> Split:
+        if (
+            self.alternative == "variance"
+        ):  # the squares are the responses, and a constant the regressor
+            squares = null.errors[:, self.block] ** 2
+            drawn = (bootstrap.signed if robust else bootstrap.resampled)(
+                rng, squares - squares.mean(0), size
+            )
+            return self._best_break(np.concatenate([np.ones((size, self.n, 1)), drawn], axis=2), 1)
+        rows = self.rows.repeat(size, axis=0)
+        rows[..., self.grid.k :] += (bootstrap.signed if robust else bootstrap.normal)(
+            rng, null.errors, size
+        ) - null.errors
+        return self.statistic(rows, self.values.repeat(size, axis=0))[0]
+
+    def _best_break(self, rows: NDArray, k: int) -> Split:
+        time = np.broadcast_to(np.arange(self.n), (len(rows), 1, self.n))
+        return best_split(rows, time, k, self.fewest, 2 * k)
+
+
+def threshold_test(
+    data: pd.DataFrame,
+    *,
+    transition: str,
+    lags: Any = 1,
+    max_delay: int = 1,
+    regimes: int = 2,
+    equation: str | None = None,
+    trim: float = 0.1,
+    bootstrap: str = "fixed_regressor",
+    robust: bool = False,
+    replications: int = 1000,
+    seed: int | None = None,
+    variables: Sequence[str] | None = None,
+    exogenous: Sequence[str] = (),
+    exclude: Sequence[Any] = (),
+) -> TestResult:
+    """Test a number of threshold regimes against one fewer.
+
+    Parameters
+    ----------
+    data, transition, lags, max_delay, trim, variables, exogenous, exclude
+        As for `ThresholdVAR`.
+    regimes
+        The alternative: 2 against a linear model, or 3 against 2. The latter keeps the two-regime
+        delay and threshold, and searches for a second (Hansen 1999).
+    equation
+        Test this variable's equation alone, by sup-F; by default the system, by sup-LR.
+    bootstrap
+        ``"fixed_regressor"`` redraws only the responses (Hansen 1996); ``"residual"`` rebuilds
+        the whole sample, period by period, from the null model.
+    robust
+        Allow for heteroscedasticity: each residual keeps its own period and gets a random sign.
+        The residual bootstrap also lets the variance follow the squared regressors.
+    replications, seed
+        Of the bootstrap.
+    """
+    if regimes not in (2, 3):
+        raise ModelError(f"regimes must be 2 or 3, not {regimes!r}.")
+    model = ThresholdVAR(
+        transition=transition,
+        lags=lags,
+        max_delay=max_delay,
+        regimes=regimes,
+        trim=trim,
+        variables=variables,
+        exogenous=exogenous,
+        exclude=exclude,
+    )
+    with one_blas_thread():
+        test = _Test(Grid(model, model._prepare(data)), equation, "threshold", regimes == 3)
+        return test.run(bootstrap, robust, replications, seed)
+
+
+def break_test(
+    data: pd.DataFrame,
+    *,
+    kind: str = "mean",
+    lags: Any = 1,
+    equation: str | None = None,
+    trim: float = 0.1,
+    transition: str | None = None,
+    max_delay: int = 1,
+    bootstrap: str = "fixed_regressor",
+    robust: bool = False,
+    replications: int = 1000,
+    seed: int | None = None,
+    variables: Sequence[str] | None = None,
+    exogenous: Sequence[str] = (),
+    exclude: Sequence[Any] = (),
+) -> TestResult:
+    """Test for one break at an unknown date.
+
+    Parameters
+    ----------
+    kind
+        ``"mean"``, a break in all coefficients; or ``"variance"``, in the mean of the squared
+        residuals.
+    transition, max_delay
+        If given, the null is a two-regime threshold model, not a linear one.
+    data, lags, equation, trim, bootstrap, robust, replications, seed, variables, exogenous, exclude
+        As for `threshold_test`.
+    """
+    model = ThresholdVAR(
+        transition=transition,
+        lags=lags,
+        max_delay=max_delay,
+        regimes=1 + (transition is not None),
+        trim=trim,
+        variables=variables,
+        exogenous=exogenous,
+        exclude=exclude,
+    )
+    with one_blas_thread():
+        test = _Test(
+            Grid(model, model._prepare(data)),
+            equation,
+            one_of("kind", kind, ["mean", "variance"]),
+            transition is not None,
+        )
+        return test.run(bootstrap, robust, replications, seed)

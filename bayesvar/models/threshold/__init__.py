@@ -1,0 +1,1 @@
+"""Threshold and structural-break threshold VARs (Galvão 2002)."""
