@@ -21,6 +21,15 @@ MODELS = {
     "probit": bv.DirectProbit(
         indicator="event", variables=NAMES, autoregressive=True, max_horizon=3, **SHARED
     ),
+    "threshold": bv.ThresholdVAR(
+        transition="=1+1",
+        variables=NAMES,
+        max_delay=2,
+        structural_break=True,
+        same_threshold=True,
+        by_equation=True,
+        **SHARED,
+    ),
     "qualvar": bv.QualVAR(indicator="grade", variables=NAMES, **SHARED),
     "changepoint": bv.ChangePointVAR(
         variables=NAMES,

@@ -96,3 +96,13 @@ def fornari_lemke(country):
         "recession": raw["recession"],
     }
     return pd.DataFrame(columns).loc["1960Q1":"2009Q4"]
+
+
+def galvao():
+    """From 1953Q2, so that five delays leave the paper's 1954Q3 as the first fitted quarter."""
+    rates = quarterly_means()
+    columns = {
+        "growth": growth(read("us_gdp.csv", "Q")["VINTAGE_2001Q1"]),
+        "spread": rates["GS10"] - rates["TB3MS"],
+    }
+    return pd.DataFrame(columns).loc["1953Q2":"2000Q4"]

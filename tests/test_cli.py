@@ -66,6 +66,29 @@ def test_mistakes_get_one_line_and_write_nothing(run, tmp_path, arguments, messa
     assert (code.count("\n"), out, list(tmp_path.iterdir())) == (0, "", [])
 
 
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("probvar --probit-lags term_spread:3,term_spread:4 --lags 2 --ml", "P(recession)"),
+        ("qrvar --lags 2,1 --link logit --probit-lags term_spread:1 --ml", "Nowcast"),
+        ("probit --probit-lags 1,2 --horizon 14 --ml", "2029Q4"),
+        (
+            "threshold --transition term_spread --max-delay 2 --variables gdp_growth,term_spread",
+            "term_spread(t-",
+        ),
+        (
+            "changepoint --variables gdp_growth --lags 2 --max-regimes 6 --regimes 2",
+            "P(break by then)",
+        ),
+    ],
+)
+def test_every_model_runs_on_the_bundled_data(run, tmp_path, arguments, expected):
+    code, out, err = run("forecast", "--seed", 1, "--model", *arguments.split())
+    assert (code, err) == (0, "")
+    assert expected in out
+    assert repr(bv.load(tmp_path / "output/fit.nc")) in out
+
+
 def test_help_does_not_load_jax():
     command = [sys.executable, "-X", "importtime", "-m", "bayesvar", "forecast", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -56,6 +56,17 @@ def test_results_carry_the_users_names_and_dates(fit):
         assert "&lt;script&gt;" in result._repr_html_()
 
 
+def test_events_are_counted_on_the_paths_and_traced_through_the_sample(fit):
+    name = fit._explained.names[0]
+    event, forecast = bv.events.below(name, 0.1, at=2), fit.forecast(3, exogenous=future(fit))
+    assert forecast.event_probability(event) == (forecast.paths[:, :, 1, 0] < 0.1).mean()
+    if not isinstance(fit.model, bv.ChangePointVAR):
+        traced = fit.event_probability(event)
+        assert traced.loc["1995Q1", "realised"] == (fit.data.loc["1995Q2", name] < 0.1)
+        assert traced["probability"].between(0, 1).all()
+        assert fit.plot_event(event).axes[0].get_title("left").endswith("below 0.1 in period 2")
+
+
 def test_extending_equals_a_longer_run(fit, name):
     longer = MODELS[name].fit(example_data(name), draws=130, **SETTINGS)
     xr.testing.assert_identical(fit.extend(30).posterior, longer.posterior)
@@ -106,7 +117,11 @@ def test_loo_is_close_to_the_fit_within_the_sample(macro):
 
 def test_figures_show_names_as_text(fit):
     figures = [fit.forecast(h, exogenous=future(fit, h)).plot() for h in (3, 1)]
-    figures += [getattr(fit, method)() for method in dir(fit) if method.startswith("plot")]
+    figures += [
+        getattr(fit, method)()
+        for method in dir(fit)
+        if method.startswith("plot_") and method != "plot_event"
+    ]
     for figure in figures:
         figure.savefig(io.BytesIO(), format="png", dpi=40)
     assert set(fit._explained.observed) <= {axes.get_title("left") for axes in figures[0].axes}

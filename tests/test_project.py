@@ -14,6 +14,7 @@ LAYERS = [
     "evaluation",
     "models",
     "results",
+    "events",
     "plots",
     "samplers",
     "priors",
@@ -45,7 +46,7 @@ def test_imports_point_down(layer):
 
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (bv, bv.priors, bv.datasets):
+    for module in (bv, bv.priors, bv.events, bv.datasets):
         for name in set(module.__all__) - {"__version__"}:
             assert getattr(module, name).__doc__, name
             assert re.search(rf"\b{name}\b", reference), name

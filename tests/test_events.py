@@ -1,0 +1,69 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesvar as bv
+from bayesvar import events
+
+
+@given(
+    st.lists(st.sampled_from([-1.0, 0.0, 1.0]), min_size=6, max_size=12),
+    st.integers(1, 3),
+    st.booleans(),
+)
+def test_counts_and_runs_agree_with_a_plain_reading(values, at_least, consecutive):
+    def happens(window):
+        runs = [
+            len(list(group))
+            for negative, group in itertools.groupby(v < 0 for v in window)
+            if negative
+        ]
+        return (max(runs, default=0) if consecutive else sum(runs)) >= at_least
+
+    data, expected = (
+        pd.DataFrame({"x": values}),
+        [happens(values[i : i + 5]) for i in range(len(values) - 4)],
+    )
+    options = {"at_least": at_least, "consecutive": consecutive, "within": 5}
+    assert events.realised(events.below("x", **options), data).tolist() == expected
+    assert events.realised(events.above("x", **options), -data).tolist() == expected
+
+
+def test_an_indicator_event_and_a_function_on_real_data(us):
+    soon = events.realised(events.occurs("recession", within=2), us)
+    assert soon["2007Q3":"2007Q4"].tolist() == [0, 1]
+    assert np.isnan(soon["2025Q2"])
+
+    def stagflation(paths):
+        return ((paths.sel(variable="gdp_growth") < 0) & (paths.sel(variable="inflation") > 8)).any(
+            "time"
+        )
+
+    assert events.realised(stagflation, us, horizon=1)[["1974Q3", "2008Q4"]].tolist() == [1, 0]
+
+
+def test_mistakes_are_named(macro, us):
+    forecast = bv.BVAR(lags=3).fit(macro, seed=1).forecast(2)
+    for attempt, message in [
+        (
+            lambda: forecast.event_probability(events.below("gdp_growth", within=5)),
+            "looks 5 periods ahead",
+        ),
+        (
+            lambda: forecast.event_probability(events.below("gdp_grwth")),
+            "Did you mean 'gdp_growth'",
+        ),
+        (lambda: forecast.event_probability(lambda paths: paths < 0), "Reduce over time"),
+        (lambda: events.below("x", within=2, at=1), "not both"),
+        (lambda: events.below("x", at_least=3, within=2), "more periods than"),
+        (lambda: events.realised(events.below("inflation"), macro), "horizon="),
+    ]:
+        with pytest.raises(bv.ModelError, match=message):
+            attempt()
+    direct = bv.DirectProbit(indicator="recession", max_horizon=2).fit_ml(us).forecast(2)
+    with pytest.warns(UserWarning, match="horizons as independent"):
+        direct.event_probability(events.occurs("recession", within=2))
