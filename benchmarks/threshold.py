@@ -16,7 +16,7 @@ OPTIONS = {"transition": "term_spread", "lags": 3, "max_delay": 5}
 
 def sample() -> pd.DataFrame:
     """Return two variables with 182 fitted quarters, as in the paper."""
-    return bv.datasets.us_quarterly()[["gdp_growth", "term_spread"]].iloc[:187]
+    return bv.datasets.us_quarterly()[["gdp_growth", "term_spread"]].iloc[:187].round(4)
 
 
 def bootstrap() -> None:

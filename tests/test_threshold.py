@@ -62,6 +62,12 @@ def test_the_fast_search_equals_brute_force(data, options):
     assert float(pointwise.sum()) == pytest.approx(fit.criteria["log_likelihood"])
 
 
+def test_values_that_differ_by_rounding_are_ties(data):
+    noisy = data.assign(term_spread=(data["term_spread"] + data["gdp_growth"]) - data["gdp_growth"])
+    assert noisy["term_spread"].nunique() > data["term_spread"].nunique()
+    np.testing.assert_allclose(*(MODEL.fit_ml(d).profile() for d in (noisy, data)))
+
+
 def conjugate(regressors, responses):
     """Return the log evidence and mean coefficients under N(0, I) and IW(I, 5), in matrix-t form."""
     n, m = responses.shape

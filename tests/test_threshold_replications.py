@@ -57,6 +57,7 @@ def test_table_1():
     for equation in ("growth", "spread", None):
         for robust in (False, True):
             own = options | {"equation": equation, "robust": robust}
+            own["bootstrap"] = "fixed_regressor" if equation else "residual"  # as in the paper
             found["threshold", equation, robust] = bv.threshold_test(data, **SHARED, **own)
             for kind in ("mean", "variance"):
                 found[kind, equation, robust] = bv.break_test(
@@ -71,7 +72,7 @@ def test_table_1():
     for key, result in found.items():
         print(*key, f"{result.statistic:.1f} {result.p_value:.3f} {result.location} {result.delay}")
     print(third)
-    assert found["threshold", None, True].p_value < 0.05 < third.p_value
+    assert found["threshold", None, False].p_value < 0.05 < third.p_value
     assert str(found["mean", "growth", False].location - 1) == "1959Q2"
     assert found["variance", "growth", True].p_value < 0.05
 

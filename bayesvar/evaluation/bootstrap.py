@@ -24,6 +24,11 @@ def signed(rng: np.random.Generator, errors: NDArray, size: int) -> NDArray:
     return errors * rng.choice([-1, 1], (size, len(errors), 1))
 
 
+def scaled(rng: np.random.Generator, errors: NDArray, size: int) -> NDArray:
+    """Multiply each residual by a standard normal; with fixed regressors, signs alone over-reject."""
+    return errors * rng.standard_normal((size, len(errors), 1))
+
+
 def resampled(rng: np.random.Generator, errors: NDArray, size: int) -> NDArray:
     """Draw residuals from any period."""
     return (errors - errors.mean(0))[rng.integers(len(errors), size=(size, len(errors)))]

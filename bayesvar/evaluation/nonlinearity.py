@@ -152,12 +152,12 @@ class _Test:
             self.alternative == "variance"
         ):  # the squares are the responses, and a constant the regressor
             squares = null.errors[:, self.block] ** 2
-            drawn = (bootstrap.signed if robust else bootstrap.resampled)(
+            drawn = (bootstrap.scaled if robust else bootstrap.resampled)(
                 rng, squares - squares.mean(0), size
             )
             return self._best_break(np.concatenate([np.ones((size, self.n, 1)), drawn], axis=2), 1)
         rows = self.rows.repeat(size, axis=0)
-        rows[..., self.grid.k :] += (bootstrap.signed if robust else bootstrap.normal)(
+        rows[..., self.grid.k :] += (bootstrap.scaled if robust else bootstrap.normal)(
             rng, null.errors, size
         ) - null.errors
         return self.statistic(rows, self.values.repeat(size, axis=0))[0]
@@ -199,7 +199,7 @@ def threshold_test(
         ``"fixed_regressor"`` redraws only the responses (Hansen 1996); ``"residual"`` rebuilds
         the whole sample, period by period, from the null model.
     robust
-        Allow for heteroscedasticity: each residual keeps its own period and gets a random sign.
+        Allow for heteroscedasticity: each residual keeps its own period, times a random number.
         The residual bootstrap also lets the variance follow the squared regressors.
     replications, seed
         Of the bootstrap.

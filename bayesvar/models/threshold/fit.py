@@ -249,7 +249,12 @@ class ThresholdFit(ProjectingFit):
             else {"all": table}
         )
         return shares_figure(
-            {f"Regime probabilities: {name}": own for name, own in by_block.items()}
+            {
+                f"Regime probabilities of {name}"
+                if self.model.by_equation
+                else "Regime probabilities": own
+                for name, own in by_block.items()
+            }
         )
 
     def plot_profile(self) -> "Figure":

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
@@ -22,6 +23,13 @@ class Choice(NamedTuple):
     break_at: NDArray  # the first row after the break, or the number of rows if there is none
     delays: NDArray  # (sides,)
     thresholds: NDArray  # (sides, regimes - 1)
+
+
+def _with_exact_ties(series: pd.Series) -> pd.Series:
+    """Raise values that differ only by rounding, as spreads of printed rates do, to their largest."""
+    ordered = series.sort_values()
+    clusters = (ordered.diff() > 1e-10 * series.std()).cumsum()
+    return ordered.groupby(clusters).transform("max").reindex(series.index).where(series.notna())
 
 
 class Grid:
@@ -53,10 +61,9 @@ class Grid:
         """The transition variable at each delay, ``(delays, n)``."""
         if self.model.regimes == 1:
             return np.zeros((1, self.n))
-        series = self.sample.frame()[self.model.transition]
-        return np.array(
-            [series.shift(d).iloc[self.sample.lags :] for d in range(1, self.model.max_delay + 1)]
-        )
+        series = _with_exact_ties(self.sample.frame()[self.model.transition])
+        delays = range(1, self.model.max_delay + 1)
+        return np.array([series.shift(delay).iloc[self.sample.lags :] for delay in delays])
 
     @cached_property
     def breaks(self) -> NDArray:
