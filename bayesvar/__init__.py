@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bayesvar.models.threshold.model import ThresholdVAR
     from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
+    from bayesvar.results.responses import Responses
 
 __all__ = [
     "BVAR",
@@ -37,6 +38,7 @@ __all__ = [
     "ModelError",
     "ProbVAR",
     "QualVAR",
+    "Responses",
     "ThresholdVAR",
     "__version__",
     "break_test",
@@ -58,6 +60,7 @@ _HOMES = {
     "ThresholdVAR": "models.threshold.model",
     "break_test": "evaluation.nonlinearity",
     "threshold_test": "evaluation.nonlinearity",
+    "Responses": "results.responses",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",

@@ -3,6 +3,10 @@
 import difflib
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 
 class DataError(ValueError):
@@ -61,3 +65,17 @@ def switch(name: str, value: object) -> bool:
     if value not in (True, False):
         raise ModelError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def probabilities(name: str, value: object) -> "NDArray":
+    """Return an option that is one probability or several."""
+    import numpy as np  # not at the top, so that the command line starts quickly
+
+    levels = np.asarray(value)
+    if (
+        levels.dtype.kind not in "fi"
+        or levels.ndim > 1
+        or not ((levels >= 0) & (levels <= 1)).all()
+    ):
+        raise ModelError(f"{name} must hold probabilities between 0 and 1, not {value!r}.")
+    return levels

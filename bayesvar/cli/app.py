@@ -71,6 +71,9 @@ def forecast(
     tightness: Annotated[
         float | None, Option(help="The Minnesota prior's tightness. Default: sampled.")
     ] = None,
+    errors: Annotated[
+        str | None, Option(help="qualvar, bvar: normal (the default) or student.")
+    ] = None,
     max_regimes: Annotated[
         int | None,
         Option(help="changepoint: the cap on regimes, future ones included. Default: 5."),
@@ -148,6 +151,7 @@ def forecast(
         "breaks": breaks,
         "probit_lags": probit_lags,
         "link": link,
+        "errors": errors,
         "transition": transition,
         "max_delay": max_delay,
         "trim": trim,

@@ -58,7 +58,7 @@ def run(
         if path.exists() and not force:
             raise FileExistsError(f"{path} exists. Use --force to replace it, or another --output.")
     data = datasets.us_quarterly() if file is None else read_csv(file)
-    if file is None and options["exclude"] is None:
+    if file is None and options["exclude"] is None and options["errors"] != "student":
         options = options | {"exclude": _PANDEMIC}
     if kind == "probit":
         options = options | {"max_horizon": whole_number("horizon", horizon, 1)}

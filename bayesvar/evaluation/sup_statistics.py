@@ -28,6 +28,7 @@ def interacted(rows: NDArray, k: int, above: NDArray) -> NDArray:
     return np.concatenate([regressors * ~upper, regressors * upper, rows[..., k:]], axis=-1)
 
 
+@np.errstate(invalid="ignore")  # a replication that explodes gives NaN, and counts as extreme
 def best_split(
     rows: NDArray, keys: NDArray, k: int, fewest: int, size: int, away_from: NDArray | None = None
 ) -> Split:

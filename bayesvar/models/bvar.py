@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesvar.models import laws, least_squares, synthetic
+from bayesvar.errors import ModelError, one_of
+from bayesvar.models import laws, least_squares
 from bayesvar.models.estimation import Estimable
-from bayesvar.models.linear import LinearFit
+from bayesvar.models.linear import ERRORS, LinearFit, simulate_linear
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
@@ -20,7 +21,6 @@ from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.samplers import bvar, regression
 from bayesvar.samplers.driver import Records, Target
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
-from bayesvar.samplers.simulation import constant_law
 
 
 class BVARFit(LinearFit):
@@ -28,7 +28,8 @@ class BVARFit(LinearFit):
 
     @property
     def _complete(self) -> bool:
-        return not len(self._series.missing_periods)
+        """Whether the posterior is conjugate as it stands."""
+        return not (len(self._series.missing_periods) or self._student)
 
     @cached_property
     def _exact(self) -> bvar.ExactProblem:
@@ -36,12 +37,12 @@ class BVARFit(LinearFit):
         with double_precision(), one_blas_thread():
             table = bvar.tabulate_tightness(series, prior) if self._samples_tightness else None
             moments = bvar.data_moments(series)
-            return jax.device_get(bvar.ExactProblem(moments, series.weights.sum(), prior, table))
+            return jax.device_get(bvar.ExactProblem(moments, series.size, prior, table))
 
     def _targets(self) -> dict[str, Target]:
         if self._complete:
             return {"": Target(bvar.ExactKernel(self._design.m), self._exact, windows=())}
-        kernel = bvar.MissingDataKernel(self._samples_tightness)
+        kernel = bvar.GibbsKernel(self._samples_tightness, self._student)
         return {"": Target(kernel, bvar.Problem(self._series, self._prior))}
 
     def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
@@ -53,6 +54,8 @@ class BVARFit(LinearFit):
         )
 
     def _maximise(self) -> Maximum:
+        if self._student:
+            raise ModelError("fit_ml is least squares, which needs errors='normal'. Use fit.")
         self._sample.require_complete("Least squares")
         return least_squares.estimate(self._design, self._design.weights, "The sample")
 
@@ -62,7 +65,12 @@ class BVARFit(LinearFit):
         # A period whose own row or lags were imputed has no likelihood in closed form.
         gaps = sample.observed.isna().any(axis=1).rolling(sample.lags + 1).sum()
         whole = gaps.to_numpy()[sample.fitted] == 0
-        logs = laws.log_normal(values - means, root)[..., whole]
+        if self._student:
+            logs = laws.log_student(
+                values - means, root, self.posterior["degrees_of_freedom"].to_numpy()[..., None]
+            )[..., whole]
+        else:
+            logs = laws.log_normal(values - means, root)[..., whole]
         return xr.DataArray(
             logs, {"time": sample.index[sample.fitted][whole]}, (*DRAW_DIMS, "time")
         )
@@ -85,9 +93,9 @@ class BVARFit(LinearFit):
 
 @dataclass(frozen=True, kw_only=True)
 class BVAR(Estimable[BVARFit]):
-    """A vector autoregression with normal errors and a conjugate prior.
+    """A vector autoregression with a conjugate prior.
 
-    With complete data the draws are exact and independent. Missing cells are sampled.
+    With complete data and normal errors the draws are exact and independent.
 
     Parameters
     ----------
@@ -95,6 +103,9 @@ class BVAR(Estimable[BVARFit]):
         How many lags of every variable enter each equation.
     prior
         `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
+    errors
+        ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
+        is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
     variables
         The columns to model; by default every column that is not exogenous.
     exogenous
@@ -104,7 +115,13 @@ class BVAR(Estimable[BVARFit]):
         still serve as the lags of later periods.
     """
 
+    errors: str = "normal"
+
     _priors = (Minnesota, NormalInverseWishart, Flat)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("errors", self.errors, ERRORS)
 
     def _fit_type(self) -> type[BVARFit]:
         return BVARFit
@@ -132,8 +149,9 @@ class BVAR(Estimable[BVARFit]):
         Parameters
         ----------
         parameters
-            ``intercept``, ``coefficients``, ``covariance`` and any ``exogenous_coefficients``,
-            shaped like one draw of a posterior, such as ``fit.posterior.isel(chain=0, draw=0)``.
+            ``intercept``, ``coefficients``, ``covariance``, and any ``exogenous_coefficients`` and
+            ``degrees_of_freedom``, shaped like one draw of a posterior:
+            ``fit.posterior.isel(chain=0, draw=0)`` will do.
         periods
             How many rows, or their index.
         exogenous
@@ -141,14 +159,4 @@ class BVAR(Estimable[BVARFit]):
         seed
             The same seed gives the same data.
         """
-        law, index = synthetic.checked_law(self, parameters), synthetic.time_index(periods)
-        return synthetic.simulate_frame(
-            self,
-            parameters,
-            index,
-            exogenous,
-            seed,
-            first=law,
-            transition=constant_law,
-            arguments=law,
-        )
+        return simulate_linear(self, parameters, periods, exogenous, seed)

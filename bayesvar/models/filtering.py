@@ -26,6 +26,7 @@ def filtered_starts(
     draws: NDArray,
     law: Law,
     cuts: NDArray | None,
+    degrees: NDArray | None,
     anchor: NDArray,
 ) -> Iterator[Start]:
     """Yield the start at each of ``rows``; ``anchor (2, m)`` is for cells that have no equation."""
@@ -42,7 +43,12 @@ def filtered_starts(
         if fitted:
             level = law.intercept + law.exogenous @ exogenous[row]
             mean, root = level[:, None] + lags @ law.slopes.mT, law.root
-        values, log_weights = _complete(rng, mean, root, known[row], edges)
+        scales, log_prior = np.ones(mean.shape[:2]), np.zeros(())
+        if fitted and degrees is not None:
+            errors = (known[row] - mean)[..., : sample.observed.shape[1]]
+            scales, log_prior = _propose_scales(rng, errors, root, degrees[filters, None])
+        values, log_weights = _complete(rng, mean, root, scales, known[row], edges)
+        log_weights += log_prior
         lags = np.concatenate([values, lags], axis=2)[..., : p * m]
         # Systematic resampling of all filters at once, each within its own unit interval.
         cumulative = offsets + softmax(log_weights, axis=1).cumsum(1)
@@ -55,13 +61,33 @@ def filtered_starts(
             yield Start(filters[owner], lags[owner, slot].reshape(len(draws), p, m)[:, ::-1])
 
 
+def _propose_scales(
+    rng: np.random.Generator, errors: NDArray, root: NDArray, degrees: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Draw Student-t scales that suit the observed ``errors``, with their log importance weights."""
+    (seen,) = np.nonzero(~np.isnan(errors[0, 0]))
+    precision = np.linalg.inv(root[:, seen] @ root[:, seen].mT)
+    shape = (degrees + len(seen)) / 2
+    rate = (degrees + (errors[..., seen] @ precision * errors[..., seen]).sum(2)) / 2
+    weights = rng.gamma(shape, 1 / rate)
+    log_ratio = (
+        (rate - degrees / 2) * weights - len(seen) * np.log(weights) / 2 - shape * np.log(rate)
+    )
+    return weights**-0.5, log_ratio
+
+
 def _complete(
-    rng: np.random.Generator, mean: NDArray, root: NDArray, known: NDArray, edges: NDArray | None
+    rng: np.random.Generator,
+    mean: NDArray,
+    root: NDArray,
+    scales: NDArray,
+    known: NDArray,
+    edges: NDArray | None,
 ) -> tuple[NDArray, NDArray]:
     """Draw a period's unknown cells in turn; return all cells and the log density of the known."""
     values, log_weights = mean, np.zeros(mean.shape[:2])
     for j, value in enumerate(known):
-        centre, sd = values[..., j], root[:, None, j, j]
+        centre, sd = values[..., j], root[:, None, j, j] * scales
         if np.isnan(value):
             shock = rng.standard_normal(centre.shape)
         elif edges is not None and j == len(known) - 1:
@@ -70,6 +96,6 @@ def _complete(
             log_weights += mass
         else:
             shock = (value - centre) / sd
-            log_weights -= shock**2 / 2
-        values = values + shock[..., None] * root[:, None, :, j]
+            log_weights -= shock**2 / 2 + np.log(scales)
+        values = values + (scales * shock)[..., None] * root[:, None, :, j]
     return values, log_weights

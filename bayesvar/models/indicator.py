@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Indicator
-from bayesvar.models.origins import ProjectingFit
+from bayesvar.models.structural.nonlinear import StructuralFit
 from bayesvar.results.classes import probability_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class IndicatorFit(ProjectingFit):
+class IndicatorFit(StructuralFit):
     """Probabilities are a Series for a binary indicator, and a column a class for an ordered one."""
 
     @abstractmethod

@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.special import gammaln
 
 from bayesvar.data import periods
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.sample import Sample
 from bayesvar.errors import whole_number
-from bayesvar.samplers.runtime import double_precision, make_key
+from bayesvar.results.memory import require_room
+from bayesvar.samplers.runtime import double_precision
 from bayesvar.samplers.simulation import Law, Paths, Transition, simulate
 
 # Streams of a seed, apart from those of the chains.
-FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1004)
+FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM, ROTATION_STREAM = range(
+    1000, 1005
+)
 
 
 def law_of(parameters: Mapping[Any, Any]) -> Law:
@@ -78,6 +82,16 @@ def log_normal(errors: NDArray, root: NDArray) -> NDArray:
     return log_normal_terms(errors, root).sum(-1)
 
 
+def log_student(errors: NDArray, root: NDArray, degrees: NDArray) -> NDArray:
+    """Return what `log_normal` does, for Student-t errors with ``degrees (..., 1)``."""
+    m, at_zero = errors.shape[-1], log_normal(0 * errors[..., :1, :], root)
+    distances = 2 * (at_zero - log_normal(errors, root))
+    constant = (
+        at_zero + gammaln((degrees + m) / 2) - gammaln(degrees / 2) - m * np.log(degrees / 2) / 2
+    )
+    return constant - (degrees + m) * np.log1p(distances / degrees) / 2
+
+
 def draw_equations(
     rng: np.random.Generator, moments: NDArray, degrees: Any, m: int | None = None
 ) -> NDArray:
@@ -93,9 +107,11 @@ def draw_equations(
     return np.triu(np.linalg.solve(np.linalg.cholesky(moments).mT, noise), m - size)
 
 
-def future(sample: Sample, horizon: int, exogenous: object) -> tuple[pd.Index, NDArray]:
+def future(sample: Sample, horizon: int, exogenous: object, paths: int) -> tuple[pd.Index, NDArray]:
     """Return a forecast's periods and its exogenous regressors."""
-    index = periods.following(sample.index, whole_number("horizon", horizon, 1))
+    shape = paths, whole_number("horizon", horizon, 1), len(sample.names)
+    require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
+    index = periods.following(sample.index, horizon)
     return index, exogenous_values(list(sample.exogenous.columns), index, exogenous)
 
 
@@ -108,10 +124,12 @@ def run_paths(
     linear: bool = True,
 ) -> Paths:
     """Simulate one path for each row of ``parameters`` and ``history (n, p, m)``."""
+    # Period by period, so that a longer horizon continues the same paths.
+    shape = len(exogenous), len(history), history.shape[2]
+    noise = np.random.default_rng([seed, FORECAST_STREAM, 2]).standard_normal(shape).swapaxes(0, 1)
     with double_precision():
-        key = make_key(seed, FORECAST_STREAM)
         return jax.tree.map(
-            np.array, simulate(transition, linear, key, parameters, history, exogenous)
+            np.asarray, simulate(transition, linear, noise, parameters, history, exogenous)
         )
 
 

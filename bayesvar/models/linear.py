@@ -1,7 +1,8 @@
 """What the BVAR and the Qual VAR share: one conjugate VAR, with some of its cells unknown."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,21 +12,24 @@ from numpy.typing import NDArray
 
 from bayesvar.data.design import Design
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError
-from bayesvar.models import laws
+from bayesvar.errors import DataError, ModelError, listing, real_number
+from bayesvar.models import laws, synthetic
+from bayesvar.models.base import resolve_seed
 from bayesvar.models.filtering import filtered_starts
-from bayesvar.models.origins import ProjectingFit, Start, observed_starts
+from bayesvar.models.origins import Start, observed_starts
+from bayesvar.models.projection import error_scales, project_linear, scaled_law
+from bayesvar.models.structural.nonlinear import StructuralFit
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results import marginal_likelihood as evidence
-from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.fit import DRAW_DIMS
-from bayesvar.results.forecast import Mixture, equal_mixture
-from bayesvar.samplers import collapsed, regression
+from bayesvar.results.forecast import Mixture
+from bayesvar.samplers import collapsed, regression, student
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 from bayesvar.samplers.series import Series
-from bayesvar.samplers.simulation import Law, constant_law
+from bayesvar.samplers.simulation import Law
 
+ERRORS = ("normal", "student")
 LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with unit shocks
 _MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
 
@@ -54,8 +58,72 @@ def series_of(design: Design) -> Series:
     )
 
 
-class LinearFit(ProjectingFit):
+def simulate_linear(
+    model: Any,
+    parameters: Mapping[Any, Any],
+    periods: int | pd.Index,
+    exogenous: Any,
+    seed: int | None,
+) -> pd.DataFrame:
+    """Simulate one VAR, with normal or Student-t errors."""
+    law, index, seed = (
+        synthetic.checked_law(model, parameters),
+        synthetic.time_index(periods),
+        resolve_seed(seed),
+    )
+    degrees = None
+    if model.errors == "student":
+        degrees = synthetic.parameter(parameters, "degrees_of_freedom", (1,), "a number")
+        real_number("degrees_of_freedom", degrees.item(), above=0)
+    scales = error_scales(np.random.default_rng(seed), degrees, (1, len(index)))[0]
+    return synthetic.simulate_frame(
+        model,
+        parameters,
+        index,
+        exogenous,
+        seed,
+        first=law,
+        transition=scaled_law,
+        arguments=(law, scales),
+    )
+
+
+class LinearFit(StructuralFit):
     """The fit of a VAR whose parameters never change."""
+
+    _takes_conditions = _is_linear = True
+
+    @property
+    def _student(self) -> bool:
+        return self.model.errors == "student"
+
+    @property
+    def _degrees(self) -> NDArray | None:
+        return (
+            laws.pooled(self.posterior["degrees_of_freedom"].to_numpy()) if self._student else None
+        )
+
+    def discounted(self, below: float = 0.25) -> pd.Series:
+        """Return the periods that Student-t errors treat as outliers, with their mean weights.
+
+        Parameters
+        ----------
+        below
+            A period's weight is about 1 if it is ordinary; list those whose weight is less than this.
+        """
+        if not self._student:
+            raise ModelError("Normal errors weigh all periods alike. Fit with errors='student'.")
+        weights = self.posterior["weight"].mean(DRAW_DIMS).to_series().rename_axis("time")
+        return weights[weights < real_number("below", below)]
+
+    def _findings(self) -> dict[str, str]:
+        if not self._student:
+            return {}
+        degrees = float(self.posterior["degrees_of_freedom"].median())
+        lightest = listing(self.discounted().sort_values().index, limit=8) or "none"
+        return {
+            "Errors": f"Student-t with about {degrees:.0f} degrees of freedom; discounted: {lightest}"
+        }
 
     @cached_property
     def _design(self) -> Design:
@@ -79,6 +147,14 @@ class LinearFit(ProjectingFit):
         posterior = self._design.label(*regression.reduced_form(records["equations"]), DRAW_DIMS)
         if self._samples_tightness:
             posterior["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"])
+        if self._student and "tails" in records:
+            posterior["degrees_of_freedom"] = (
+                DRAW_DIMS,
+                student.LEAST + np.exp(records["tails"][..., 0]),
+            )
+            weights = records["tails"][..., 1:][..., self._design.weights > 0]
+            posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
+            posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")
         rows, columns = sample.missing
         if len(rows) and "missing" in records:
             values = records["missing"] * scaling.scale[columns] + scaling.centre[columns]
@@ -117,21 +193,28 @@ class LinearFit(ProjectingFit):
             spread = self._sample.numbers().agg(["mean", "std"]).to_numpy(copy=True)
             if sample.indicator:
                 spread[:, -1] = 0.0, LATENT_ANCHOR_SD
-            yield from filtered_starts(rng, sample, rows, draws, self._law, self._cuts(), spread)
+            yield from filtered_starts(
+                rng, sample, rows, draws, self._law, self._cuts(), self._degrees, spread
+            )
         else:
             yield from observed_starts(sample, rows, draws)
 
     def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
-        law = laws.taken(self._law, start.draws)
-        values, mean, sd = laws.run_paths(constant_law, seed, law, start.history, regressors)
-        mixture = equal_mixture(mean, sd)
-        if (cuts := self._cuts()) is not None:
-            logs = log_class_probabilities(mean[..., -1], sd[..., -1], cuts[start.draws])
-            mixture = mixture._replace(log_classes=logs)
-        return values, mixture
+        law, cuts, degrees = laws.taken((self._law, self._cuts(), self._degrees), start.draws)
+        return project_linear(law, start, regressors, seed, cuts, degrees)
+
+    def _var_values(self) -> NDArray:
+        if self._sample.indicator or len(self._sample.missing[0]):
+            return laws.pooled(laws.completed(self._sample, self.posterior))
+        return super()._var_values()
 
     @cached_property
     def _evidence(self) -> evidence.Estimates:
+        if self._student:
+            raise ModelError(
+                "The marginal likelihood is not available with Student-t errors. Compare by "
+                "arviz.loo, or by the forecasts' log_density."
+            )
         with double_precision(), one_blas_thread():
             values, errors = self._standardised_evidence()
         return evidence.Estimates(values + self._design.log_jacobian, errors)
@@ -181,7 +264,8 @@ class LinearFit(ProjectingFit):
     def _replicates(self) -> NDArray:
         _, means, root = self._one_step()
         rng = np.random.default_rng([self.seed, laws.REPLICATE_STREAM])
-        return means + rng.standard_normal(means.shape) @ root.mT
+        scales = self._by_chain(error_scales(rng, self._degrees, laws.pooled(means).shape[:2]))
+        return means + scales[..., None] * rng.standard_normal(means.shape) @ root.mT
 
     def _prior_records(self, count: int | None = None) -> Records:
         self._require_posterior("prior draws")

@@ -14,6 +14,7 @@ from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, whole_number
 from bayesvar.models import laws
 from bayesvar.models.base import resolve_seed
+from bayesvar.models.scenarios import Conditions, read_conditions
 from bayesvar.results.estimates import EstimableFit
 from bayesvar.results.forecast import Forecast, Mixture
 
@@ -29,6 +30,7 @@ class Start(NamedTuple):
     draws: NDArray  # (n,): each path's posterior draw, with the chains pooled
     history: NDArray  # (n, ...): its lags (n, p, m), as a rule
     context: Any = None  # whatever else the model needs to know of the origin
+    conditions: Conditions | None = None
 
 
 def observed_starts(sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
@@ -41,6 +43,11 @@ def observed_starts(sample: Sample, rows: Sequence[int], draws: NDArray) -> Iter
 
 class ProjectingFit(EstimableFit):
     """A fit that can forecast from wherever it is told to stand."""
+
+    _takes_conditions = False
+
+    def _seed_for(self, seed: int | None) -> int:
+        return self.seed if seed is None else resolve_seed(seed)
 
     @abstractmethod
     def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
@@ -64,6 +71,7 @@ class ProjectingFit(EstimableFit):
         self,
         horizon: int,
         *,
+        conditions: Any = None,
         exogenous: Any = None,
         seed: int | None = None,
         origin: Any = None,
@@ -75,6 +83,10 @@ class ProjectingFit(EstimableFit):
         ----------
         horizon
             How many periods.
+        conditions
+            A scenario: a dated table, or a mapping such as ``{"rate": [5.0, 4.5]}`` or ``{"rate":
+            {"2001Q2": 4.5}}``, with NaN or nothing where a value is free. An indicator takes its
+            classes. The parameters are not updated by the conditions.
         exogenous
             The future values of the model's exogenous regressors: a dated table that covers the
             horizon, or an array or mapping with one value a period.
@@ -86,16 +98,22 @@ class ProjectingFit(EstimableFit):
             Stand in these data instead of those that were fitted, for instance newer ones.
         """
         whole = self._sample if data is None else self._sample.like(data, self.model.exclude)
-        row = _origin_row(whole, origin)
+        row = origin_row(whole, origin)
         sample = whole if row == len(whole.index) - 1 else whole.through(row)
-        index, regressors = laws.future(sample, horizon, exogenous)
+        index, regressors = laws.future(sample, horizon, exogenous, len(self._path_draws()))
+        if conditions is not None and not self._takes_conditions:
+            raise ModelError(
+                f"{type(self.model).__name__} cannot forecast under conditions, because it is not linear "
+                "given its parameters. Use BVAR, QualVAR, ProbVAR or ChangePointVAR."
+            )
+        fixed = read_conditions(conditions, sample, index)
         (start,) = self._starts(sample, [row], self._path_draws())
-        values, mixture = self._project(
-            start, regressors, self.seed if seed is None else resolve_seed(seed)
-        )
-        return self._wrap(
-            sample, index, values.reshape(self._settings.chains, -1, *values.shape[1:]), mixture
-        )
+        start = start._replace(conditions=fixed)
+        values, mixture = self._project(start, regressors, self._seed_for(seed))
+        paths = values.reshape(self._settings.chains, -1, *values.shape[1:])
+        forecast = self._wrap(sample, index, paths, mixture)
+        forecast._fixed = forecast._fixed if fixed is None else fixed[:2]
+        return forecast
 
     def event_probability(self, event: events.Event, horizon: int | None = None) -> pd.DataFrame:
         """Trace an event's probability through the sample, beside whether it happened.
@@ -148,7 +166,8 @@ class ProjectingFit(EstimableFit):
                 yield self._wrap(sample, sample.index[ahead], values[None], mixture)
 
 
-def _origin_row(sample: Sample, origin: Any) -> int:
+def origin_row(sample: Sample, origin: Any) -> int:
+    """Return the row of a period from which a forecast can start; by default the last."""
     row = len(sample.index) - 1
     if origin is not None:
         (found,) = np.nonzero(matching(sample.index, [str(origin)], "origin"))

@@ -13,11 +13,11 @@ from scipy.special import ndtr
 
 from bayesvar.data.design import lagged
 from bayesvar.data.separation import is_separated
-from bayesvar.errors import ModelError, switch
-from bayesvar.models import laws, synthetic
+from bayesvar.errors import ModelError, one_of, switch
+from bayesvar.models import laws
 from bayesvar.models.base import Model, check_indicator
 from bayesvar.models.indicator import IndicatorFit
-from bayesvar.models.linear import LATENT_ANCHOR_SD, LinearFit
+from bayesvar.models.linear import ERRORS, LATENT_ANCHOR_SD, LinearFit, simulate_linear
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.fit import DRAW_DIMS
@@ -26,7 +26,6 @@ from bayesvar.samplers import latent_coordinates, latent_gradient, qualvar
 from bayesvar.samplers.driver import Records, Target
 from bayesvar.samplers.metric import covariance_of, learn_metric
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
-from bayesvar.samplers.simulation import constant_law
 from bayesvar.samplers.stability import are_stable
 
 if TYPE_CHECKING:
@@ -51,10 +50,10 @@ class QualVARFit(LinearFit, IndicatorFit):
         self._refuse_flat_prior_if_separated()
         indicator = self._indicator
         kernel = qualvar.QualVARKernel(
-            len(indicator.classes), self._samples_tightness, self.model.stationary
+            len(indicator.classes), self._samples_tightness, self.model.stationary, self._student
         )
         series, prior, projection = self._series, self._prior, None
-        if not len(series.missing_periods):
+        if not (len(series.missing_periods) or self._student):
             with double_precision(), one_blas_thread():
                 projection = jax.device_get(latent_gradient.project(series.values, series, prior))
         return {"": Target(kernel, qualvar.Problem(series, indicator.labels, prior, projection))}
@@ -211,6 +210,9 @@ class QualVAR(Model[QualVARFit]):
         `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
     stationary
         Restrict the prior, and so every draw, to stable VARs.
+    errors
+        ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
+        is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
     variables
         The observed columns to model; by default every column not otherwise named.
     exogenous
@@ -222,6 +224,7 @@ class QualVAR(Model[QualVARFit]):
 
     indicator: str
     stationary: bool = False
+    errors: str = "normal"
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
     _least_lags = 1
@@ -229,6 +232,7 @@ class QualVAR(Model[QualVARFit]):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_indicator(self)
+        one_of("errors", self.errors, ERRORS)
         self._set("stationary", switch("stationary", self.stationary))
 
     def _fit_type(self) -> type[QualVARFit]:
@@ -256,21 +260,11 @@ class QualVAR(Model[QualVARFit]):
         seed
             The same seed gives the same data.
         """
-        law, index = synthetic.checked_law(self, parameters), synthetic.time_index(periods)
         cuts = np.append(0.0, np.asarray(parameters.get("cut_points", ()), dtype=float))
         if not (np.diff(cuts) > 0).all():
             raise ModelError(
                 "'cut_points' must be positive and rising; the first, zero, is implied."
             )
-        frame = synthetic.simulate_frame(
-            self,
-            parameters,
-            index,
-            exogenous,
-            seed,
-            first=law,
-            transition=constant_law,
-            arguments=law,
-        )
+        frame = simulate_linear(self, parameters, periods, exogenous, seed)
         frame[self.indicator] = np.searchsorted(cuts, frame[self.indicator])
         return frame

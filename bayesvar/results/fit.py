@@ -97,19 +97,15 @@ class Fit(ABC):
         """Return ``(chain, draw, fitted periods, m)``, each period given the actual past."""
 
     @abstractmethod
-    def forecast(self, horizon: int, *, exogenous: Any = None, seed: int | None = None) -> Forecast:
-        """Simulate the periods after the data end, one path for each posterior draw.
-
-        Parameters
-        ----------
-        horizon
-            How many periods.
-        exogenous
-            The future values of the model's exogenous regressors: a dated table that covers the
-            horizon, or an array or mapping with one value a period.
-        seed
-            By default the fit's own, so that a fit always gives the same forecast.
-        """
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        conditions: Any = None,
+        exogenous: Any = None,
+        seed: int | None = None,
+    ) -> Forecast:
+        """Simulate the periods after the data end, one path for each posterior draw."""
 
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
         """Return the log marginal likelihood, with its standard error.

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,16 @@ from scipy.special import logsumexp
 from bayesvar import events
 from bayesvar.data import columns
 from bayesvar.data.sample import Indicator, Sample
-from bayesvar.errors import ConvergenceWarning, DataError, ModelError, listing, suggest
+from bayesvar.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    listing,
+    one_of,
+    probabilities,
+    real_number,
+    suggest,
+)
 from bayesvar.results.classes import probability_table
 
 if TYPE_CHECKING:
@@ -28,6 +37,7 @@ class Mixture(NamedTuple):
     sd: NDArray
     weights: NDArray  # (n, time) or (n, 1), adding up to one
     log_classes: NDArray | None = None  # (time, class): the indicator's log probabilities
+    chances: NDArray | None = None  # (paths, time): that its latent variable is above zero
 
 
 def equal_mixture(mean: NDArray, sd: NDArray) -> Mixture:
@@ -39,6 +49,7 @@ class Forecast:
     """What may happen next, given the data: made by a fit's ``forecast``."""
 
     _joint = True  # whether the paths say how the periods move together
+    _fixed: tuple = ((), ())  # the steps and variables of a scenario's conditions
 
     def __init__(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> None:
         if not (np.isfinite(paths).all() and np.isfinite(mixture.sd).all()):
@@ -93,9 +104,7 @@ class Forecast:
             One probability, for a column a variable; or several, for ``(variable, quantile)``
             columns.
         """
-        levels = np.asarray(q)
-        if levels.dtype.kind not in "fi" or not ((levels >= 0) & (levels <= 1)).all():
-            raise ModelError(f"q must hold probabilities between 0 and 1, not {q!r}.")
+        levels = probabilities("q", q)
         values = np.quantile(self.paths.to_numpy(), levels, axis=(0, 1))
         if levels.ndim == 0:
             return pd.DataFrame(values, self._index, self._sample.names)
@@ -131,7 +140,8 @@ class Forecast:
         Returns
         -------
         pandas.DataFrame
-            The forecast's periods by the variables that ``actual`` has, NaN where it has no value.
+            The forecast's periods by the variables that ``actual`` has, NaN where it has no value
+            or a scenario fixes it.
         """
         table = columns.on_periods(actual, self._index, "The actual values")
         names = [name for name in self._sample.names if name in table.columns]
@@ -141,6 +151,41 @@ class Forecast:
                 f"{self._index[0]} to {self._index[-1]}. Check their dates and column names."
             )
         return pd.DataFrame({name: self._log_density(table[name]) for name in names}, self._index)
+
+    def levels(
+        self, variable: str, last: float | pd.Series, *, kind: str = "log", scale: float = 100.0
+    ) -> xr.DataArray:
+        """Turn a growth rate or a difference back into levels, path by path.
+
+        Parameters
+        ----------
+        variable
+            The modelled rate or difference.
+        last
+            The level in the last period before the forecast, or a dated series that holds it.
+        kind
+            What the variable is: ``scale`` times the change in the log (``"log"``) or the relative
+            change (``"percent"``); or the change itself (``"difference"``).
+        scale
+            100 for percent a period, 400 for quarters at an annual rate.
+
+        Returns
+        -------
+        xarray.DataArray
+            Levels with dims ``chain, draw, time``.
+        """
+        changes = self.paths.sel(
+            variable=one_of("variable", variable, self._sample.observed), drop=True
+        )
+        origin = self._index[:1] - 1
+        if isinstance(last, pd.Series):
+            last = columns.on_periods(last, origin, "The levels").iloc[0, 0]
+        level = real_number(f"The level in {origin[0]}", last)
+        if one_of("kind", kind, ["log", "percent", "difference"]) == "difference":
+            return (level + changes.cumsum("time")).rename(variable)
+        rates = changes / real_number("scale", scale, above=0)
+        growth: Any = np.exp(rates.cumsum("time")) if kind == "log" else (1 + rates).cumprod("time")
+        return (level * growth).rename(variable)
 
     def event_probability(self, event: events.Event) -> float:
         """Return the share of the paths on which an event happens.
@@ -216,6 +261,8 @@ class Forecast:
         mean, sd = self._mixture.mean[:, :, place], self._mixture.sd[:, :, place]
         errors = (columns.numbers(actual).to_numpy() - mean) / sd
         logs = -(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+        fixed = [step for step, variable in zip(*self._fixed, strict=True) if variable == place]
+        logs[:, fixed] = np.nan
         return logsumexp(logs, axis=0, b=self._mixture.weights)
 
     def _headline(self) -> tuple[str, pd.DataFrame]:
@@ -223,9 +270,9 @@ class Forecast:
         count = self.paths.sizes["chain"] * self.paths.sizes["draw"]
         title = f"Forecast for {self._index[0]} to {self._index[-1]}, from {count:,} paths"
         table = self.quantiles(0.5)[list(self._sample.observed.columns)]
-        probabilities = self._probability_columns()
-        held = "medians" if probabilities.empty else "probabilities and medians"
-        return f"{title}: {held}", pd.concat([probabilities, table], axis=1)
+        chances = self._probability_columns()
+        held = "medians" if chances.empty else "probabilities and medians"
+        return f"{title}: {held}", pd.concat([chances, table], axis=1)
 
     def _probability_columns(self) -> pd.DataFrame:
         indicator = self._sample.indicator

@@ -1,4 +1,4 @@
-"""The conjugate VAR's samplers: exact draws from complete data, Gibbs steps around missing cells."""
+"""The conjugate VAR's samplers: exact draws from complete data, Gibbs steps otherwise."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import linalg, regression
+from bayesvar.samplers import linalg, regression, student
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.series import Series, draw_missing, regression_rows, scatter_missing
@@ -30,6 +30,7 @@ class State(NamedTuple):
 
     values: Tensor  # (T, m), completed
     log_tightness: Tensor
+    tails: Tensor  # see `student.start_tails`
 
 
 class TightnessTable(NamedTuple):
@@ -65,7 +66,7 @@ def data_moments(series: Series) -> Array:
 @jax.jit
 def tabulate_tightness(series: Series, prior: ConjugatePrior) -> TightnessTable:
     """Integrate the tightness out: find its posterior on a coarse grid, then resolve it."""
-    moments, count, m = data_moments(series), series.weights.sum(), series.values.shape[1]
+    moments, count, m = data_moments(series), series.size, series.values.shape[1]
 
     def narrow(grid: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         logs = jax.lax.map(lambda point: log_density(point, prior, moments, count, m), grid)
@@ -133,31 +134,36 @@ class ExactKernel(_Untuned):
 
 
 @dataclass(frozen=True)
-class MissingDataKernel(_Untuned):
-    """Alternate between the parameters and the missing cells, each drawn as one block."""
+class GibbsKernel(_Untuned):
+    """Draw the parameters, the missing cells and any Student-t weights, each as one block."""
 
     sample_tightness: bool
+    student: bool = False
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from scattered cells and tightness."""
         offset = self.sample_tightness * rng.normal(scale=0.7)
-        return State(
-            scatter_missing(rng, problem.series), problem.prior.log_tightness_mean + offset
+        values, tails = (
+            scatter_missing(rng, problem.series),
+            student.start_tails(rng, problem.series, self.student),
         )
+        return State(values, problem.prior.log_tightness_mean + offset, tails)
 
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
         """Make one sweep."""
-        parameter_key, missing_key = jax.random.split(key)
-        series, prior = problem
+        parameter_key, missing_key, tail_key = jax.random.split(key, 3)
+        series, prior = student.weighted(problem.series, state.tails), problem.prior
         moments = data_moments(series._replace(values=state.values))
-        given = prior, moments, series.weights.sum(), series.values.shape[1]
+        given = prior, moments, series.size, series.values.shape[1]
         log_tightness, equations = update(
             parameter_key, state.log_tightness, given, self.sample_tightness
         )
         values = draw_missing(missing_key, state.values, equations, series)
-        return State(values, log_tightness), {
+        tails = student.update_tails(tail_key, state.tails, values, equations, problem.series)
+        return State(values, log_tightness, tails), {
+            "tails": tails,
             "equations": equations,
             "log_tightness": log_tightness,
             "missing": values[series.missing_periods, series.missing_variables],

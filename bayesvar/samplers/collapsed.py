@@ -22,7 +22,7 @@ def log_kernel(
     """Return `regression.log_kernel` of the completed ``values``."""
     moments = regression.cross_products(regression_rows(values, series), series.weights)
     return regression.log_kernel(
-        log_tightness, prior, moments, series.weights.sum(), values.shape[1], latent
+        log_tightness, prior, moments, series.size, values.shape[1], latent
     )
 
 
@@ -42,7 +42,7 @@ def log_densities(
     With ``stable_only`` it is minus infinity where a draw of the parameters is unstable, which in
     expectation multiplies the density by the probability of stability.
     """
-    m, count = series.values.shape[1], series.weights.sum()
+    m, count = series.values.shape[1], series.size
     latent = labels is not None
     cells = series.missing_periods, series.missing_variables
     path_size = points.shape[1] - len(series.missing_periods) - sample_tightness

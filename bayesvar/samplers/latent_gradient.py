@@ -77,7 +77,7 @@ def gradients(
 
     # Minus twice the derivative of `regression.log_normaliser` in the projected cross-products.
     index = np.arange(p + m)
-    degrees = prior.degrees_of_freedom + series.weights.sum()
+    degrees = prior.degrees_of_freedom + series.size
     powers = jnp.where(index > p, degrees, m + (index == p) * (factor[p, p] ** 2 - 1))
     inverse = linalg.inverse(factor)
     slope = inverse.T @ (inverse * powers[:, None])

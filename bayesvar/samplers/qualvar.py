@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import collapsed, latent_gibbs, latent_gradient
+from bayesvar.samplers import collapsed, latent_gibbs, latent_gradient, student
 from bayesvar.samplers import latent_coordinates as coordinates
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.hamiltonian import trajectory
@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     series: Series
     labels: Tensor  # (T,): the class, or UNKNOWN
     prior: ConjugatePrior
-    projection: latent_gradient.Projection | None = None  # given if no observed cell is missing
+    projection: latent_gradient.Projection | None = None  # given if no sweep can change it
 
 
 class State(NamedTuple):
@@ -48,6 +48,7 @@ class State(NamedTuple):
     equations: Tensor  # (k + m, m)
     log_step_size: Tensor
     metric: Metric
+    tails: Tensor  # see `student.start_tails`
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class QualVARKernel:
     classes: int
     sample_tightness: bool
     stationary: bool
+    student: bool = False
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from a path, cut points and persistence of a chain's own size."""
@@ -77,13 +79,21 @@ class QualVARKernel:
         equations[first_lag : first_lag + m] = -rng.uniform(0.3, 0.9) * np.eye(m)
         log_tightness = prior.log_tightness_mean + self.sample_tightness * rng.normal(scale=0.7)
         metric = unit_metric(len(labels) + len(log_gaps) + self.sample_tightness)
-        return State(values, log_gaps, log_tightness, equations, np.log(0.1), metric)
+        tails = student.start_tails(rng, series, self.student)
+        return State(values, log_gaps, log_tightness, equations, np.log(0.1), metric, tails)
 
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
         """Make one sweep."""
-        gibbs_key, missing_key, joint_key = jax.random.split(key, 3)
+        gibbs_key, missing_key, joint_key, tail_key = jax.random.split(key, 4)
+        tails = student.update_tails(
+            tail_key, state.tails, state.values, state.equations, problem.series
+        )
+        state, problem = (
+            state._replace(tails=tails),
+            problem._replace(series=student.weighted(problem.series, tails)),
+        )
         series, labels = problem[:2]
         lower, upper = coordinates.bounds(labels, state.log_gaps)
         values = latent_gibbs.sweep(gibbs_key, state.values, state.equations, series, lower, upper)
@@ -95,6 +105,7 @@ class QualVARKernel:
         miss = record["acceptance_rate"] - _TARGET_ACCEPTANCE
         return state._replace(log_step_size=state.log_step_size + gain * miss), record | {
             "latent": state.values[:, 0],
+            "tails": tails,
             "site_mean": site_mean,
             "site_sd": site_sd,
             "missing": state.values[series.missing_periods, series.missing_variables],
@@ -150,7 +161,7 @@ class QualVARKernel:
             current[2],
             moved[2],
             state.equations,
-            prior.degrees_of_freedom + series.weights.sum(),
+            prior.degrees_of_freedom + series.size,
             series.lags if self.stationary else None,
         )
         position, values, _ = select(stands, moved, current)

@@ -22,11 +22,16 @@ class Series(NamedTuple):
 
     values: Tensor  # (T, m); unknown cells hold starting values
     deterministic: Tensor  # (T - p, d): the constant and exogenous regressors
-    weights: Tensor  # (T - p,): 0 for a row left out of the likelihood
+    weights: Tensor  # (T - p,): 0 for a row left out; else 1, or its Student-t weight
     anchor_mean: Tensor  # (T, m)
     anchor_precision: Tensor  # (T, m): 0 where the cell has an equation
     missing_periods: Tensor  # (n,): the missing cells of observed variables
     missing_variables: Tensor  # (n,)
+
+    @property
+    def size(self) -> Array:
+        """The number of rows in the likelihood, whatever their weights."""
+        return (self.weights > 0).sum(dtype=float)
 
     @property
     def lags(self) -> int:

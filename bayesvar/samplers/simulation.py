@@ -69,12 +69,14 @@ def _one_path(transition: Transition, linear: bool, exogenous: Array, inputs: tu
 def simulate(
     transition: Transition,
     linear: bool,
-    key: Array,
+    noise: Array,
     parameters: Any,
     history: Array,
     exogenous: Array,
 ) -> Paths:
     """Simulate one path a draw, from ``history (n, p, m)`` through ``exogenous (horizon, q)``.
+
+    ``noise (n, horizon, m)`` is standard normal.
 
     If the laws do not depend on the path, the model is ``linear`` and the moments are exact given
     the start. Otherwise each is given the path up to the period before.
@@ -84,10 +86,6 @@ def simulate(
     # Equal batches, the last filled with repeats, so that the path is compiled once.
     batches = -(-count // batch)
     index = jnp.arange(batches * -(-count // batches)).reshape(batches, -1)
-
-    # A key a period, so that a longer horizon continues the same paths.
-    keys = jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(len(exogenous)))
-    noise = jax.vmap(lambda key: jax.random.normal(key, (count, m)), out_axes=1)(keys)
 
     def run(rows: Array) -> Paths:
         own = jax.tree.map(lambda array: array[rows % count], (noise, parameters, history))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,21 +14,26 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from bayesvar.data.design import Design
+from bayesvar.data.periods import ordinals
+from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, switch, whole_number
 from bayesvar.models import laws
-from bayesvar.models.base import resolve_seed
 from bayesvar.models.changepoint import future
 from bayesvar.models.changepoint.chains import Chains
 from bayesvar.models.changepoint.count_prior import count_probabilities
 from bayesvar.models.changepoint.evidence import joint_evidence
-from bayesvar.models.changepoint.future import ChangePointForecast
+from bayesvar.models.origins import Start, observed_starts
+from bayesvar.models.projection import project_linear
+from bayesvar.models.structural.nonlinear import StructuralFit
 from bayesvar.priors.hierarchy import stay_prior
 from bayesvar.results import storage
 from bayesvar.results.dates import date_table
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
-from bayesvar.results.fit import DRAW_DIMS, Draws, Fit
+from bayesvar.results.fit import DRAW_DIMS, Draws
+from bayesvar.results.forecast import Forecast, Mixture
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
 from bayesvar.samplers.driver import Records, Target, start_states
+from bayesvar.samplers.simulation import Law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,13 +45,14 @@ def _part(count: int) -> str:
     return f"_{count}"
 
 
-class ChangePointFit(Fit):
+class ChangePointFit(StructuralFit):
     """The posterior of a `ChangePointVAR`, for each number of regimes.
 
     `posterior`, `summary`, `to_arviz` and `break_dates` describe the most probable number;
     `forecast` and `break_probability` average over all.
     """
 
+    _takes_conditions = _is_linear = True
     _remedy = (
         "If the chains still disagree, the data do not settle where the breaks are: try fewer lags "
         "or variables, or set min_regime_length."
@@ -270,22 +277,37 @@ class ChangePointFit(Fit):
         self,
         horizon: int,
         *,
+        conditions: Any = None,
         exogenous: Any = None,
         seed: int | None = None,
+        origin: Any = None,
+        data: pd.DataFrame | None = None,
         future_breaks: bool = True,
-    ) -> ChangePointForecast:
+    ) -> Forecast:
         """Simulate the future, over the parameters, the breaks so far, their number and new breaks.
 
         Parameters
         ----------
-        horizon, exogenous, seed
-            As for `Fit.forecast`.
+        horizon, conditions, exogenous, seed
+            As for the other models. Conditions update neither the parameters nor the chance of a break.
+        origin, data
+            Forecast from elsewhere, holding the regime that the origin was in, given the most
+            probable number of them.
         future_breaks
             Allow the last regime to end, and new ones to be drawn from the meta-distribution, up
             to ``max_regimes`` in all. Such a regime can be explosive, so at long horizons prefer
             quantiles and densities to the mean.
         """
-        seed = self.seed if seed is None else resolve_seed(seed)
+        if origin is not None or data is not None:
+            return super().forecast(
+                horizon,
+                conditions=conditions,
+                exogenous=exogenous,
+                seed=seed,
+                origin=origin,
+                data=data,
+            )
+        seed = self._seed_for(seed)
         shape = self._settings.chains, self._settings.draws
         # Each number of regimes takes its share of the draws, to within one, at random places.
         rng, size = np.random.default_rng([seed, laws.REPLICATE_STREAM]), shape[0] * shape[1]
@@ -302,7 +324,36 @@ class ChangePointFit(Fit):
         current = np.array(self._counts)[chosen] - 1
         outlook = future.Outlook(law, leave * switch("future_breaks", future_breaks), current)
         return future.forecast(
-            self._sample, outlook, shape, horizon, exogenous, self.model.min_regime_length, seed
+            self._sample,
+            outlook,
+            shape,
+            horizon,
+            exogenous,
+            self.model.min_regime_length,
+            seed,
+            conditions,
+        )
+
+    def _regime_rows(self) -> NDArray:
+        rows = np.arange(self.model.lags, len(self._sample.index))
+        return (rows[:, None] >= self._break_rows(self._weights.idxmax())[:, None]).sum(
+            2, keepdims=True
+        )
+
+    @cached_property
+    def _law(self) -> Law:
+        return self._regime_laws()
+
+    def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        sample.require_complete("A change-point VAR")
+        breaks = self._break_rows(self._weights.idxmax())[draws]
+        shift = ordinals(sample.index)[0] - ordinals(self._sample.index)[0]
+        for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
+            yield start._replace(context=(row + shift >= breaks).sum(1))
+
+    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
+        return project_linear(
+            laws.taken(self._law, (start.draws, start.context)), start, regressors, seed, None
         )
 
     # For ArviZ: each period is judged under the regime that its draw puts it in.

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.models import laws
+from bayesvar.models import laws, scenarios
 from bayesvar.results.forecast import Forecast, Mixture
 from bayesvar.samplers.simulation import Law
 
@@ -66,12 +66,14 @@ def forecast(
     exogenous: object,
     shortest: int,
     seed: int,
+    conditions: object = None,
 ) -> ChangePointForecast:
     """Simulate each draw twice, without a break and with one, and mix by their exact probabilities.
 
     Breaks are rare, so leaving them to chance would rest a density's tails on a handful of draws.
     """
-    index, regressors = laws.future(sample, horizon, exogenous)
+    index, regressors = laws.future(sample, horizon, exogenous, 2 * len(outlook.current))
+    fixed = scenarios.read_conditions(conditions, sample, index)
     rng = np.random.default_rng([seed, laws.FORECAST_STREAM])
     by_regime, leave, current = outlook
     n = len(current)
@@ -83,12 +85,16 @@ def forecast(
     recent = sample.observed.to_numpy()[len(sample.index) - sample.lags :]
     twice = jax.tree.map(lambda array: np.concatenate([array, array]), by_regime)
     history = np.broadcast_to(recent, (2 * n, *recent.shape))
-    values, mean, sd = laws.run_paths(
-        regime_law, seed, (twice, np.concatenate(sequences)), history, regressors
-    )
+    sequence = np.concatenate(sequences)
+    simulated = laws.run_paths(regime_law, seed, (twice, sequence), history, regressors)
+    if fixed is not None:
+        slopes, root = laws.taken((twice.slopes, twice.root), (np.arange(2 * n)[:, None], sequence))
+        simulated = scenarios.condition(simulated, slopes, root, fixed, None, seed)
+    values, mean, sd = simulated
 
     paths = values[np.arange(n) + n * (rng.random(n) < broken[:, -1])]
     mixture = Mixture(mean, sd, np.concatenate([1 - broken[:, -1:], broken[:, -1:]]) / n)
     result = ChangePointForecast(sample, index, paths.reshape(*shape, *paths.shape[1:]), mixture)
+    result._fixed = result._fixed if fixed is None else fixed[:2]
     result._break_probability = broken.mean(0)
     return result

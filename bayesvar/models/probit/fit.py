@@ -161,9 +161,8 @@ class ProbitFit(IndicatorFit):
         """Each VAR's law, with zeros out to the longest lag of the model."""
         if not self._designs:
             return []
-        padded = self.posterior.reindex(lag=1 + np.arange(self._sample.lags), fill_value=0.0)
-        parts = [padded.isel(regime=regime) for regime in (0, 1)] if self._switches else [padded]
-        return [laws.pooled(laws.law_of(part)) for part in parts]
+        law = self._regime_laws()
+        return [laws.taken(law, (slice(None), regime)) for regime in range(len(self._designs))]
 
     def _var_means(self, sample: Sample) -> list[NDArray]:
         return [

@@ -10,22 +10,21 @@ from bayesvar.models import laws, least_squares
 from bayesvar.models.origins import Start
 from bayesvar.models.probit.joint import JointFit, JointModel
 from bayesvar.models.probit.structure import Structure
-from bayesvar.results.classes import log_class_probabilities
-from bayesvar.results.forecast import Mixture, equal_mixture
-from bayesvar.samplers.simulation import constant_law
+from bayesvar.models.projection import project_linear
+from bayesvar.results.forecast import Mixture
 
 
 class ProbVARFit(JointFit):
     """The posterior, or maximum likelihood estimate, of a `ProbVAR`."""
+
+    _takes_conditions = _is_linear = True
 
     def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
         # With its shock the index is one more variable of a linear VAR, whose exact moments are
         # the paper's equation 2.11.
         law = laws.taken(self._joint_laws[0], start.draws)
         law.root[:, -1, -1] = 1.0
-        values, mean, sd = laws.run_paths(constant_law, seed, law, start.history, regressors)
-        logs = log_class_probabilities(mean[..., -1], sd[..., -1], np.zeros((len(mean), 1)))
-        return values, equal_mixture(mean, sd)._replace(log_classes=logs)
+        return project_linear(law, start, regressors, seed, np.zeros((len(law.root), 1)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,28 +32,48 @@ class QRVARFit(JointFit):
         ).values
 
         # Each period is a mixture over both regimes, given the path before it (equations 16, 17).
-        series = np.concatenate([start.history, values], axis=1)[:, ::-1]
         p = start.history.shape[1]
-        lags = np.stack(
-            [series[:, step + 1 : step + 1 + p].reshape(n, -1) for step in range(horizon)[::-1]],
-            axis=1,
-        )
-        means = np.concatenate(
-            [
-                law.intercept[:, None] + regressors @ law.exogenous.mT + lags @ law.slopes.mT
-                for law in both
-            ]
-        )
+        series = np.concatenate([start.history, values], axis=1)
+        inputs = [series[:, p - lag : -lag] for lag in range(1, p + 1)]
+        inputs += [
+            np.broadcast_to(
+                np.column_stack([regressors, np.ones(horizon)]),
+                (n, horizon, regressors.shape[1] + 1),
+            )
+        ]
+        effects = [
+            np.concatenate([law.slopes.mT, law.exogenous.mT, law.intercept[:, None]], axis=1)
+            for law in both
+        ]
+        means = np.concatenate(np.concatenate(inputs, axis=2) @ np.ascontiguousarray(effects))
         sd = np.linalg.norm(np.concatenate([law.root for law in both]), axis=2)
-        sd[:, -1] = noise.std()
+        sd[:, -1] = 1.0 if link == "probit" else np.pi / np.sqrt(3)
         index = values[..., -1]
         weights = (ndtr if link == "probit" else expit)(np.stack([-index, index])) / n
         log_classes = np.log(np.maximum(weights.sum(1).T, 1e-300))
         mixture = Mixture(
-            means, np.broadcast_to(sd[:, None], means.shape), np.concatenate(weights), log_classes
+            means,
+            np.broadcast_to(sd[:, None], means.shape),
+            np.concatenate(weights),
+            log_classes,
+            n * weights[1],
         )
-        values[..., -1] += noise
-        return values, mixture
+        return np.dstack([values[..., :-1], index + noise]), mixture
+
+    def _regime_rows(self) -> NDArray:
+        labels = self._indicator.labels.copy()
+        labels[self._unknown()] = self.nowcast() > 0.5
+        return np.maximum(labels, 0)[None, self._sample.lags :, None]
+
+    def _at_rest(self, start: Start, values: pd.Series) -> NDArray:
+        history, law = super()._at_rest(start, values), laws.taken(self._joint_laws[0], start.draws)
+        history[..., -1] = 0.0
+        push = (law.slopes[:, -1] * history.reshape(len(history), -1)).sum(1)
+        push += (
+            law.intercept[:, -1] + law.exogenous[:, -1] @ self._sample.exogenous.mean().to_numpy()
+        )
+        history[..., -1] = (push / (1 - law.slopes[:, -1, len(values)]))[:, None]
+        return history
 
     def likelihood_ratio_test(self) -> pd.Series:
         """Test the two VARs against one, with the smaller of their lag orders.

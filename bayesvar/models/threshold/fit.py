@@ -15,7 +15,8 @@ from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
 from bayesvar.models import laws, least_squares
-from bayesvar.models.origins import ProjectingFit, Start, observed_starts
+from bayesvar.models.origins import Start, observed_starts
+from bayesvar.models.structural.nonlinear import StructuralFit
 from bayesvar.models.threshold.grid import Choice, Grid
 from bayesvar.models.threshold.motion import Switching, threshold_law
 from bayesvar.models.threshold.posterior import Posterior
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 _BY_REGIME = (*DRAW_DIMS, "regime")
 
 
-class ThresholdFit(ProjectingFit):
+class ThresholdFit(StructuralFit):
     """The posterior, or least-squares estimate, of a `ThresholdVAR`.
 
     Regimes are numbered from 1, lowest values of the transition variable first; those after a
@@ -304,8 +305,7 @@ class ThresholdFit(ProjectingFit):
 
     @cached_property
     def _law(self) -> Law:
-        padded = self.posterior.reindex(lag=1 + np.arange(self._sample.lags), fill_value=0.0)
-        return laws.pooled(laws.law_of(padded))
+        return self._regime_laws()
 
     def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         self.model._check_complete(sample)
@@ -336,9 +336,12 @@ class ThresholdFit(ProjectingFit):
         )
         return values, equal_mixture(mean, sd)
 
+    def _regime_rows(self) -> NDArray:
+        return self._grid.regimes(self._choice).mT
+
     def _in_own_regime(self) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """Yield, for each regime, where it holds ``(n, time, m)``, its means there and its factor."""
-        regimes = self._grid.regimes(self._choice)[..., self._grid.fitted].mT
+        regimes = self._regime_rows()[:, self._grid.fitted]
         for regime in self._regime_numbers - 1:
             law = laws.taken(self._law, (slice(None), regime))
             yield (

@@ -53,15 +53,15 @@ class Posterior:
 
     def _log_normaliser(self, moments: NDArray, degrees: NDArray | float) -> NDArray:
         k, m = self.grid.k, len(self.block)
-        logs = np.log(splits.eliminate(moments, k + m)[0])
+        logs = np.log(splits.eliminate(moments)[0])
         gammas = sum(gammaln((degrees - j) / 2) for j in range(m))
         return gammas - (m * logs[:k].sum(0) + degrees * (logs[k:].sum(0) + m * np.log(np.pi))) / 2
 
     def _score(self, log_tightness: float) -> splits.Score:
-        prior = self._moments(log_tightness)[..., None]
+        prior = splits.pack(self._moments(log_tightness))[:, None]
         constant = self._log_normaliser(prior.copy(), self.degrees)
         return lambda moments: (
-            self._log_normaliser(moments + prior, self.degrees + moments[0, 0]) - constant
+            self._log_normaliser(moments + prior, self.degrees + moments[0]) - constant
         )
 
     def _at(self, log_tightness: float) -> Table:

@@ -1,9 +1,11 @@
 """Regressions on every way of cutting sorted rows, from cumulative cross-products.
 
-Matrices lead and candidates trail, as ``(size, size, ...)``: with thousands of small matrices,
-eliminating one pivot from all at once is several times faster than factorising each.
+A matrix is packed as its lower triangle, column after column, along the first axis, and candidates
+run along the others. With thousands of small matrices, eliminating one pivot from all at once is
+several times faster than factorising each.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,36 +14,47 @@ from numpy.typing import NDArray
 
 _CHUNK = 4096  # candidates eliminated together, which keeps them in the cache
 
-# (cross-products (size, size, N)) -> a score (..., N) that adds up over regimes
+# (packed cross-products (..., N)) -> a score (..., N) that adds up over regimes
 Score = Callable[[NDArray], NDArray]
 
 
+def pack(matrix: NDArray) -> NDArray:
+    """Return a symmetric matrix's lower triangle."""
+    return matrix[np.triu_indices(len(matrix))]
+
+
+def _column_starts(size: int) -> list[int]:
+    return [j * size - j * (j - 1) // 2 for j in range(size + 1)]
+
+
 def cumulative(rows: NDArray) -> NDArray:
-    """Return ``(size, size, ..., n + 1)``: running cross-products of ``rows (size, ..., n)``."""
-    totals = np.zeros((len(rows), *rows.shape[:-1], rows.shape[-1] + 1))
+    """Return ``(packed, ..., n + 1)``: running cross-products of ``rows (size, ..., n)``."""
+    starts = _column_starts(len(rows))
+    totals = np.zeros((starts[-1], *rows.shape[1:-1], rows.shape[-1] + 1))
     for j, column in enumerate(rows):
-        np.cumsum(rows[j:] * column, axis=-1, out=totals[j:, j, ..., 1:])
-    return totals  # only the lower triangle is filled, and only it is ever read
+        np.multiply(rows[j:], column, out=totals[starts[j] : starts[j + 1], ..., 1:])
+    return np.cumsum(totals, axis=-1, out=totals)
 
 
-def eliminate(moments: NDArray, count: int) -> tuple[NDArray, NDArray]:
-    """Regress out the first ``count`` columns in place; return the pivots and what is left.
+def eliminate(moments: NDArray, count: int | None = None) -> tuple[NDArray, NDArray]:
+    """Regress out the first ``count`` columns (or all) in place; return the pivots and what is left.
 
     A column that adds nothing to those before it is skipped, as a generalised inverse would.
     """
-    index = np.arange(count)
-    floors = 1e-10 * moments[index, index] + 1e-300
-    for j in index:
-        column = moments[j + 1 :, j]
-        ratios = column / np.where(moments[j, j] > floors[j], moments[j, j], np.inf)
+    starts = _column_starts(math.isqrt(2 * len(moments)))
+    diagonal = starts[: len(starts) - 1 if count is None else count]
+    floors = 1e-10 * moments[diagonal] + 1e-300
+    for j, start in enumerate(diagonal):
+        column = moments[start + 1 : starts[j + 1]]
+        ratios = column * (1 / np.where(moments[start] > floors[j], moments[start], np.inf))
         for i in range(len(column)):
-            moments[j + 1 + i :, j + 1 + i] -= ratios[i:] * column[i]
-    return moments[index, index], moments[count:, count:]
+            moments[starts[j + 1 + i] : starts[j + 2 + i]] -= ratios[i:] * column[i]
+    return moments[diagonal], moments[starts[len(diagonal)] :]
 
 
 def log_determinant(squares: NDArray) -> NDArray:
-    """Return the log determinants of ``(m, m, ...)``, or infinity for a perfect fit."""
-    pivots = eliminate(squares.copy(), len(squares))[0]
+    """Return the log determinants of packed matrices, or infinity for a perfect fit."""
+    pivots = eliminate(squares.copy())[0]
     return np.where((pivots > 1e-9).all(0), np.log(np.maximum(pivots, 1e-9)).sum(0), np.inf)
 
 
@@ -73,12 +86,12 @@ def search(
     """
     (used,) = np.nonzero(np.any(groups, axis=0))
     if regimes == 1:
-        total = sum(score((rows[:, group] @ rows[:, group].T)[..., None]) for group in groups)
+        total = sum(score(pack(rows[:, group] @ rows[:, group].T)[:, None]) for group in groups)
         return Candidates(np.ones(1, int), np.zeros((1, 0)), np.asarray(total))
     order = used[np.argsort(values[:, used], axis=1, kind="stable")]
     ordered, n = np.take_along_axis(values, order, axis=1), len(used)
-    sums = [cumulative(rows[:, order] * group[order]) for group in groups]
-    counts = np.array([total[0, 0] for total in sums])  # the first column is the constant
+    sums = [cumulative((rows * group).take(order, 1)) for group in groups]
+    counts = np.array([total[0] for total in sums])  # the first column is the constant
     fewest = np.array([fewest_rows(group.sum(), trim, least) for group in groups])[:, None, None]
 
     # A cut can fall only between different values, so that ties stay together.
@@ -86,11 +99,11 @@ def search(
     allowed &= ((counts >= fewest) & (counts[..., -1:] - counts >= fewest)).all(0)
     delay, cut = np.nonzero(allowed)
     places = delay * (n + 1) + cut
-    flat = [total.reshape(len(rows), len(rows), -1) for total in sums]
+    flat = [total.reshape(len(total), -1) for total in sums]
 
     def between(start: NDArray, end: NDArray) -> NDArray:
         chunks = [slice(i, i + _CHUNK) for i in range(0, max(len(end), 1), _CHUNK)]
-        parts = [sum(score(t.take(end[c], 2) - t.take(start[c], 2)) for t in flat) for c in chunks]
+        parts = [sum(score(t.take(end[c], 1) - t.take(start[c], 1)) for t in flat) for c in chunks]
         return np.concatenate(parts, axis=-1)
 
     outer = between(np.append(places - cut, places), np.append(places, places - cut + n))

@@ -1,0 +1,1 @@
+"""Shocks and what follows from them, written once for every model."""
