@@ -8,7 +8,7 @@ from importlib import import_module
 import jax
 import pytest
 
-CASES = ("qualvar", "changepoint", "probit", "threshold")
+CASES = ("qualvar", "changepoint", "probit", "threshold", "responses")
 
 
 def main() -> None:

@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.special import betaln, logsumexp, softmax
 
 import bayesvar as bv
 from bayesvar.samplers.driver import run_chunk
 from benchmarks import mcmcpack, measure
 from benchmarks.measure import Row
 from tests import real_data
+from tests.monte_carlo import assert_mean
 
 PRIOR = bv.priors.FixedHierarchy(
     mean=0.0, variance=1.0, scale=1.0, degrees_of_freedom=3.0, stay_alpha=20.0, stay_beta=0.1
@@ -33,7 +36,28 @@ def quantities(fit: bv.Fit) -> np.ndarray:
     return np.concatenate([flat, own["covariance"], own["break_row"] - 3], axis=2)
 
 
-def against_mcmcpack(seeds: Sequence[int]) -> Row:
+def exact_breaks(table: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """Return the breaks' mean rows, and the chance that the first is before row 80, by summation."""
+    rows, n = np.column_stack([np.ones(len(table)), table]), len(table)
+    prefix = np.cumsum([np.outer(row, row) for row in [0 * rows[0], *rows]], axis=0)
+    variances = np.exp(np.linspace(-5, 4, 250))[:, None]
+    log_prior = stats.invgamma.logpdf(variances, 2, scale=0.5) + np.log(variances)
+    segments = np.full((n + 1, n + 1), -np.inf)
+    for start in range(n):
+        moments = prefix[start + 1 :] - prefix[start]
+        spectrum, basis = np.linalg.eigh(moments[:, :4, :4])
+        shifted, cross = spectrum + variances[..., None], (moments[:, 4:, :4] @ basis)[:, 0]
+        squares = (moments[:, 4, 4] - (cross**2 / shifted).sum(2)) / variances
+        logs = -(squares + np.log(shifted).sum(2) + (moments[:, 0, 0] - 4) * np.log(variances)) / 2
+        segments[start, start + 1 :] = logsumexp(logs + log_prior, axis=0)
+    ended = segments + betaln(
+        20 + np.maximum(np.arange(n + 1) - np.arange(n + 1)[:, None] - 1, 0), 1.1
+    )
+    joint = softmax(ended[0, :, None] + ended + segments[:, n])
+    return np.array([joint.sum(1), joint.sum(0)]) @ np.arange(n + 1), joint[:80].sum()
+
+
+def against_mcmcpack(seeds: Sequence[int]) -> Iterator[Row]:
     """Compare ESS per second on an AR(3) of industrial production growth."""
     series = real_data.he()["growth"]
     table = pd.DataFrame(
@@ -41,16 +65,23 @@ def against_mcmcpack(seeds: Sequence[int]) -> Row:
     ).dropna()
     model = bv.ChangePointVAR(lags=3, regimes=3, max_regimes=3, prior=PRIOR)
     model.fit(series, seed=0, progress=False)
-    pairs = []
+    pairs, (exact, exact_early) = [], exact_breaks(table)
     for seed in seeds:
         theirs, slow = mcmcpack.run(SAME_IN_R, table, seed)
         fit, seconds = measure.timed(model.fit, series, seed=seed, progress=False)
-        measure.check_same_posterior(quantities(fit), theirs)
+        # MCMCpack stays in one mode of the first break, which flatters its ESS; so the exact
+        # posterior, not it, is the referee of ours.
+        assert_mean(fit.posterior["break_row"] - 3, exact)
+        early = [(draws[..., -2] < 80).mean() for draws in (quantities(fit), theirs)]
         pairs.append(
             (measure.worst_ess(quantities(fit)) / seconds, measure.worst_ess(theirs) / slow)
         )
-    return measure.ratio_row(
-        "Change-point AR(3), three regimes", "ESS/s against MCMCregressChange", pairs
+    case = "Change-point AR(3), three regimes"
+    yield measure.ratio_row(case, "ESS/s against MCMCregressChange", pairs)
+    yield Row(
+        case,
+        f"chance of a break before 1971; exactly {exact_early:.2f}",
+        *(f"{p:.2f}" for p in early),
     )
 
 
@@ -83,4 +114,4 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
     )
     seconds, peak = measure.cold(simulated_fit, 5000)
     yield Row(case, "5,000 rows in a new process", f"{seconds:.0f} s, {peak:.0f} MB")
-    yield against_mcmcpack(seeds)
+    yield from against_mcmcpack(seeds)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayesvar as bv
+from bayesvar.models.threshold.grid import Grid
 from bayesvar.samplers.runtime import one_blas_thread
 from benchmarks import measure
 from benchmarks.measure import Row
@@ -31,14 +32,16 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
     data, model = sample(), bv.ThresholdVAR(**OPTIONS, structural_break=True, break_trim=0.3)
     regression, pairs = brute_force.regression(data, 3, 5, "term_spread"), []
     for _ in seeds:
-        fit, seconds = measure.timed(model.fit_ml, data)
         with one_blas_thread():
+            (_, profile), seconds = measure.timed(
+                Grid(model, model._prepare(data)).least_squares, [0, 1]
+            )
             theirs, slow = measure.timed(brute_force.search, *regression, break_trim=0.3)
-        np.testing.assert_allclose(fit.profile().min(), theirs[0])
+        np.testing.assert_allclose(min(row[-1] for row in profile), theirs[0])
         pairs.append((seconds, slow))
     case = "Break and thresholds, 182 rows, 5 delays"
     yield measure.ratio_row(
-        case, "seconds against least squares at each point", pairs, larger=False
+        case, "the search's seconds against least squares at each point", pairs, larger=False
     )
     seconds, peak = measure.cold(bootstrap)
     yield Row(

@@ -30,6 +30,7 @@ MODELS = {
         by_equation=True,
         **SHARED,
     ),
+    "student": bv.BVAR(variables=NAMES, errors="student", **SHARED),
     "qualvar": bv.QualVAR(indicator="grade", variables=NAMES, **SHARED),
     "changepoint": bv.ChangePointVAR(
         variables=NAMES,

@@ -68,4 +68,4 @@ def stacked(items):
 
 
 def side_by_side(*arrays):
-    return np.hstack([np.reshape(array, (len(array), -1)) for array in arrays])
+    return np.hstack([np.reshape(array, (len(array), array[0].size)) for array in arrays])

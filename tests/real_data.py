@@ -106,3 +106,17 @@ def galvao():
         "spread": rates["GS10"] - rates["TB3MS"],
     }
     return pd.DataFrame(columns).loc["1953Q2":"2000Q4"]
+
+
+def romer():
+    raw = read("us_monthly.csv", "M")
+    columns = {
+        "output_growth": growth(raw["INDPRO"]),
+        "inflation": growth(raw["PCEPI"]),
+        "term_spread": raw["GS10"] - raw["FEDFUNDS"],
+        "fed_funds": raw["FEDFUNDS"],
+        "romer": raw.index.astype(str).isin(
+            ["1959-03", "1965-12", "1968-12", "1974-04", "1978-08", "1988-12"]
+        ),
+    }
+    return pd.DataFrame(columns).loc["1959-02":"1996-09"]

@@ -60,11 +60,38 @@ def test_events_are_counted_on_the_paths_and_traced_through_the_sample(fit):
     name = fit._explained.names[0]
     event, forecast = bv.events.below(name, 0.1, at=2), fit.forecast(3, exogenous=future(fit))
     assert forecast.event_probability(event) == (forecast.paths[:, :, 1, 0] < 0.1).mean()
-    if not isinstance(fit.model, bv.ChangePointVAR):
-        traced = fit.event_probability(event)
-        assert traced.loc["1995Q1", "realised"] == (fit.data.loc["1995Q2", name] < 0.1)
-        assert traced["probability"].between(0, 1).all()
-        assert fit.plot_event(event).axes[0].get_title("left").endswith("below 0.1 in period 2")
+    traced = fit.event_probability(event)
+    assert traced.loc["1995Q1", "realised"] == (fit.data.loc["1995Q2", name] < 0.1)
+    assert traced["probability"].between(0, 1).all()
+    assert fit.plot_event(event).axes[0].get_title("left").endswith("below 0.1 in period 2")
+
+
+def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
+    if isinstance(fit.model, bv.DirectProbit):
+        with pytest.raises(bv.ModelError, match="has no VAR"):
+            fit.irf(3)
+        return
+    parts = fit.historical_decomposition(ordering=fit._var_names[::-1])
+    actual = fit.data[NAMES].loc[parts.draws.indexes["time"]]
+    gap = parts.draws.sum("shock").sel(variable=NAMES) - actual.to_numpy()
+    assert np.nanmax(np.abs(gap)) < 1e-9
+    np.testing.assert_allclose(fit.fevd(3).draws.sum("shock"), 1)
+    results = [parts, fit.irf(3), fit.response(NAMES[0], 3, start="mean")]
+    assert results[1].draws.dims[-3:] == ("horizon", "variable", "shock")
+    for result in results:
+        assert np.isfinite(result.draws).all()
+        result.plot(NAMES[1]).savefig(io.BytesIO(), format="png", dpi=30)
+
+
+def test_a_scenario_is_met_or_refused(fit):
+    def scenario():
+        return fit.forecast(3, conditions={NAMES[0]: {"2000Q2": 2.5}}, exogenous=future(fit))
+
+    if isinstance(fit.model, bv.QRVAR | bv.ThresholdVAR | bv.DirectProbit):
+        with pytest.raises(bv.ModelError, match="cannot forecast under conditions"):
+            scenario()
+    else:
+        assert (scenario().paths.sel(time="2000Q2", variable=NAMES[0]) == 2.5).all()
 
 
 def test_extending_equals_a_longer_run(fit, name):
@@ -80,7 +107,8 @@ def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     xr.testing.assert_identical(*(f.forecast(3, exogenous=future(f)).paths for f in (loaded, fit)))
     xr.testing.assert_identical(loaded.extend(5).posterior, fit.extend(5).posterior)
-    assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
+    if getattr(fit.model, "errors", None) != "student":
+        assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
 
 
 def test_files_of_every_format_version_open(name):

@@ -30,6 +30,7 @@ MEAN = np.zeros((K, M))
 MEAN[2 : 2 + M] = 0.6 * np.eye(M)
 LOOSE = np.array([2.0, 4.0] + [0.0] * (P * M))
 SHRUNK = np.array([0.0, 0.0] + [1.0] * M + [4.0] * M)
+NORMAL = np.zeros(0)
 MISSING = np.array([[0, 1], [4, 2], [5, 2], [5, 1], [EXCLUDED, 1], [T - 1, 2]])
 
 
@@ -57,7 +58,12 @@ def spectral_radius(coefficients):
     return np.abs(np.linalg.eigvals(np.vstack([coefficients[2:].T, np.eye(M, P * M)]))).max()
 
 
-def draw_jointly(rng, latent, gaps, stationary=False):
+def draw_tails(rng):
+    excess = rng.gamma(2, 10)
+    return np.append(np.log(excess), rng.chisquare(2 + excess, T - P) / (2 + excess))
+
+
+def draw_jointly(rng, latent, gaps, stationary=False, tails=NORMAL):
     log_tightness, coefficients, root = draw_parameters(rng, latent)
     while stationary and spectral_radius(coefficients) >= 1:
         log_tightness, coefficients, root = draw_parameters(rng, latent)
@@ -66,7 +72,9 @@ def draw_jointly(rng, latent, gaps, stationary=False):
     values = ANCHOR_SD * rng.normal(size=(T, M))
     for t in np.flatnonzero(modelled):
         row = np.concatenate([deterministic[t], values[t - 1], values[t - 2]])
-        values[t] = row @ coefficients + root @ rng.normal(size=M)
+        values[t] = row @ coefficients + root @ rng.normal(size=M) / (
+            tails[1 + t - P] ** 0.5 if len(tails) else 1
+        )
     anchor = np.outer(~modelled, np.ones(M)) / ANCHOR_SD**2
     cells = MISSING if gaps else MISSING[:0]
     series = Series(values, deterministic[P:], modelled[P:] * 1.0, 0 * anchor, anchor, *cells.T)
@@ -85,19 +93,24 @@ def gibbs_alone(key, state, problem, gain):
     return state._replace(values=values), {}
 
 
-def qualvar_drift(classes, gaps, stationary=False, replicates=2500, latent_only=False):
+def qualvar_drift(
+    classes, gaps, stationary=False, replicates=2500, latent_only=False, student=False
+):
     rng = np.random.default_rng(classes + 10 * gaps)
     size = T + classes - 1
     metric = learn_metric(rng.normal(size=(300, size)) * 0.7 + 0.4 * rng.normal(size=(300, 1)), P)
     states, problems = [], []
     for _ in range(replicates):
-        series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary)
+        tails = draw_tails(rng) if student else NORMAL
+        series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary, tails)
         log_gaps = rng.normal(size=classes - 2)
         labels = np.searchsorted(np.append(0, np.exp(log_gaps).cumsum()), series.values[:, 0])
         if gaps:
             labels[[1, 5, T - 2, T - 1]] = latent_coordinates.UNKNOWN
         states.append(
-            qualvar.State(series.values, log_gaps, log_tightness, equations, np.log(0.2), metric)
+            qualvar.State(
+                series.values, log_gaps, log_tightness, equations, np.log(0.2), metric, tails
+            )
         )
         problems.append(qualvar.Problem(series, labels, PRIOR))
     states, problems = stacked(states), stacked(problems)
@@ -108,11 +121,18 @@ def qualvar_drift(classes, gaps, stationary=False, replicates=2500, latent_only=
         assert not stationary or max(radius) < 1
         if latent_only:
             return side_by_side(state.values[:, :, 0], errors[:, :, 0], (errors**2).sum(1))
-        unknown = [state.values[:, :, 0], state.values[:, *MISSING.T] if gaps else errors[:, 0]]
+        tails = [state.tails, state.tails[:, 1:] * (errors**2).sum(2)] if student else []
+        unknown = [
+            *tails,
+            state.values[:, :, 0],
+            state.values[:, *MISSING.T] if gaps else errors[:, 0],
+        ]
         sums = [(errors**2).sum(1), (errors[:, 1:] * errors[:, :-1]).sum(1), np.array(radius)]
         return side_by_side(*unknown, *sums, state.log_gaps, state.log_tightness, state.equations)
 
-    kernel = gibbs_alone if latent_only else qualvar.QualVARKernel(classes, True, stationary)
+    kernel = (
+        gibbs_alone if latent_only else qualvar.QualVARKernel(classes, True, stationary, student)
+    )
     return drift(kernel, states, problems, statistics)
 
 
@@ -165,21 +185,31 @@ def test_redrawing_until_stable_without_the_metropolis_step_is_detected(monkeypa
     assert qualvar_drift(2, False, stationary=True, replicates=10_000) > 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("classes", "gaps"), [(2, False), (4, True)])
+def test_qualvar_kernel_with_student_errors_keeps_the_joint_distribution(classes, gaps):
+    assert qualvar_drift(classes, gaps, student=True) < 1
+
+
+@pytest.mark.parametrize("student", [False, True])
 @pytest.mark.parametrize("broken", [False, True])
-def test_bvar_kernel_keeps_the_joint_distribution_unless_broken(broken):
+def test_bvar_kernel_keeps_the_joint_distribution_unless_broken(broken, student):
     rng = np.random.default_rng(1)
-    drawn = [draw_jointly(rng, latent=False, gaps=True) for _ in range(2500)]
+    tails = [draw_tails(rng) if student else NORMAL for _ in range(2500)]
+    drawn = [draw_jointly(rng, latent=False, gaps=True, tails=own) for own in tails]
     prior = PRIOR._replace(degrees_of_freedom=DEGREES + 6 * broken)
-    states = stacked([bvar.State(series.values, tightness) for series, tightness, _ in drawn])
+    states = stacked(
+        [bvar.State(d[0].values, d[1], own) for d, own in zip(drawn, tails, strict=True)]
+    )
     problems = stacked([bvar.Problem(series, prior) for series, *_ in drawn])
 
     def statistics(state):
         changes = np.diff(state.values, axis=1)
         return side_by_side(
-            state.values[:, *MISSING.T], state.log_tightness, (changes**2).sum((1, 2))
+            state.values[:, *MISSING.T], state.tails, state.log_tightness, (changes**2).sum((1, 2))
         )
 
-    assert (drift(bvar.MissingDataKernel(True), states, problems, statistics) > 1) == broken
+    assert (drift(bvar.GibbsKernel(True, student), states, problems, statistics) > 1) == broken
 
 
 def test_stability_agrees_with_eigenvalues():

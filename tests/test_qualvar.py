@@ -196,3 +196,21 @@ def test_monthly_model_converges_with_the_draws_that_it_asks_for():
         fit = fit.extend(int(fit.diagnostics.advice.split("extend(")[1].split(")")[0]))
         print(fit.diagnostics)
     assert_converged_from_far_apart(fit)
+
+
+def test_a_scenario_of_recession_and_the_size_of_its_shocks(fit):
+    plain, slump = fit.forecast(4), fit.forecast(4, conditions={"recession": [1, 1]})
+    assert slump.probability().iloc[:2].tolist() == pytest.approx([1, 1])
+    assert (slump.paths.sel(variable="recession")[..., :2] > 0).all()
+    assert (slump.mean()["gdp_growth"].iloc[:2] < plain.mean()["gdp_growth"].iloc[:2] - 1).all()
+
+    values, means, _ = fit._one_step()
+    in_recession = fit.data["recession"].to_numpy()[5:] == 1
+    impact = fit.irf(0, ordering=["recession", *fit.data.columns[:4]], unit="event").draws[
+        :, :, 0, -1, -1
+    ]
+    np.testing.assert_allclose(impact, (values - means)[:, :, in_recession, -1].mean(2))
+    assert (
+        fit.response("recession", 4, start="mean").mean().sel(variable="P(recession)", horizon=1)
+        > 0
+    )
