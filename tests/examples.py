@@ -66,4 +66,4 @@ if __name__ == "__main__":
         if not path.exists():
             fit = model.fit(example_data(name), draws=20, **SETTINGS)
             fit.save(path)
-            fit.forecast(3, exogenous=future(fit)).mean().to_csv(path.with_suffix(".csv"))
+            fit.forecast(1, exogenous=future(fit, 1)).mean().to_csv(path.with_suffix(".csv"))

@@ -59,10 +59,8 @@ def test_multi_step_forecasts_equal_statsmodels_at_the_same_parameters(macro):
     # Averaging over parameters moves a multi-step mean a little, so this is only approximate.
     assert (np.abs(fit.forecast(8).mean() - path) < 0.1 * spread).all(axis=None)
 
-    fit.posterior["intercept"][:] = reference.intercept
-    fit.posterior["coefficients"][:] = reference.coefs
-    fit.posterior["covariance"][:] = reference.sigma_u
-    forecast = fit.forecast(8)
+    forecast = bv.BVAR(lags=LAGS).fit_ml(macro).forecast(8)
+    spread *= np.sqrt(67 / 77)  # ours divides by the rows, theirs by the degrees of freedom
     np.testing.assert_allclose(forecast.mean(), path)
     np.testing.assert_allclose(
         forecast.log_density(forecast.mean() + 1), stats.norm.logpdf(1, 0, spread)

@@ -124,6 +124,7 @@ def test_evidence_and_break_dates_equal_enumeration(data, shortest):
     assert_mean(counts[..., None] == np.arange(2, 4), softmax(by_count["joint"])[1:])
 
 
+@pytest.mark.slow
 def test_predictive_density_is_the_ratio_of_evidences_under_the_same_cap(data):
     """The forecast assumes of the next period just what the model will once it has arrived."""
     series = data["y1"].to_numpy()

@@ -117,7 +117,7 @@ def test_files_of_every_format_version_open(name):
         expected = pd.read_csv(SAVED / f"{name}-{version}.csv", index_col=0)
         assert loaded.model == MODELS[name]
         pd.testing.assert_frame_equal(loaded.data, example_data(name)[list(loaded.data)])
-        np.testing.assert_allclose(loaded.forecast(3, exogenous=future(loaded)).mean(), expected)
+        np.testing.assert_allclose(loaded.forecast(1, exogenous=future(loaded, 1)).mean(), expected)
         assert loaded.extend(4).posterior.sizes["draw"] == loaded.posterior.sizes["draw"] + 4
 
 

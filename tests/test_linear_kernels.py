@@ -235,7 +235,7 @@ def test_the_projected_gradient_equals_automatic_differentiation():
     projection = latent_gradient.project(series.values, series, PRIOR)
     ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
     np.testing.assert_allclose(
-        np.hstack(ours), np.hstack(jax.jit(jax.grad(density, (0, 1)))(*point))
+        np.hstack(ours), np.hstack(jax.jit(jax.jacfwd(density, (0, 1)))(*point))
     )
 
 
