@@ -77,22 +77,30 @@ def test_table_1():
     assert found["variance", "growth", True].p_value < 0.05
 
 
+def scores(traced):
+    """Return the quadratic, log and Kuipers scores."""
+    chance, happened = traced["probability"].clip(1 / 4000, 1 - 1 / 4000), traced["realised"] == 1
+    kuipers = (chance[happened] > 0.5).mean() - (chance[~happened] > 0.5).mean()
+    return (
+        2 * ((chance - happened) ** 2).mean(),
+        -np.log(chance.where(happened, 1 - chance)).mean(),
+        kuipers,
+    )
+
+
 @pytest.mark.slow
 def test_tables_3_and_4():
-    data, scores = real_data.galvao(), {}
+    data, quadratic = real_data.galvao(), {}
     for name in FAMILY:
         fit = estimate(name)
-        for label, event in EVENTS.items():
-            traced = fit.event_probability(event)
-            scores[name, label] = 2 * ((traced["probability"] - traced["realised"]) ** 2)
-        forecast = fit.forecast(5, data=data)
+        traced = [fit.event_probability(event) for event in EVENTS.values()]
+        table = [scores(each[start:]) for start in ("1954", "1983") for each in traced]
+        forecast, quadratic[name] = fit.forecast(5, data=data), table[0][0]
         ahead = [*EVENTS.values(), *(bv.events.below("growth", at=h) for h in range(1, 6))]
         print(
             name,
-            [f"{scores[name, e][start:].mean():.3f}" for start in ("1954", "1983") for e in EVENTS],
-            end=" ",
+            np.round(table, 3).ravel().tolist(),
+            [round(100 * forecast.event_probability(e)) for e in ahead],
         )
-        print([round(100 * forecast.event_probability(event)) for event in ahead])
-    assert scores["SBTVAR", "A"].mean() < scores["TVAR", "A"].mean() < scores["VAR", "A"].mean()
-    happened = bv.events.realised(EVENTS["A"], data)
-    assert happened["1979Q3":"1980Q2"].all()
+    assert quadratic["SBTVAR"] < quadratic["TVAR"] < quadratic["VAR"]
+    assert bv.events.realised(EVENTS["A"], data)["1979Q3":"1980Q2"].all()

@@ -165,4 +165,5 @@ def condition(
         sd[part] = np.sqrt(
             np.maximum(sd[part] ** 2 - (gains * covariances).sum(-1), (1e-9 * sd[part]) ** 2)
         )
+    sd[cells] = 1e-12 * paths.sd[cells]  # zero, but safe to divide by
     return Paths(values, mean, sd)
