@@ -39,10 +39,12 @@ def test_state_sampler_equals_enumeration_of_every_path(count, shortest):
             weights.append(logs[path, np.arange(n)].sum() + np.log(moves).sum())
             outcomes.append(np.searchsorted(path, np.arange(5)))
     keys = jax.random.split(make_key(0), 40_000)
-    assert_frequencies(DRAW_EDGES(keys, logs, leave, count, shortest), outcomes, softmax(weights))
+    assert_frequencies(
+        DRAW_EDGES(keys, logs, leave, count, shortest, logs.shape[1]), outcomes, softmax(weights)
+    )
 
 
-DRAW_EDGES = jax.jit(jax.vmap(states.draw_edges, (0, None, None, None, None)))
+DRAW_EDGES = jax.jit(jax.vmap(states.draw_edges, (0, None, None, None, None, None)))
 
 N, M, K, CAP, SHORTEST = 12, 2, 3, 3, 2
 
@@ -108,7 +110,7 @@ def changepoint_drift(breaking=6, kernel=None, replicates=3000):
     prefixes = [
         np.cumsum([np.outer(r, r) for r in [0 * rows[0], *rows]], axis=0) for rows, _ in drawn
     ]
-    problem = Problem(drawn[0][0], prefixes[0], prior, SHORTEST, np.zeros(CAP), np.eye(breaking))
+    problem = Problem(drawn[0][0], prefixes[0], prior, SHORTEST, np.zeros(CAP), np.eye(breaking), N)
     # Any table is a valid proposal, so one serves all replicates; this one has coarse cells.
     guide = ChangePointKernel(True).first_guide(problem)
     guide = guide._replace(

@@ -20,6 +20,13 @@ def lagged(values: Any, lags: int) -> list[Any]:
     return [values[lags - lag : len(values) - lag] for lag in (*range(1, lags + 1), 0)]
 
 
+def padded(array: NDArray, spare: int, fill: float = 0, axis: int = 0) -> NDArray:
+    """Return an array with ``spare`` more entries at the end of an axis."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = 0, spare
+    return np.pad(array, widths, constant_values=fill)
+
+
 class Design:
     """The standardised regression of a sample."""
 

@@ -104,3 +104,23 @@ def matching(index: pd.Index, periods: Iterable[str], option: str) -> NDArray:
                 f"Write each period as the index does, such as {str(index[-1])!r}."
             ) from None
     return found
+
+
+def between(index: pd.Index, first: object, last: object, option: str) -> NDArray:
+    """Mark the entries from one period to another, both included; ``None`` leaves an end open."""
+    inside = np.ones(len(index), dtype=bool)
+    dated = isinstance(index, pd.PeriodIndex)
+    for bound, is_first in ((first, True), (last, False)):
+        if bound is None:
+            continue
+        matching(index, [str(bound)], option)  # which refuses what is not a period
+        if dated:
+            period = pd.Period(str(bound))
+            inside &= (
+                index.end_time >= period.start_time
+                if is_first
+                else index.start_time <= period.end_time
+            )
+        else:
+            inside &= index >= int(str(bound)) if is_first else index <= int(str(bound))
+    return inside

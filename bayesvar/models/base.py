@@ -10,9 +10,10 @@ import pandas as pd
 
 from bayesvar import priors
 from bayesvar.data.sample import Sample, prepare
-from bayesvar.errors import ModelError, whole_number
+from bayesvar.errors import ModelError, one_of, whole_number
 from bayesvar.results.fit import Fit
 from bayesvar.samplers.driver import Settings
+from bayesvar.samplers.runtime import DEVICES
 
 FitType = TypeVar("FitType", bound=Fit)
 
@@ -20,6 +21,20 @@ FitType = TypeVar("FitType", bound=Fit)
 def resolve_seed(seed: int | None) -> int:
     """Return the user's seed, or a fresh one."""
     return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
+
+
+def checked_settings(
+    draws: int, tune: int, chains: int, thin: int, seed: int | None, device: str
+) -> Settings:
+    """Check the options of a fit. The device is looked for later, where the fit is run."""
+    return Settings(
+        draws=whole_number("draws", draws, 1),
+        tune=whole_number("tune", tune, 0),
+        chains=whole_number("chains", chains, 1),
+        thin=whole_number("thin", thin, 1),
+        seed=resolve_seed(seed),
+        device=one_of("device", device, DEVICES),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +49,7 @@ class Model(ABC, Generic[FitType]):
 
     _priors: ClassVar[tuple[type, ...]]  # those it takes, the default first
     _least_lags: ClassVar[int] = 0
+    _takes_gaps: ClassVar[bool] = False  # whether its variables may have missing values
 
     def __post_init__(self) -> None:
         self._set("lags", self._checked_lags())
@@ -46,9 +62,9 @@ class Model(ABC, Generic[FitType]):
                 f"{type(self).__name__} takes {kinds} as its prior, not {self.prior!r}."
             )
         if self.variables is not None:
-            self._set("variables", _texts(self.variables))
-        self._set("exogenous", _texts(self.exogenous))
-        self._set("exclude", _texts(self.exclude))
+            self._set("variables", texts(self.variables))
+        self._set("exogenous", texts(self.exogenous))
+        self._set("exclude", texts(self.exclude))
         named = [*(self.variables or ()), *self.exogenous]
         for name in named:
             if named.count(name) > 1:
@@ -92,6 +108,7 @@ class Model(ABC, Generic[FitType]):
         thin: int = 1,
         seed: int | None = None,
         progress: bool = True,
+        device: str = "auto",
     ) -> FitType:
         """Sample the posterior.
 
@@ -111,6 +128,8 @@ class Model(ABC, Generic[FitType]):
             The same seed gives the same draws. By default one is drawn and kept as ``fit.seed``.
         progress
             Show a progress bar in a terminal or notebook.
+        device
+            Where the chains run: ``"cpu"``, ``"gpu"``, or ``"auto"`` for a GPU if there is one.
 
         Raises
         ------
@@ -122,13 +141,7 @@ class Model(ABC, Generic[FitType]):
         ConvergenceWarning
             If any R-hat is above 1.01 or any effective sample size below 400.
         """
-        settings = Settings(
-            draws=whole_number("draws", draws, 1),
-            tune=whole_number("tune", tune, 0),
-            chains=whole_number("chains", chains, 1),
-            thin=whole_number("thin", thin, 1),
-            seed=resolve_seed(seed),
-        )
+        settings = checked_settings(draws, tune, chains, thin, seed, device)
         fit = self._fit_type()(self, self._prepare(data), settings)._run(progress)
         fit._check()
         return fit
@@ -145,7 +158,7 @@ def check_indicator(model: Any) -> None:
         raise ModelError(f"{model.indicator!r} cannot be both the indicator and exogenous.")
 
 
-def _texts(value: object) -> tuple[str, ...]:
+def texts(value: object) -> tuple[str, ...]:
     """Take one name or several."""
     if value is None:
         return ()

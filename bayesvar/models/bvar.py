@@ -118,6 +118,7 @@ class BVAR(Estimable[BVARFit]):
     errors: str = "normal"
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
+    _takes_gaps = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.data.design import Design
+from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, listing, real_number
 from bayesvar.models import laws, synthetic
@@ -34,8 +34,8 @@ LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with 
 _MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
 
 
-def series_of(design: Design) -> Series:
-    """Return the arrays that the kernels take."""
+def series_of(design: Design, spare: int = 0) -> Series:
+    """Return the arrays that the kernels take, with ``spare`` rows that have no weight."""
     sample = design.sample
     rows, columns = sample.missing
     if len(rows) > _MAX_MISSING:
@@ -48,11 +48,11 @@ def series_of(design: Design) -> Series:
     guess = table.interpolate(limit_direction="both").fillna(0.0).to_numpy()
     spread = table[~sample.excluded].std().fillna(LATENT_ANCHOR_SD).to_numpy()
     return Series(
-        values=guess,
-        deterministic=design.deterministic,
-        weights=design.weights,
-        anchor_mean=guess,
-        anchor_precision=~sample.fitted[:, None] / spread**2,
+        values=padded(guess, spare),
+        deterministic=padded(design.deterministic, spare),
+        weights=padded(design.weights, spare),
+        anchor_mean=padded(guess, spare),
+        anchor_precision=padded(~sample.fitted[:, None] / spread**2, spare, 1.0),
         missing_periods=rows,
         missing_variables=columns + design.latent,
     )
@@ -131,7 +131,7 @@ class LinearFit(StructuralFit):
 
     @cached_property
     def _series(self) -> Series:
-        return series_of(self._design)
+        return series_of(self._design, self._spare)
 
     @cached_property
     def _prior(self) -> ConjugatePrior:
@@ -152,7 +152,7 @@ class LinearFit(StructuralFit):
                 DRAW_DIMS,
                 student.LEAST + np.exp(records["tails"][..., 0]),
             )
-            weights = records["tails"][..., 1:][..., self._design.weights > 0]
+            weights = records["tails"][..., 1:][..., self._series.weights > 0]
             posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
             posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")
         rows, columns = sample.missing

@@ -67,6 +67,12 @@ class ProjectingFit(EstimableFit):
         count = min(count, limit or count)
         return np.arange(count) * total // count
 
+    def _standing(self, origin: Any, data: pd.DataFrame | None) -> Sample:
+        """Return the data up to a forecast's origin."""
+        whole = self._sample if data is None else self._sample.like(data, self.model.exclude)
+        row = origin_row(whole, origin)
+        return whole if row == len(whole.index) - 1 else whole.through(row)
+
     def forecast(
         self,
         horizon: int,
@@ -97,9 +103,7 @@ class ProjectingFit(EstimableFit):
         data
             Stand in these data instead of those that were fitted, for instance newer ones.
         """
-        whole = self._sample if data is None else self._sample.like(data, self.model.exclude)
-        row = origin_row(whole, origin)
-        sample = whole if row == len(whole.index) - 1 else whole.through(row)
+        sample = self._standing(origin, data)
         index, regressors = laws.future(sample, horizon, exogenous, len(self._path_draws()))
         if conditions is not None and not self._takes_conditions:
             raise ModelError(
@@ -107,7 +111,7 @@ class ProjectingFit(EstimableFit):
                 "given its parameters. Use BVAR, QualVAR, ProbVAR or ChangePointVAR."
             )
         fixed = read_conditions(conditions, sample, index)
-        (start,) = self._starts(sample, [row], self._path_draws())
+        (start,) = self._starts(sample, [len(sample.index) - 1], self._path_draws())
         start = start._replace(conditions=fixed)
         values, mixture = self._project(start, regressors, self._seed_for(seed))
         paths = values.reshape(self._settings.chains, -1, *values.shape[1:])

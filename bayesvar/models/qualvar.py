@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from bayesvar.data.design import lagged
+from bayesvar.data.design import lagged, padded
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError, one_of, switch
 from bayesvar.models import laws
@@ -56,7 +56,8 @@ class QualVARFit(LinearFit, IndicatorFit):
         if not (len(series.missing_periods) or self._student):
             with double_precision(), one_blas_thread():
                 projection = jax.device_get(latent_gradient.project(series.values, series, prior))
-        return {"": Target(kernel, qualvar.Problem(series, indicator.labels, prior, projection))}
+        labels = padded(indicator.labels, self._spare, latent_coordinates.UNKNOWN)
+        return {"": Target(kernel, qualvar.Problem(series, labels, prior, projection))}
 
     def _refuse_flat_prior_if_separated(self) -> None:
         design, prior, labels = self._design, self._prior, self._indicator.labels
@@ -93,7 +94,8 @@ class QualVARFit(LinearFit, IndicatorFit):
     def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
         index = self._sample.index
         posterior = self._parameters(records)
-        posterior["latent"] = xr.DataArray(records["latent"], {"time": index}, (*DRAW_DIMS, "time"))
+        latent = records["latent"][..., : len(index)]
+        posterior["latent"] = xr.DataArray(latent, {"time": index}, (*DRAW_DIMS, "time"))
         reported = ["acceptance_rate", "step_size", "n_steps"]
         if self.model.stationary:
             reported.append("stable_share")
@@ -103,7 +105,7 @@ class QualVARFit(LinearFit, IndicatorFit):
         if (unknown := self._indicator.labels < 0).any():
             auxiliary.coords["time"] = index[unknown]
             for key in ("site_mean", "site_sd"):
-                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., unknown]
+                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., np.flatnonzero(unknown)]
         return posterior, stats, auxiliary
 
     def _cuts(self) -> NDArray:
@@ -227,6 +229,7 @@ class QualVAR(Model[QualVARFit]):
     errors: str = "normal"
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
+    _takes_gaps = True
     _least_lags = 1
 
     def __post_init__(self) -> None:

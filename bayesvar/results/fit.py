@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,7 +25,7 @@ from bayesvar.results.forecast import Forecast
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
 from bayesvar.samplers import driver
 from bayesvar.samplers.driver import Records, Run, Settings, Target
-from bayesvar.samplers.runtime import one_blas_thread
+from bayesvar.samplers.runtime import devices, one_blas_thread
 
 DRAW_DIMS = ("chain", "draw")
 
@@ -47,6 +48,9 @@ class Fit(ABC):
         The description that was fitted.
     """
 
+    # Empty rows that kernels see after the sample, so that a backtest's fits share compilations.
+    # Such a fit only forecasts: it is never saved or handed to a user.
+    _spare = 0
     _remedy = ""  # what to try, besides more draws, when the chains disagree
 
     def __init__(self, model: Any, sample: Sample, settings: Settings) -> None:
@@ -259,7 +263,7 @@ class Fit(ABC):
         header = {
             "kind": "fit",
             "model": storage.describe(self.model),
-            "settings": dataclasses.asdict(self._settings),
+            "settings": {k: v for k, v in vars(self._settings).items() if k != "device"},
             "data": sample_header,
             "parts": list(self._parts),
             "results": self._results,
@@ -281,7 +285,7 @@ class Fit(ABC):
         return fit
 
     def _run(self, progress: bool) -> Self:
-        with one_blas_thread():
+        with one_blas_thread(), jax.default_device(devices(self._settings.device)[0]):
             self._parts = {
                 name: self._labelled(name, run) for name, run in self._runs(0, progress).items()
             }

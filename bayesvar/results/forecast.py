@@ -81,19 +81,25 @@ class Forecast:
         ConvergenceWarning
             If a few explosive draws dominate it, so that it would change from run to run.
         """
+        means, doubt = self._mean_and_doubt()
+        if doubt:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        return pd.DataFrame(means, self._index, self._sample.names)
+
+    def _mean_and_doubt(self) -> tuple[NDArray, str]:
         centres, sd, weights = self._mixture[:3]
         means = (weights[..., None] * centres).sum(0)
         typical = np.median(centres, axis=0)
         pull = np.abs(weights[..., None] * (centres - typical)).max(axis=0)
         spread = np.median(sd, axis=0) + np.median(np.abs(centres - typical), axis=0)
-        if len(unstable := np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)):
-            period, name = self._index[unstable[0, 0]], self._sample.names[unstable[0, 1]]
-            message = (
-                f"The predictive mean of {name!r} is unstable from {period} on: a few explosive "
-                "draws dominate it. Use quantiles(0.5), which like the densities is not affected."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return pd.DataFrame(means, self._index, self._sample.names)
+        unstable = np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)
+        if not len(unstable):
+            return means, ""
+        period, name = self._index[unstable[0, 0]], self._sample.names[unstable[0, 1]]
+        return means, (
+            f"The predictive mean of {name!r} is unstable from {period} on: a few explosive "
+            "draws dominate it. Use quantiles(0.5), which like the densities is not affected."
+        )
 
     def quantiles(self, q: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """Return quantiles of the paths, a row a period.

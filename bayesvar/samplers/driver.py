@@ -5,7 +5,6 @@ compiled program alone. The draws are therefore the same however the work is cut
 spread over cores, and an extended run equals one that was longer from the start.
 """
 
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +22,7 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
+from bayesvar.samplers.runtime import cores, devices, double_precision, make_key, one_blas_thread
 
 Records = dict[str, NDArray]  # each (chain, draw, ...)
 
@@ -66,6 +65,7 @@ class Settings:
     chains: int
     thin: int
     seed: int
+    device: str = "auto"
 
 
 class Run(NamedTuple):
@@ -146,6 +146,7 @@ class _Runner:
     """Runs the chains on worker threads, leaving the main thread free to answer Ctrl-C."""
 
     seed: int
+    devices: list[Any]
     pool: ThreadPoolExecutor
     stop: threading.Event
     report: Callable[..., None]
@@ -180,11 +181,10 @@ class _Runner:
         self, target: Target, chain: int, state: Any, stage: _Stage, records: Records | None
     ) -> tuple[Any, dict]:
         """Run one chain into its row of ``records``; without them, only compile."""
-        devices = jax.local_devices()
         with double_precision():
             key, state, problem = jax.device_put(
                 (make_key(self.seed, target.stream, chain), state, target.problem),
-                devices[chain % len(devices)],
+                self.devices[chain % len(self.devices)],
             )
             advance = partial(run_chunk, target.kernel, key, problem=problem)
             first, count, tuning = stage.first, 4, np.float64(stage.tuning)
@@ -204,30 +204,29 @@ class _Runner:
             return jax.device_get(state), {}
 
 
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@contextmanager
-def _runner(settings: Settings, sweeps: int, progress: bool) -> Iterator[_Runner]:
+def progress_bar(shown: bool) -> Progress:
+    """Return a bar on standard error, which appears only in a terminal or notebook."""
     console = Console(stderr=True)
-    bar = Progress(
+    return Progress(
         "{task.description}",
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
         console=console,
         transient=True,
-        disable=not (progress and (console.is_terminal or console.is_jupyter)),
+        disable=not (shown and (console.is_terminal or console.is_jupyter)),
     )
+
+
+@contextmanager
+def _runner(settings: Settings, sweeps: int, progress: bool) -> Iterator[_Runner]:
+    bar, available = progress_bar(progress), devices(settings.device)
     task = bar.add_task("Starting", total=sweeps * settings.chains)
-    pool = ThreadPoolExecutor(min(settings.chains, max(_cores(), jax.local_device_count())))
+    pool = ThreadPoolExecutor(min(settings.chains, max(cores(), len(available))))
     stop = threading.Event()
     try:
         with bar, one_blas_thread():
-            yield _Runner(settings.seed, pool, stop, partial(bar.update, task))
+            yield _Runner(settings.seed, available, pool, stop, partial(bar.update, task))
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)

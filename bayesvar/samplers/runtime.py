@@ -1,5 +1,6 @@
 """How the library enters JAX: double precision and random keys, with no global setting."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,7 +11,10 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from bayesvar.errors import ModelError, one_of
+
 T = TypeVar("T")
+DEVICES = ("auto", "cpu", "gpu")
 
 # A field that is a NumPy array on the host and a JAX array inside a kernel.
 Tensor: TypeAlias = Any
@@ -28,6 +32,28 @@ def double_precision() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+def devices(kind: str) -> list[Any]:
+    """Return this process's devices of a kind; ``"auto"`` is the GPUs if there are any."""
+    if one_of("device", kind, DEVICES) == "auto":
+        return jax.local_devices()
+    try:
+        return jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise ModelError(
+            f"device={kind!r}, but JAX finds no {kind.upper()}. Use device='auto'; for an NVIDIA "
+            "GPU, install bayesvar with its [cuda] extra and check the driver with nvidia-smi."
+        ) from None
+
+
+def cores() -> int:
+    """Return how many chains to run at once: ``BAYESVAR_THREADS``, or one a usable core."""
+    if (given := os.environ.get("BAYESVAR_THREADS", "")).isdecimal():
+        return max(int(given), 1)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def make_key(seed: int, *stream: int) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.data.design import Design
+from bayesvar.data.design import Design, padded
 from bayesvar.models.laws import draw_equations
 from bayesvar.priors import FixedHierarchy
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
@@ -32,8 +32,8 @@ def covariances(roots: NDArray) -> NDArray:
 class Chains:
     """What connects a model and its data to the kernel."""
 
-    def __init__(self, model: Any, design: Design) -> None:
-        self.model, self.design = model, design
+    def __init__(self, model: Any, design: Design, spare: int = 0) -> None:
+        self.model, self.design, self._spare = model, design, spare
         self.hierarchical = not isinstance(model.prior, FixedHierarchy)
         self.breaking = design.m * (design.k if model.breaks == "all" else 1)
         self._tables: dict[bytes, partitions.Table] = {}
@@ -43,15 +43,15 @@ class Chains:
         """The problem in which the chain may take any number of regimes."""
         design, b = self.design, self.breaking
         # An excluded period may be missing, and is then no row's lag.
-        rows = np.nan_to_num(design.rows) * design.weights[:, None]
+        rows = padded(np.nan_to_num(design.rows) * design.weights[:, None], self._spare)
         prefix = np.pad(
             np.cumsum(rows[:, :, None] * rows[:, None], axis=0), ((1, 0), (0, 0), (0, 0))
         )
         prior = hierarchy_prior(self.model.prior, design, b)
         shortest, log_counts = self.model.min_regime_length, np.zeros(self.model.max_regimes)
+        to_units, size = to_data_units(design)[:b, :b], len(design.weights)
         return jax.tree.map(
-            np.asarray,
-            Problem(rows, prefix, prior, shortest, log_counts, to_data_units(design)[:b, :b]),
+            np.asarray, Problem(rows, prefix, prior, shortest, log_counts, to_units, size)
         )
 
     def with_table(self, problem: Problem, state: State) -> Problem:

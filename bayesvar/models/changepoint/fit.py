@@ -60,7 +60,7 @@ class ChangePointFit(StructuralFit):
 
     @cached_property
     def _chains(self) -> Chains:
-        return Chains(self.model, Design(self._sample))
+        return Chains(self.model, Design(self._sample), self._spare)
 
     @property
     def _counts(self) -> list[int]:
@@ -291,14 +291,16 @@ class ChangePointFit(StructuralFit):
         horizon, conditions, exogenous, seed
             As for the other models. Conditions update neither the parameters nor the chance of a break.
         origin, data
-            Forecast from elsewhere, holding the regime that the origin was in, given the most
-            probable number of them.
+            Forecast from elsewhere. Before the sample's end this holds the regime that the origin
+            was in, given the most probable number of them. After it, the last regime is taken to
+            have lasted until the origin.
         future_breaks
             Allow the last regime to end, and new ones to be drawn from the meta-distribution, up
             to ``max_regimes`` in all. Such a regime can be explosive, so at long horizons prefer
             quantiles and densities to the mean.
         """
-        if origin is not None or data is not None:
+        sample = self._standing(origin, data)
+        if sample.index[-1] < self._sample.index[-1]:
             return super().forecast(
                 horizon,
                 conditions=conditions,
@@ -307,6 +309,7 @@ class ChangePointFit(StructuralFit):
                 origin=origin,
                 data=data,
             )
+        sample.require_complete("A change-point VAR")
         seed = self._seed_for(seed)
         shape = self._settings.chains, self._settings.draws
         # Each number of regimes takes its share of the draws, to within one, at random places.
@@ -324,7 +327,7 @@ class ChangePointFit(StructuralFit):
         current = np.array(self._counts)[chosen] - 1
         outlook = future.Outlook(law, leave * switch("future_breaks", future_breaks), current)
         return future.forecast(
-            self._sample,
+            sample,
             outlook,
             shape,
             horizon,

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import log_softmax, logsumexp
 
-from bayesvar.data.design import Design
+from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
 from bayesvar.models import laws, least_squares
 from bayesvar.models.indicator import IndicatorFit
@@ -63,13 +63,15 @@ class ProbitFit(IndicatorFit):
     def _target(self) -> Target:
         sample, structure, prior = self._sample, self._structure, self._structure.prior
         predictors = np.stack([equation.predictors(sample).T for equation in self._equations])
+        weights = np.array([equation.weights for equation in self._equations], float)
         problem = probit.Problem(
-            predictors=predictors,
-            weights=np.array([equation.weights for equation in self._equations], float),
-            labels=self._equations[0].labels,
+            predictors=padded(predictors, self._spare, axis=2),
+            weights=padded(weights, self._spare, axis=1),
+            labels=padded(self._equations[0].labels, self._spare),
             prior_sd=np.array([prior.intercept_scale] + [prior.scale] * predictors.shape[1]),
             regressions=tuple(
-                (np.nan_to_num(d.rows), conjugate_prior(self.model.prior, d)) for d in self._designs
+                (padded(np.nan_to_num(d.rows), self._spare), conjugate_prior(self.model.prior, d))
+                for d in self._designs
             ),
         )
         sampled = bool(self._designs) and samples_tightness(self.model.prior, 1)

@@ -44,12 +44,12 @@ def coefficients_of(state: State) -> Array:
     return flat.reshape(cap, -1, state.roots.shape[1])
 
 
-def _guide(meta: Meta, n: int, edges: NDArray) -> Guide:
+def _guide(meta: Meta, problem: Problem, edges: NDArray) -> Guide:
     """Return the guide for a meta-distribution and the partitions ``(draws, cap + 1)`` seen so far."""
-    m, b = len(meta.scale), len(meta.spread_root)
+    m, b, n = len(meta.scale), len(meta.spread_root), int(problem.size)
     precision = (meta.spread_root @ meta.spread_root.T).reshape(b // m, m, b // m, m)
     visited = edges[(edges > 0) & (edges < n)]
-    cells = partitions.place_cells(n, b, visited)
+    cells = partitions.place_cells(n, len(problem.rows), b, visited)
     visits = np.histogram(visited, cells)[0].astype(float)
     return Guide(meta, np.einsum("ijkj->ik", precision) / m, cells, visits, float(len(edges)))
 
@@ -81,13 +81,11 @@ class ChangePointKernel:
             spread = spread / (prior.spread_degrees - len(spread) + 1)
             residuals = problem.rows[:, k:] - problem.rows[:, :k] @ mean.reshape(k, m)
             scale, gammas[0] = (residuals.T @ residuals + scale) / moments[0, 0], 2.0
-        return _guide(
-            Meta(mean, _root_of(spread), scale, *gammas), len(problem.rows), np.zeros((0, 1), int)
-        )
+        return _guide(Meta(mean, _root_of(spread), scale, *gammas), problem, np.zeros((0, 1), int))
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from break dates anywhere, and a scattered hierarchy."""
-        guide, n, cap = self.first_guide(problem), len(problem.rows), len(problem.log_counts)
+        guide, n, cap = self.first_guide(problem), int(problem.size), len(problem.log_counts)
         meta, shortest = guide.meta, int(problem.shortest)
         count = 1 + rng.choice(np.flatnonzero(problem.log_counts == 0))
         slack = np.sort(rng.integers(n - count * shortest + 1, size=count - 1))
@@ -159,9 +157,8 @@ class ChangePointKernel:
         )
         coefficients = coefficients_of(state)
         count = (edges[:-1] < edges[-1]).sum()
-        edges = states.draw_edges(
-            keys[5], row_log_likelihoods(problem.rows, coefficients, roots), leave, count, shortest
-        )
+        logs = row_log_likelihoods(problem.rows, coefficients, roots)
+        edges = states.draw_edges(keys[5], logs, leave, count, shortest, problem.size)
 
         record |= {
             "edges": edges,
@@ -206,7 +203,7 @@ class ChangePointKernel:
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
         """Centre the guide on the latest draws, and learn the hyperparameters' covariance."""
         draws = {name: np.concatenate(values) for name, values in records.items()}
-        n, state = len(problem.rows), states[0]
+        state = states[0]
         if len(draws["edges"]) < 40:
             return states
         meta, metric = state.guide.meta._replace(mean=draws["mean"].mean(0)), state.metric
@@ -220,7 +217,7 @@ class ChangePointKernel:
                 meta.mean, _root_of(size * prior.spread_scale), draws["scale"].mean(0), *gammas
             )
             metric = sample_metric(position)
-        guide = _guide(meta, n, draws["edges"])
+        guide = _guide(meta, problem, draws["edges"])
         return [state._replace(guide=guide, metric=metric) for state in states]
 
 

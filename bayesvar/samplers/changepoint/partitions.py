@@ -42,9 +42,14 @@ class Table(NamedTuple):
     forward: Tensor  # (cap, G + 1): of all the ways for regime r to start at a node
 
 
-def place_cells(n: int, breaking: int, visited: NDArray) -> NDArray:
-    """Cut the break dates 1 to ``n - 1`` into cells, half of them around ``visited`` dates."""
-    count = min(n - 1, 256 if breaking <= 20 else 128)
+def place_cells(n: int, rows: int, breaking: int, visited: NDArray) -> NDArray:
+    """Cut the break dates 1 to ``n - 1`` into cells, half of them around ``visited`` dates.
+
+    Their number depends only on the ``rows``, spare ones included, so the last may be empty.
+    """
+    count = min(rows - 1, 256 if breaking <= 20 else 128)
+    if count >= n - 1:
+        return np.minimum(1 + np.arange(count + 1), n)
     even = np.linspace(1, n, count + 1).round().astype(int)
     if not visited.size:
         return even

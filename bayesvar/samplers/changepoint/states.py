@@ -54,9 +54,9 @@ def choose(uniform: Array, log_weights: Array) -> Array:
 
 
 def draw_edges(
-    key: Array, log_likelihoods: Array, leave: Array, count: Array, shortest: Array
+    key: Array, log_likelihoods: Array, leave: Array, count: Array, shortest: Array, size: Array
 ) -> Array:
-    """Draw a partition into ``count`` regimes from ``log_likelihoods (cap, n)``.
+    """Draw a partition of the first ``size`` rows into ``count`` regimes from ``log_likelihoods (cap, n)``.
 
     Regimes only ever move forward, so the filter is one cumulative sum a regime, and sampling
     backwards is one draw a break.
@@ -83,7 +83,7 @@ def draw_edges(
         allowed = jnp.where(position <= edges[regime + 1] - shortest, starts[regime], -jnp.inf)
         return edges.at[regime].set(choose(uniforms[regime], allowed))
 
-    return jax.lax.fori_loop(1, count, backward, jnp.full(cap + 1, n, int).at[0].set(0))
+    return jax.lax.fori_loop(1, count, backward, jnp.full(cap + 1, size, int).at[0].set(0))
 
 
 def _cumulative_log_sum(logs: Array) -> Array:
