@@ -12,11 +12,13 @@ from bayesvar.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
     from bayesvar import datasets, events, priors
+    from bayesvar.evaluation.backtesting.result import Backtest
+    from bayesvar.evaluation.backtesting.run import backtest
     from bayesvar.evaluation.comparison import compare
+    from bayesvar.evaluation.loading import load
     from bayesvar.evaluation.nonlinearity import break_test, threshold_test
     from bayesvar.models.bvar import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
-    from bayesvar.models.loading import load
     from bayesvar.models.probit.direct import DirectProbit
     from bayesvar.models.probit.probvar import ProbVAR
     from bayesvar.models.probit.qrvar import QRVAR
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BVAR",
     "QRVAR",
+    "Backtest",
     "ChangePointVAR",
     "ConvergenceWarning",
     "DataError",
@@ -41,6 +44,7 @@ __all__ = [
     "Responses",
     "ThresholdVAR",
     "__version__",
+    "backtest",
     "break_test",
     "compare",
     "datasets",
@@ -64,7 +68,9 @@ _HOMES = {
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",
-    "load": "models.loading",
+    "load": "evaluation.loading",
+    "backtest": "evaluation.backtesting.run",
+    "Backtest": "evaluation.backtesting.result",
 }
 
 

@@ -60,7 +60,19 @@ def future(fit, horizon=3):
     return np.linspace(0, 1, horizon) if fit.model.exogenous else None
 
 
+def small_backtest():
+    models = {NAMES[0]: MODELS["probvar"], "=linear": MODELS["bvar"]}
+    options = {"label_lag": 2, "known_in_advance": ["=1+1"], "ml": True, "seed": 1}
+    events = {"low": bv.events.below(NAMES[0], within=2)}
+    return bv.backtest(
+        models, example_data("probvar"), start="1998Q4", end="1999Q2", events=events, **options
+    )
+
+
 if __name__ == "__main__":
+    if not (path := SAVED / f"backtest-{FORMAT_VERSION}.nc").exists():
+        (result := small_backtest().pool()).save(path)
+        result.scores().to_csv(path.with_suffix(".csv"))
     for name, model in MODELS.items():
         path = SAVED / f"{name}-{FORMAT_VERSION}.nc"
         if not path.exists():

@@ -12,7 +12,11 @@ import xarray as xr
 
 import bayesvar as bv
 from bayesvar.results import storage
+from bayesvar.samplers.driver import run_chunk, start_states
+from bayesvar.samplers.runtime import make_key
 from tests.examples import MODELS, NAMES, SAVED, SETTINGS, example_data, future
+
+AHEAD = {"known_in_advance": ["=1+1"]}
 
 pytestmark = [
     pytest.mark.portable,
@@ -119,6 +123,38 @@ def test_files_of_every_format_version_open(name):
         pd.testing.assert_frame_equal(loaded.data, example_data(name)[list(loaded.data)])
         np.testing.assert_allclose(loaded.forecast(1, exogenous=future(loaded, 1)).mean(), expected)
         assert loaded.extend(4).posterior.sizes["draw"] == loaded.posterior.sizes["draw"] + 4
+
+
+def test_nothing_unpublished_reaches_a_backtests_forecast(name):
+    def run(data):
+        options = {"start": "1997Q3", "end": "1997Q4", "horizons": 2, "refit_every": 2, "draws": 40}
+        late = {"label_lag": 2, "publication_lags": {NAMES[0]: 1}}
+        if name == "threshold":
+            late.pop("publication_lags")  # so that a model without a ragged end is covered too
+        found = bv.backtest({"m": MODELS[name]}, data, **options, **late, **SETTINGS, **AHEAD)
+        assert found.fits["error"].eq("").all()
+        return pd.concat([found.forecasts, found.benchmarks]).set_index("origin")["mean"]
+
+    data = example_data(name)
+    changed = data.copy()
+    changed.loc["1997Q4":, NAMES] *= -100
+    changed.loc["1997Q3", NAMES[0]] += 50 * (name != "threshold")
+    changed.loc["1997Q2":, "event"] = 1 - data["event"]
+    changed.loc["1997Q2":, "grade"] = "mid"
+    before, after = run(data), run(changed.iloc[:-3])
+    pd.testing.assert_series_equal(before.loc["1997Q3"], after.loc["1997Q3"], check_exact=True)
+    assert before.loc["1997Q4"].iloc[0] != after.loc["1997Q4"].iloc[0]
+
+
+def test_every_kernel_lowers_for_cuda(fit, x64):
+    for target in list(fit._targets().values())[-1:]:
+        state, problem = start_states(target, fit._settings)[0], target.problem
+        if target.complete:
+            problem = target.complete(problem, state)
+        traced = run_chunk.trace(target.kernel, make_key(0), state, problem, np.arange(3), 1.0)
+        code = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "lapack" not in code
+        assert "callback" not in code
 
 
 def test_arviz_summarises_and_plots(fit):

@@ -1,9 +1,10 @@
-"""Opening a saved fit, which needs to know every model and prior."""
+"""Opening a saved fit or backtest, which needs to know every model and prior."""
 
 import os
 from typing import Any
 
 from bayesvar import priors
+from bayesvar.evaluation.backtesting.result import Backtest
 from bayesvar.models.bvar import BVAR
 from bayesvar.models.changepoint.model import ChangePointVAR
 from bayesvar.models.probit.direct import DirectProbit
@@ -32,7 +33,7 @@ _CLASSES |= {name: kind for name, kind in vars(priors).items() if isinstance(kin
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Open a fit written by its ``save``, in this release or an earlier one.
+    """Open a fit or backtest written by its ``save``, in this release or an earlier one.
 
     Parameters
     ----------
@@ -41,13 +42,13 @@ def load(path: str | os.PathLike) -> Any:
 
     Returns
     -------
-    Fit
-        The same kind of fit, which forecasts and extends exactly as the original.
+    Fit or Backtest
+        A fit is of the same kind, and forecasts and extends exactly as the original.
 
     Raises
     ------
     DataError
-        If the file is damaged, is not a saved fit, or comes from a newer release.
+        If the file is damaged, was not saved by bayesvar, or comes from a newer release.
     """
     header, groups = storage.read(path)
 
@@ -62,6 +63,9 @@ def load(path: str | os.PathLike) -> Any:
         return kind(**{name: rebuild(item) for name, item in value["arguments"].items()})
 
     try:
+        if header["kind"] == "backtest":
+            models = {name: rebuild(model) for name, model in header["models"].items()}
+            return Backtest._restore(models, header, groups)
         if header["kind"] != "fit":
             raise storage.newer(path, f"it holds a {header['kind']}")
         model = rebuild(header["model"])

@@ -102,12 +102,24 @@ def describe(value: Any) -> Any:
     return {"class": type(value).__name__, "arguments": fields}
 
 
+def pack_index(index: pd.Index) -> dict[str, Any]:
+    """Return what a header needs to say of regular periods."""
+    frequency = index.freqstr if isinstance(index, pd.PeriodIndex) else None
+    return {"first_period": int(ordinals(index)[0]), "frequency": frequency}
+
+
+def unpack_index(header: dict, length: int) -> pd.Index:
+    """Undo `pack_index`."""
+    numbers = header["first_period"] + np.arange(length)
+    if header["frequency"]:
+        return pd.PeriodIndex.from_ordinals(numbers, freq=header["frequency"], name="time")
+    return pd.Index(numbers, name="time")
+
+
 def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
     """Return a sample's part of the header, and its group."""
     index, indicator = sample.index, sample.indicator
-    header = {
-        "first_period": int(ordinals(index)[0]),
-        "frequency": index.freqstr if isinstance(index, pd.PeriodIndex) else None,
+    header = pack_index(index) | {
         "observed": list(sample.observed.columns),
         "exogenous": list(sample.exogenous.columns),
         "indicator": indicator and {"name": indicator.name, "classes": indicator.classes},
@@ -124,10 +136,7 @@ def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
 
 def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
     """Rebuild a sample as it was, with no checks that a later release might have tightened."""
-    numbers = header["first_period"] + np.arange(group.sizes["time"])
-    index = pd.Index(numbers, name="time")
-    if header["frequency"]:
-        index = pd.PeriodIndex.from_ordinals(numbers, freq=header["frequency"], name="time")
+    index = unpack_index(header, group.sizes["time"])
     names = header["observed"] + header["exogenous"]
     table = pd.DataFrame(group["values"].to_numpy() if names else None, index, names, dtype=float)
     indicator = header["indicator"] and Indicator(

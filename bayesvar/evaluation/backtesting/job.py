@@ -1,0 +1,85 @@
+"""The unit of a backtest's work: one fit, and its forecasts until the next."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayesvar.errors import ConvergenceWarning
+from bayesvar.evaluation.backtesting import rows
+from bayesvar.evaluation.workers import Failure, attempt
+from bayesvar.samplers.driver import Settings
+
+STATUS = ["converged", "max_rhat", "min_ess", "note", "error"]
+
+
+class Origin(NamedTuple):
+    """All that concerns one origin. A model sees only ``known`` and ``exogenous``."""
+
+    known: pd.DataFrame
+    exogenous: pd.DataFrame | None  # the columns that are known in advance
+    outcomes: rows.Outcomes
+
+
+def capacity(periods: int) -> int:
+    """Round a sample's length up to 64, 96, 128, 192, 256, ..., so that few sizes are compiled.
+
+    It depends on nothing but that length, so neither does a forecast.
+    """
+    power = 1 << max(periods - 1, 63).bit_length()
+    return 3 * power // 4 if 64 < periods <= 3 * power // 4 else power
+
+
+def usable(model: Any, known: pd.DataFrame, ml: bool) -> pd.DataFrame:
+    """Cut off a ragged end that the model cannot take; it then forecasts across the gap."""
+    if model._takes_gaps and not ml:
+        return known
+    whole = known.drop(columns=getattr(model, "indicator", [])).notna().all(axis=1)
+    return known.loc[: whole[whole].index[-1]] if whole.any() else known
+
+
+def failed(cause: str) -> dict[str, Any]:
+    """Return the result of an origin that has no forecast."""
+    return {"status": [False, float("nan"), float("nan"), "", cause], "rows": []}
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Calling it gives each origin's ``status`` and ``rows``, as plain JSON values."""
+
+    model: Any
+    settings: Settings
+    ml: bool
+    asked: rows.Questions
+    origins: list[Origin]
+
+    def __call__(self) -> list[dict[str, Any]]:
+        """Fit at the first origin, and forecast from all."""
+        fit = self._fit(usable(self.model, self.origins[0].known, self.ml))
+        results = [attempt(lambda i=i: self._forecast(fit, i)) for i in range(len(self.origins))]  # type: ignore[misc]
+        return [failed(r.cause) if isinstance(r, Failure) else r for r in results]
+
+    def _fit(self, data: pd.DataFrame) -> Any:
+        if self.ml:
+            return self.model.fit_ml(data, seed=self.settings.seed)
+        fit = self.model._fit_type()(self.model, self.model._prepare(data), self.settings)
+        fit._spare = capacity(len(data)) - len(data)
+        return fit._run(progress=False)
+
+    def _forecast(self, fit: Any, place: int) -> dict[str, Any]:
+        known, exogenous, outcomes = self.origins[place]
+        data = usable(self.model, known, self.ml)
+        gap = len(known) - len(data)
+        forecast = fit.forecast(
+            gap + self.asked.reach,
+            exogenous=exogenous,
+            data=data if place else None,
+            seed=self.settings.seed + place,
+        )
+        doubts, verdict = fit._warnings(), fit.diagnostics
+        converged = not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts)
+        note = " ".join([*map(str, doubts), forecast._mean_and_doubt()[1]]).strip()
+        return {
+            "status": [converged, verdict.max_rhat, verdict.min_ess, note, ""],
+            "rows": rows.of_forecast(forecast, gap, self.asked, outcomes),
+        }

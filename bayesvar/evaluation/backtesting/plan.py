@@ -1,0 +1,248 @@
+"""A backtest's options, checked, and the jobs that follow from them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesvar import events as event_tools
+from bayesvar.data import columns
+from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.periods import check_regular, following, matching, ordinals
+from bayesvar.errors import DataError, ModelError, listing, one_of, whole_number
+from bayesvar.evaluation.backtesting import rows
+from bayesvar.evaluation.backtesting.information import Information, read_vintages
+from bayesvar.evaluation.backtesting.job import Job, Origin, usable
+from bayesvar.models.base import Model, texts
+from bayesvar.models.estimation import Estimable
+from bayesvar.models.probit.direct import DirectProbit
+from bayesvar.samplers.driver import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything but the sampler's settings."""
+
+    models: dict[str, Any]
+    by_likelihood: tuple[str, ...]
+    information: Information
+    indicators: set[str]
+    origins: range  # rows
+    refit_every: int
+    asked: rows.Questions
+    options: dict[str, Any]  # as a reader would want them repeated
+
+    def columns_of(self, model: Any) -> list[str]:
+        """Return the columns that a model uses. Another model's indicator is not one by default."""
+        names = model.variables
+        if names is None:
+            names = [n for n in self.information.data if n not in self.indicators]
+        own = [model.indicator] if hasattr(model, "indicator") else []
+        return list(dict.fromkeys([*names, *own, *model._exogenous_columns()]))
+
+    def outcomes(self, row: int) -> rows.Outcomes:
+        """Return what came after an origin."""
+        data, (first, released) = self.information.data, self.information.first_releases
+        index = following(data.index[: row + 1], self.asked.reach)
+        return rows.Outcomes(*(table.reindex(index) for table in (data, first, released - row)))
+
+    def _origin(self, model: Any, row: int) -> Origin:
+        known, ahead = self.information.at(row)[self.columns_of(model)], model._exogenous_columns()
+        exogenous = self.information.data[list(ahead)].iloc[: row + 1 + self.asked.reach]
+        return Origin(known, exogenous if ahead else None, self.outcomes(row))
+
+    def blocks(self) -> list[tuple[str, range]]:
+        """Return each fit's model and origins."""
+        step = self.refit_every
+        firsts = range(0, len(self.origins), step)
+        return [(name, self.origins[i : i + step]) for name in self.models for i in firsts]
+
+    def job(self, name: str, block: range, settings: Settings) -> Job:
+        """Return a block's job, whose seed depends only on the backtest's and on its date."""
+        model, date = self.models[name], int(ordinals(self.information.data.index)[block[0]])
+        seed = int(np.random.SeedSequence([settings.seed, date % 2**32]).generate_state(1)[0])
+        origins = [self._origin(model, row) for row in block]
+        ml = name in self.by_likelihood
+        if isinstance(model, DirectProbit):
+            gap = max(len(o.known) - len(usable(model, o.known, ml)) for o in origins)
+            model = replace(model, max_horizon=self.asked.reach + gap)
+        return Job(model, replace(settings, seed=seed), ml, self.asked, origins)
+
+    def benchmarks(self) -> Iterator[tuple[str, int, list[list]]]:
+        """Yield each benchmark's rows at each origin."""
+        exogenous = {c for model in self.models.values() for c in model._exogenous_columns()}
+        names = [name for name in self.information.data if name not in exogenous]
+        for row in self.origins:
+            known, outcomes = self.information.at(row), self.outcomes(row)
+            found = rows.of_benchmarks(known, self.indicators, self.asked, outcomes)
+            for name, own in found.items():
+                yield name, row, [r for r in own if r[1] in names or r[1] not in known]
+
+
+def make_plan(
+    models: Any,
+    data: Any,
+    *,
+    start: Any,
+    end: Any = None,
+    horizons: Any = 1,
+    label_lag: int = 0,
+    publication_lags: Mapping[str, int] | None = None,
+    vintages: Any = None,
+    known_in_advance: Any = (),
+    window: int | None = None,
+    refit_every: int = 1,
+    events: Mapping[str, Any] | None = None,
+    ml: Any = False,
+) -> Plan:
+    """Check all that can be checked before fitting; the arguments are those of `backtest`."""
+    named, frame = _named(models), columns.dated_frame(data)
+    check_regular(frame.index)
+    origins, asked = _origins(frame.index, start, end), _questions(horizons, events or {}, frame)
+    indicators = {model.indicator for model in named.values() if hasattr(model, "indicator")}
+    lags = {
+        str(name): whole_number(f"The publication lag of {name!r}", lag, 0)
+        for name, lag in _mapping("publication_lags", publication_lags or {}).items()
+    }
+    ahead = texts(known_in_advance)
+    columns.require(frame, sorted(indicators), "indicator")
+    columns.require(frame, list(lags), "publication_lags")
+    columns.require(frame, ahead, "known_in_advance")
+    revised = read_vintages({} if vintages is None else vintages, frame)
+    frame = _used(frame, named, indicators, asked)
+
+    early = frame.iloc[: origins[0] + 1].drop(columns=list(ahead), errors="ignore")
+    labels = indicators or [name for name, c in early.items() if set(c.dropna()) == {0, 1}]
+    if whole_number("label_lag", label_lag, 0):
+        lags = dict.fromkeys(sorted(labels), int(label_lag)) | lags
+    _check_exogenous(named, set(ahead) - {*revised, *(name for name in lags if lags[name])})
+    information = Information(
+        frame,
+        {name: lag for name, lag in lags.items() if name in frame},
+        {name: table for name, table in revised.items() if name in frame},
+        None if window is None else whole_number("window", window, 1),
+    )
+    options = {
+        "horizons": list(asked.horizons),
+        "window": information.window,
+        "refit_every": whole_number("refit_every", refit_every, 1),
+        "publication_lags": information.lags,
+        "vintages": list(information.vintages),
+        "known_in_advance": list(ahead),
+        "events": {name: str(getattr(e, "__name__", e)) for name, (e, _) in asked.events.items()},
+        "ml": list(by_likelihood := _by_likelihood(ml, named)),
+    }
+    plan = Plan(
+        named, by_likelihood, information, indicators, origins, int(refit_every), asked, options
+    )
+    _rehearse(plan)
+    return plan
+
+
+def _mapping(option: str, value: Any) -> Mapping:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{option} must be a mapping from names, not {type(value).__name__}.")
+    return value
+
+
+def _named(models: Any) -> dict[str, Any]:
+    if isinstance(models, Model):
+        models = {type(models).__name__: models}
+    if not (_mapping("models", models) and all(isinstance(m, Model) for m in models.values())):
+        raise ModelError("models must map names to unfitted models, such as {'var': bv.BVAR()}.")
+    for name in models.keys() & {rows.RANDOM_WALK, rows.AVERAGE}:
+        raise ModelError(f"{name!r} is the name of a benchmark. Call the model something else.")
+    return {str(name): model for name, model in models.items()}
+
+
+def _origins(index: pd.Index, start: Any, end: Any) -> range:
+    rows = []
+    for option, period in (("start", start), ("end", index[-2:][0] if end is None else end)):
+        (found,) = np.nonzero(matching(index, [str(period)], option))
+        if not len(found):
+            raise DataError(f"{option}={period} is outside the data, {index[0]} to {index[-1]}.")
+        rows.append(int(found[0 if option == "start" else -1]))
+    if rows[0] > rows[1]:
+        raise ModelError(f"start={start} is after the last origin, {index[rows[1]]}.")
+    return range(rows[0], rows[1] + 1)
+
+
+def _questions(horizons: Any, events: Any, frame: pd.DataFrame) -> rows.Questions:
+    if not isinstance(horizons, Iterable) or isinstance(horizons, str):
+        horizons = range(1, whole_number("horizons", horizons, 1) + 1)
+    steps = tuple(sorted({whole_number("Each of horizons", h, 1) for h in horizons}))
+    if not steps or steps[-1] > len(frame):
+        raise ModelError(f"horizons must hold numbers from 1 to the {len(frame)} rows of the data.")
+    asked = {}
+    for name, given in _mapping("events", events).items():
+        event, length = given if isinstance(given, tuple) else (given, None)
+        length = length or getattr(event, "horizon", None)
+        if length is None:
+            raise ModelError(
+                f"Say how many periods the event {name!r} looks at: use within= or at=, or give "
+                "the pair (function, periods)."
+            )
+        if str(name) in frame:
+            raise ModelError(f"The event {name!r} has the name of a column. Give it another.")
+        asked[str(name)] = event, whole_number("An event's periods", length, 1)
+    return rows.Questions(steps, asked)
+
+
+def _used(
+    frame: pd.DataFrame, models: dict, indicators: set[str], asked: rows.Questions
+) -> pd.DataFrame:
+    """Return, as numbers or ordered classes, the columns that some model needs."""
+    used = set(indicators)
+    for model in models.values():
+        columns.require(frame, model.variables or (), "variables")
+        columns.require(frame, model._exogenous_columns(), "exogenous")
+        used |= {*(frame if model.variables is None else model.variables)}
+        used |= {*model._exogenous_columns()}
+    ordered = {n for n in indicators if frame[n].dtype == "category" and frame[n].cat.ordered}
+    table = pd.DataFrame(
+        {n: c if n in ordered else columns.numbers(c) for n, c in frame.items() if n in used}
+    )
+    for name, (event, length) in asked.events.items():
+        try:
+            event_tools.realised(event, rows.as_numbers(table), length)
+        except (KeyError, DataError) as error:
+            raise ModelError(f"The event {name!r} needs what no model forecasts: {error}") from None
+    return table
+
+
+def _check_exogenous(models: dict, allowed: set[str]) -> None:
+    for name, model in models.items():
+        if hidden := [c for c in model._exogenous_columns() if c not in allowed]:
+            raise ModelError(
+                f"{name!r} needs future values of the exogenous {listing(map(repr, hidden))}, which "
+                "would leak into its forecasts. Model them as variables; or, if like a trend they are "
+                "never late or revised, name them in known_in_advance."
+            )
+
+
+def _by_likelihood(ml: Any, models: dict) -> tuple[str, ...]:
+    names = tuple(models) * ml if isinstance(ml, bool) else texts(ml)
+    for name in names:
+        if not isinstance(models[one_of("model", name, models)], Estimable):
+            raise ModelError(f"{name!r} has no fit_ml. Name in ml= only the models that do.")
+    return names
+
+
+def _rehearse(plan: Plan) -> None:
+    """Refuse at once a model that cannot take the first origin's data, or lacks regressors."""
+    index, origins = plan.information.data.index, plan.origins
+    ahead = following(index[: origins[0] + 1], len(origins) + plan.asked.reach - 1)
+    for model in plan.models.values():
+        if names := list(model._exogenous_columns()):
+            try:
+                exogenous_values(names, ahead, plan.information.data)
+            except DataError as error:
+                raise DataError(f"{error} Or use an earlier end.") from None
+    known = plan.information.at(plan.origins[0])
+    for name, model in plan.models.items():
+        try:
+            model._prepare(usable(model, known[plan.columns_of(model)], name in plan.by_likelihood))
+        except (DataError, ModelError) as error:
+            raise type(error)(f"{name!r} at the first origin, {known.index[-1]}: {error}") from None

@@ -1,0 +1,308 @@
+"""The questions that a backtest answers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesvar.data import columns
+from bayesvar.data.periods import between
+from bayesvar.errors import ModelError, one_of, probabilities, whole_number
+from bayesvar.evaluation.backtesting import pools, significance
+from bayesvar.evaluation.backtesting.record import Record
+from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
+from bayesvar.evaluation.backtesting.scores import summarise
+from bayesvar.models.base import texts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TARGET = ["variable", "horizon"]
+_LOSSES: dict[str, Callable[..., Any]] = {
+    "squared": lambda actual, mean, score, crps: (actual - mean) ** 2,
+    "absolute": lambda actual, mean, score, crps: abs(actual - mean),
+    "log_score": lambda actual, mean, score, crps: -score,
+    "crps": lambda actual, mean, score, crps: crps,
+}
+
+
+class Backtest(Record):
+    """Out-of-sample forecasts and their scores: made by `bayesvar.backtest` or `bayesvar.load`.
+
+    Wherever a benchmark is not named, it is the random walk for a variable and the historical
+    average for a probability.
+
+    Attributes
+    ----------
+    models
+        The descriptions, by name.
+    """
+
+    def _name(self, model: str) -> str:
+        return one_of("model", model, self._dated["model"].unique())
+
+    def _against(self, benchmark: str | None) -> pd.DataFrame:
+        """Return the rows that have an outcome, each beside the benchmark's."""
+        rows, keys = self._dated.dropna(subset="actual"), [*_TARGET, "origin", "kind"]
+        if rows.empty:
+            raise ModelError("No forecast has an outcome yet. Use an earlier start.")
+        default = np.where(rows["kind"] == VALUE, RANDOM_WALK, AVERAGE)
+        other = rows[rows["model"] == (default if benchmark is None else self._name(benchmark))]
+        names = {"mean": "other_mean", "log_score": "other_score", "crps": "other_crps"}
+        return rows.merge(other[[*keys, *names]].rename(columns=names), "left", keys)
+
+    def scores(
+        self,
+        *,
+        benchmark: str | None = None,
+        by: str | pd.Series | Mapping[str, tuple] | None = None,
+        threshold: float = 0.5,
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """Sum up each model's forecasts, by variable and horizon.
+
+        Parameters
+        ----------
+        benchmark
+            The model that ``relative_msfe``, ``relative_qps`` and ``log_bayes_factor`` refer to.
+        by
+            Split by the period forecast: a column of the data, such as the indicator; a dated
+            series of labels; or sub-periods, as ``{"early": ("1985", "1999")}``.
+        threshold
+            The probability above which an event counts as called, for ``hit_rate`` and ``kuipers``.
+        level
+            The probability of the central interval whose ``coverage`` is counted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``log_score`` is a sum, the log predictive likelihood; the others are means. A score is
+            NaN where it does not apply: those of probabilities to a variable, and the reverse.
+        """
+        limits = float(probabilities("threshold", threshold)), float(probabilities("level", level))
+        rows, keys = self._against(benchmark), [*_TARGET, "model"]
+        short = self.fits.assign(short=~self._fits["converged"])[["model", "origin", "short"]]
+        rows = rows.merge(short, "left", ["model", "origin"])
+        if by is not None:
+            rows, keys = self._split(rows, by), ["group", *keys]
+        table = {
+            key: summarise(own, *limits) | {"not_converged": int(own["short"].sum())}
+            for key, own in _in_order(rows, keys)
+        }
+        found = pd.DataFrame.from_dict(table, "index").rename_axis(keys)
+        return found[sorted(found, key=lambda name: name == "not_converged")]
+
+    def _split(self, rows: pd.DataFrame, by: Any) -> pd.DataFrame:
+        index = self._data.index
+        if isinstance(by, Mapping):
+            if not all(isinstance(s, tuple | list) and len(s) == 2 for s in by.values()):
+                raise ModelError("Give each sub-period as (first, last), such as ('1985', '1999').")
+            spans = {name: index[between(index, s[0], s[1], "by")] for name, s in by.items()}
+            parts = [rows[rows["target"].isin(own)].assign(group=n) for n, own in spans.items()]
+            split = pd.concat(parts)
+        else:
+            if isinstance(by, str):
+                by = self._data[one_of("column", by, self._data)]
+            labels = columns.on_periods(by, index, "The labels in by").iloc[:, 0]
+            split = rows.assign(group=labels.reindex(rows["target"]).to_numpy())
+            split = split.dropna(subset="group").sort_values("group", kind="stable")
+        if split.empty:
+            raise ModelError("by= covers none of the periods that were forecast.")
+        return split
+
+    def log_bayes_factors(
+        self, variable: str, horizon: int | None = None, *, benchmark: str | None = None
+    ) -> pd.DataFrame:
+        """Return each model's cumulative log score less the benchmark's, by the period forecast.
+
+        Parameters
+        ----------
+        variable, horizon
+            Which forecasts; by default, those at the shortest horizon.
+        benchmark
+            The model to compare with.
+        """
+        rows = _select(self._against(benchmark).dropna(subset="other_score"), variable, horizon)
+        rows = rows.assign(gain=rows["log_score"] - rows["other_score"])
+        if benchmark is None:
+            benchmark = RANDOM_WALK if rows["kind"].iloc[-1] == VALUE else AVERAGE
+        return _wide(rows, "gain").drop(columns=benchmark).cumsum()
+
+    def pool(
+        self, weights: str = "equal", models: Sequence[str] | None = None, name: str | None = None
+    ) -> Self:
+        """Return a backtest with one more model, a mixture of others; this one is left as it is.
+
+        Parameters
+        ----------
+        weights
+            ``"equal"``; ``"log_score"``, in proportion to each model's predictive likelihood so far;
+            or ``"optimal"``, the mixture that would have scored best so far. Only outcomes that had
+            been published by an origin count, as they were first published.
+        models
+            The members; by default all the fitted models. Each variable pools those that forecast it.
+        name
+            What to call it.
+        """
+        name = name or f"{one_of('weights', weights, pools.WEIGHTS)} pool"
+        members = [self._name(member) for member in texts(models)] or list(self.models)
+        if name in set(self._rows["model"]):
+            raise ModelError(f"There is already a model called {name!r}. Give the pool a name=.")
+        own = self._rows[self._rows["model"].isin(members)]
+        pooled = pools.pool_rows(own, str(name), one_of("weights", weights, pools.WEIGHTS))
+        made = self._options.get("pools", {}) | {name: {"weights": weights, "models": members}}
+        rows = pd.concat([self._rows, pooled], ignore_index=True)
+        return type(self)(
+            self.models, self._data, self._options | {"pools": made}, rows, self._fits
+        )
+
+    def _test(self, model: str, other: str | None, lags: int | None, test: Any) -> pd.DataFrame:
+        lags = None if lags is None else whole_number("lags", lags, 0)
+        rows = self._against(other).dropna(subset="other_mean")
+        table = {
+            key: test(own, key[1], lags)
+            for key, own in _in_order(rows[rows["model"] == self._name(model)], _TARGET)
+            if len(own) >= significance.LEAST
+        }
+        if not table:
+            raise ModelError(
+                f"A test needs at least {significance.LEAST} scored forecasts of the same thing from "
+                f"{model!r} and from {other or 'the benchmark'!r}."
+            )
+        return pd.DataFrame.from_dict(table, "index").rename_axis(_TARGET)
+
+    def diebold_mariano(
+        self,
+        model: str,
+        benchmark: str | None = None,
+        *,
+        loss: str = "squared",
+        lags: int | None = None,
+    ) -> pd.DataFrame:
+        """Test two models for equal accuracy, by variable and horizon.
+
+        Parameters
+        ----------
+        model, benchmark
+            Which two. A positive statistic favours ``model``, and the p-value is two-sided.
+        loss
+            ``"squared"``, ``"absolute"``, ``"log_score"`` or ``"crps"``.
+        lags
+            Of the Newey-West variance; by default ``max(horizon - 1, 4 (n / 100) ** (2 / 9))``.
+        """
+        cost = _LOSSES[one_of("loss", loss, _LOSSES)]
+
+        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+            ours = cost(*rows[["actual", "mean", "log_score", "crps"]].to_numpy().T)
+            theirs = cost(*rows[["actual", "other_mean", "other_score", "other_crps"]].to_numpy().T)
+            return significance.mean_test(theirs - ours, horizon, lags, sides=2)
+
+        return self._test(model, benchmark, lags, test)
+
+    def clark_west(
+        self, model: str, benchmark: str | None = None, *, lags: int | None = None
+    ) -> pd.DataFrame:
+        """Test whether a model has smaller squared errors than a benchmark that it nests.
+
+        The arguments are those of `diebold_mariano`, and the p-value is one-sided.
+        """
+
+        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+            actual, large, small = rows[["actual", "mean", "other_mean"]].to_numpy().T
+            adjusted = (actual - small) ** 2 - (actual - large) ** 2 + (small - large) ** 2
+            return significance.mean_test(adjusted, horizon, lags, sides=1)
+
+        return self._test(model, benchmark, lags, test)
+
+    def pesaran_timmermann(
+        self, model: str, *, threshold: float = 0.5, lags: int | None = None
+    ) -> pd.DataFrame:
+        """Test whether a model's calls are related to the outcomes, beyond the persistence of both.
+
+        Parameters
+        ----------
+        model
+            Which. For a variable, the call is whether it will be above its last known value.
+        threshold
+            The probability above which an event counts as called.
+        lags
+            Of both series, to allow for; by default 1 to 4, chosen by AIC.
+        """
+        limit = probabilities("threshold", threshold)
+
+        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+            actual, mean, last = rows[["actual", "mean", "other_mean"]].to_numpy().T
+            if rows["kind"].iloc[0] == VALUE:
+                return significance.dependence_test(mean > last, actual > last, lags)
+            return significance.dependence_test(mean > limit, actual == 1, lags)
+
+        return self._test(model, None, lags, test)
+
+    def plot_probability(self, variable: str | None = None, horizon: int | None = None) -> "Figure":
+        """Draw each model's probabilities by the period forecast, shading where it did happen.
+
+        Parameters
+        ----------
+        variable, horizon
+            An indicator or event, by default the first; and by default its shortest horizon.
+        """
+        from bayesvar.plots.backtests import probability_figure
+
+        rows = _select(self._dated[self._dated["kind"] == PROBABILITY], variable, horizon)
+        happened = rows.groupby("target")["actual"].first() == 1
+        return probability_figure(_wide(rows, "mean"), happened, _title("Probability", rows))
+
+    def plot_bayes_factors(
+        self,
+        variable: str | None = None,
+        horizon: int | None = None,
+        *,
+        benchmark: str | None = None,
+    ) -> "Figure":
+        """Draw `log_bayes_factors`, by default for the first variable."""
+        from bayesvar.plots.backtests import factors_figure
+
+        rows = _select(self._dated, variable, horizon)
+        table = self.log_bayes_factors(rows["variable"].iloc[0], horizon, benchmark=benchmark)
+        default = RANDOM_WALK if rows["kind"].iloc[-1] == VALUE else AVERAGE
+        title = f"{_title('Cumulative log Bayes factor', rows)}, against {benchmark or default}"
+        return factors_figure(table, title)
+
+    def plot_pit(self, variable: str | None = None, horizon: int | None = None) -> "Figure":
+        """Draw each model's histogram of PITs, which is flat if its densities are calibrated.
+
+        Parameters
+        ----------
+        variable, horizon
+            By default the first variable, at the shortest horizon.
+        """
+        from bayesvar.plots.backtests import pit_figure
+
+        rows = _select(self.forecasts.dropna(subset="pit"), variable, horizon)
+        return pit_figure(_wide(rows, "pit"), _title("PIT", rows))
+
+
+def _in_order(rows: pd.DataFrame, keys: list[str]) -> Any:
+    """Group by the keys: horizons rising, and names as they first appear."""
+    ranks = [rows[key] if key == "horizon" else pd.factorize(rows[key])[0] for key in keys]
+    return rows.iloc[np.lexsort(ranks[::-1])].groupby(keys, sort=False)
+
+
+def _select(rows: pd.DataFrame, variable: str | None, horizon: int | None) -> pd.DataFrame:
+    if rows.empty:
+        raise ModelError("This backtest has no forecasts of that kind.")
+    names = rows["variable"].unique()
+    rows = rows[rows["variable"] == one_of("variable", variable or names[0], names)]
+    horizons = sorted(rows["horizon"].unique().tolist())
+    if horizon is not None and horizon not in horizons:
+        raise ModelError(f"horizon must be one of {horizons}, not {horizon!r}.")
+    return rows[rows["horizon"] == (horizon or horizons[0])]
+
+
+def _wide(rows: pd.DataFrame, values: str) -> pd.DataFrame:
+    return rows.pivot(index="target", columns="model", values=values)[rows["model"].unique()]
+
+
+def _title(what: str, rows: pd.DataFrame) -> str:
+    return f"{what} of {rows['variable'].iloc[0]} at horizon {rows['horizon'].iloc[0]}"

@@ -1,0 +1,158 @@
+"""One origin's forecasts beside what happened, as the rows of a backtest."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import logsumexp, ndtr, ndtri
+
+from bayesvar import events
+from bayesvar.data import columns
+from bayesvar.errors import ModelError
+from bayesvar.results.forecast import Forecast
+
+VALUE, PROBABILITY = "value", "probability"
+RANDOM_WALK, AVERAGE = "random walk", "historical average"
+LEVELS = (np.arange(50) + 0.5) / 50  # of the quantiles that are kept, for the CRPS of pools
+QUANTILES = [f"q{i}" for i in range(len(LEVELS))]
+# `wait` is how long after the origin the outcome was published, and `first_score` the log score
+# against it as it then stood: all that a later origin may know of this forecast's worth.
+SCORED = ["mean", "actual", "log_score", "crps", "pit", "wait", "first_score"]
+COLUMNS = ["horizon", "variable", "kind", *SCORED, *QUANTILES]
+
+_NORMAL = ndtri((np.arange(2000) + 0.5) / 2000)
+
+
+class Questions(NamedTuple):
+    """What is asked at every origin."""
+
+    horizons: tuple[int, ...]
+    events: Mapping[str, tuple[events.Event, int]]  # with the periods that each looks at
+
+    @property
+    def reach(self) -> int:
+        """How far ahead anything is asked."""
+        return max([*self.horizons, *(length for _, length in self.events.values())])
+
+
+class Outcomes(NamedTuple):
+    """The periods after an origin."""
+
+    final: pd.DataFrame
+    first: pd.DataFrame  # as first published
+    wait: pd.DataFrame
+
+
+def crps(ordered: NDArray, actual: float) -> float:
+    """Return the continuous ranked probability score of sorted draws."""
+    n = len(ordered)
+    return np.abs(ordered - actual).mean() - (2 * np.arange(n) + 1 - n) @ ordered / n**2
+
+
+def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table in which ordered classes are their positions, as events take them."""
+    return table.apply(
+        lambda c: c.cat.codes.where(c.notna()) if c.dtype == "category" else c
+    ).astype(float)
+
+
+def _value(name: str, h: int, mixture: tuple, draws: NDArray, outcomes: Outcomes) -> list:
+    (mean, sd, weights), ordered = mixture, np.sort(draws)
+    actual, first, wait = (float(table[name].iloc[h - 1]) for table in outcomes)
+    errors = (np.array([[actual], [first]]) - mean) / sd
+    logs = logsumexp(-(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd), axis=1, b=weights)
+    pit = min(weights @ ndtr(errors[0]), 1.0)
+    scored = [weights @ mean, actual, logs[0], crps(ordered, actual), pit, wait, logs[1]]
+    return [h, name, VALUE, *map(float, scored), *np.quantile(ordered, LEVELS).tolist()]
+
+
+def _chance(name: str, h: int, logs: NDArray, actual: float, first: float, wait: float) -> list:
+    """Score the log probabilities of no and of yes."""
+    chance = min(np.exp(logs[1]), 1.0)
+    score, first_score = (np.nan if np.isnan(y) else logs[int(y)] for y in (actual, first))
+    scored = [chance, actual, score, (chance - actual) ** 2, np.nan, wait, first_score]
+    return [h, name, PROBABILITY, *map(float, scored), *[np.nan] * len(LEVELS)]
+
+
+def _classes(
+    name: str, h: int, classes: tuple, logs: NDArray, outcomes: Outcomes
+) -> Iterator[list]:
+    """Yield the higher of two classes, or each of several."""
+    actual, first, wait = (table[name].iloc[h - 1] for table in outcomes)
+    for place, value in list(enumerate(classes))[len(classes) == 2 :]:
+        both = np.array([logsumexp(np.delete(logs, place)), logs[place]])
+        seen = (np.nan if pd.isna(y) else y == value or str(y) == value for y in (actual, first))
+        label = name if len(classes) == 2 else f"{name} = {value}"
+        yield _chance(label, h, both, next(seen), next(seen), wait)
+
+
+def _event(name: str, asked: tuple, happened: NDArray, outcomes: Outcomes) -> list:
+    event, length = asked
+    actual, first = (
+        events.realised(event, as_numbers(table.iloc[:length]), length).iloc[0]
+        for table in outcomes[:2]
+    )
+    waits = outcomes.wait.iloc[:length]
+    wait = np.max(waits.get(getattr(event, "variable", None), waits).to_numpy())
+    # A count cannot resolve less than half a path, and zero would make a log score infinite.
+    share = np.clip(happened.mean(), 0.5 / len(happened), 1 - 0.5 / len(happened))
+    return _chance(name, length, np.log([1 - share, share]), actual, first, wait)
+
+
+def of_forecast(forecast: Forecast, gap: int, asked: Questions, outcomes: Outcomes) -> list[list]:
+    """Return the rows of a forecast that began ``gap`` periods before the origin."""
+    sample, mixture, rows = forecast._sample, forecast._mixture, []
+    weights = np.broadcast_to(mixture.weights, mixture.mean.shape[:2])
+    for h in asked.horizons:
+        step = gap + h - 1
+        for j, name in enumerate(sample.observed):
+            own = mixture.mean[:, step, j], mixture.sd[:, step, j], weights[:, step]
+            rows.append(_value(name, h, own, forecast._values[:, :, step, j].ravel(), outcomes))
+        if indicator := sample.indicator:
+            logs = forecast._log_probabilities()[step]
+            rows += _classes(indicator.name, h, indicator.classes, logs, outcomes)
+    for name, (event, length) in asked.events.items():
+        if not (forecast._joint or getattr(event, "first", 1) == length):
+            continue  # its periods are independent, which would misjudge the event
+        try:
+            happened = events.outcomes(event, forecast.paths.isel(time=slice(gap, gap + length)))
+        except (KeyError, ModelError):
+            if set(outcomes.final) <= set(sample.names):
+                raise
+            continue  # the event works on the data, so it concerns a column that is not modelled
+        rows.append(_event(name, (event, length), happened, outcomes))
+    return rows
+
+
+def of_benchmarks(
+    known: pd.DataFrame, indicators: set[str], asked: Questions, outcomes: Outcomes
+) -> dict[str, list[list]]:
+    """Return the rows of a random walk and of the historical average, both with normal errors."""
+    walk: list[list] = []
+    average: list[list] = []
+    for name, column in known.items():
+        values = column.dropna()
+        if values.nunique() < 2:
+            continue
+        if name in indicators:
+            labels, classes = columns.classify(values.astype(column.dtype))
+            logs = np.log(np.bincount(labels) / len(labels))
+            for h in asked.horizons:
+                average += _classes(name, h, classes, logs, outcomes)
+            continue
+        gap = len(column) - 1 - column.index.get_loc(values.index[-1])
+        step = np.sqrt((values.diff() ** 2).mean())
+        for h in asked.horizons:
+            walk.append(_normal(name, h, values.iloc[-1], step * np.sqrt(gap + h), outcomes))
+            average.append(_normal(name, h, values.mean(), values.std(), outcomes))
+    for name, (event, length) in asked.events.items():
+        if len(known) >= length:
+            happened = events.realised(event, as_numbers(known), length).dropna().to_numpy()
+            average += [_event(name, (event, length), happened, outcomes)] if len(happened) else []
+    return {RANDOM_WALK: walk, AVERAGE: average}
+
+
+def _normal(name: str, h: int, mean: float, sd: float, outcomes: Outcomes) -> list:
+    return _value(name, h, (np.array([mean]), sd, np.ones(1)), mean + sd * _NORMAL, outcomes)

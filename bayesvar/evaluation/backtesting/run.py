@@ -1,0 +1,178 @@
+"""Running a backtest."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bayesvar.errors import ConvergenceWarning, ModelError
+from bayesvar.evaluation.backtesting import rows
+from bayesvar.evaluation.backtesting.job import STATUS, Job, failed
+from bayesvar.evaluation.backtesting.plan import Plan, make_plan
+from bayesvar.evaluation.backtesting.result import Backtest
+from bayesvar.evaluation.checkpoint import Checkpoint, file_name, fingerprint
+from bayesvar.evaluation.workers import Executor, Failure, executor
+from bayesvar.models.base import checked_settings
+from bayesvar.samplers.driver import Settings, progress_bar
+from bayesvar.samplers.runtime import devices
+
+
+def backtest(
+    models: Mapping[str, Any],
+    data: pd.DataFrame,
+    *,
+    start: Any,
+    end: Any = None,
+    horizons: int | Iterable[int] = 1,
+    label_lag: int = 0,
+    publication_lags: Mapping[str, int] | None = None,
+    vintages: Mapping[Any, pd.DataFrame] | None = None,
+    known_in_advance: Sequence[str] = (),
+    window: int | None = None,
+    refit_every: int = 1,
+    events: Mapping[str, Any] | None = None,
+    ml: bool | Sequence[str] = False,
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    thin: int = 1,
+    seed: int | None = None,
+    device: str = "auto",
+    progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    workers: int | None = None,
+    client: Any = None,
+) -> Backtest:
+    """Fit and forecast at each of a run of origins, from only what was known there.
+
+    Parameters
+    ----------
+    models
+        The models by name. One model's indicator is not, by default, a variable of the others.
+    data
+        A dated table, against which the forecasts are scored.
+    start, end
+        The first and last origin: the last period whose data a forecast may use. By default the
+        last origin is the last period but one.
+    horizons
+        A list of them, or a number ``n`` for 1 to ``n``.
+    label_lag
+        How many of the indicator's latest values are unknown at each origin.
+    publication_lags
+        The same for other columns, by name. A model that cannot take a ragged end forecasts from
+        its last complete period.
+    vintages
+        Real-time data: ``{column: table}`` with a column for each vintage, headed by its date; or
+        ``{date: table}`` with columns as in ``data``. An origin uses the latest that was out.
+    known_in_advance
+        Exogenous columns, such as a trend or a holiday, whose future values a forecast may see.
+    window
+        Fit only this many of the latest periods. By default the window expands.
+    refit_every
+        Fit at every so many origins, and between them forecast from new data with the draws held.
+    events
+        Further targets by name: each from `bayesvar.events`, or a pair ``(function, periods)``.
+    ml
+        Use ``fit_ml`` for every model, or for those named.
+    draws, tune, chains, thin, seed, device, progress
+        As for a model's ``fit``.
+    checkpoint
+        A folder in which each finished fit's forecasts are kept, so that the same call resumes.
+    workers, client
+        Share the origins among this many processes, or on a ``dask.distributed.Client``. The results
+        are the same.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any fit fell short.
+    UserWarning
+        If any origin failed; the others go on, and `Backtest.fits` has the causes.
+    """
+    plan = make_plan(
+        models,
+        data,
+        start=start,
+        end=end,
+        horizons=horizons,
+        label_lag=label_lag,
+        publication_lags=publication_lags,
+        vintages=vintages,
+        known_in_advance=known_in_advance,
+        window=window,
+        refit_every=refit_every,
+        events=events,
+        ml=ml,
+    )
+    kept = Checkpoint(checkpoint)
+    settings = checked_settings(draws, tune, chains, thin, seed, device)
+    if client is None:
+        devices(device)
+    if seed is None:
+        settings = replace(settings, seed=kept.seed())
+    with executor(workers, client) as execute:
+        result = run_plan(plan, settings, kept, execute, progress)
+    if kept.stale:
+        warnings.warn(stale_message(kept.stale), stacklevel=2)
+    for text, category in (
+        (result._failures(), UserWarning),
+        (result._doubts(), ConvergenceWarning),
+    ):
+        if text:
+            warnings.warn(text, category, stacklevel=2)
+    return result
+
+
+def stale_message(count: int) -> str:
+    """Say that results were not reused."""
+    return f"{count} stored results were for other data or settings, and have been made again."
+
+
+def run_plan(
+    plan: Plan, settings: Settings, kept: Checkpoint, execute: Executor, progress: bool
+) -> Backtest:
+    """Run whatever is not already kept, and put all the results in order."""
+    index, blocks = plan.information.data.index, plan.blocks()
+    done: dict[tuple[str, range], list[dict]] = {}
+
+    def unfinished() -> Iterator[tuple[tuple, Job]]:
+        for name, block in blocks:
+            job = plan.job(name, block, settings)
+            place = f"{file_name(name)}/{index[block[0]]}".replace(" ", "_").replace(":", "")
+            digest = fingerprint(replace(job, settings=replace(job.settings, device="auto")))
+            if (record := kept.read(place, digest)) is None:
+                yield (name, block, place, digest), job
+            else:
+                done[name, block] = record
+
+    with progress_bar(progress) as bar:
+        task = bar.add_task("Fitting", total=len(blocks))
+        for (name, block, place, digest), record in execute(unfinished()):
+            if isinstance(record, Failure):
+                record = [failed(record.cause)] * len(block)
+            elif not any(result["status"][-1] for result in record):
+                kept.write(place, digest, record)
+            done[name, block] = record
+            bar.update(task, completed=len(done))
+
+    results = [
+        (name, row, block[0], result)
+        for name, block in blocks
+        for row, result in zip(block, done[name, block], strict=True)
+    ]
+    fits = pd.DataFrame(
+        [[name, row, fitted, *result["status"]] for name, row, fitted, result in results],
+        columns=["model", "origin", "fitted", *STATUS],
+    )
+    if (fits["error"] != "").all():
+        raise ModelError(f"Every origin failed. The first: {fits['error'].iloc[0]}")
+    found = [*((name, row, result["rows"]) for name, row, _, result in results), *plan.benchmarks()]
+    table = pd.DataFrame(
+        [[name, row, *line] for name, row, lines in found for line in lines],
+        columns=["model", "origin", *rows.COLUMNS],
+    )
+    options = plan.options | {k: v for k, v in vars(settings).items() if k != "device"}
+    return Backtest(plan.models, rows.as_numbers(plan.information.data), options, table, fits)

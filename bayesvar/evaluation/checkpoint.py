@@ -1,0 +1,90 @@
+"""Finished work on disk, kept only for as long as all that it depends on is unchanged."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+import re
+import secrets
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesvar._version import __version__
+from bayesvar.results.files import atomic
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """Return what identifies a value, the same in every process."""
+    inner = functools.partial(_plain, depth=depth)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        cells = pd.util.hash_pandas_object(value).to_numpy().tobytes()
+        return [list(map(str, getattr(value, "columns", []))), hashlib.sha256(cells).hexdigest()]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [type(value).__name__, inner(vars(value))]
+    if isinstance(value, Mapping):
+        return [[str(key), inner(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, types.CodeType):
+        return [value.co_code.hex(), value.co_names, inner(value.co_consts)]
+    if isinstance(value, types.FunctionType) and depth < 2:  # a user's event, and what it refers to
+        used = [value.__globals__.get(name) for name in value.__code__.co_names]
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return _plain([value.__code__, value.__defaults__, cells, used], depth + 1)
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def fingerprint(*values: Any) -> str:
+    """Return a digest of some data and settings, and of this release."""
+    return hashlib.sha256(json.dumps([__version__, _plain(values)]).encode()).hexdigest()
+
+
+def file_name(text: str) -> str:
+    """Turn a user's name into one that is safe, and distinct, on any file system."""
+    plain = re.sub(r"[^a-z0-9_=.,-]+", "_", text.lower()).strip(".")[:80]
+    if plain == text and not re.fullmatch(r"|con|prn|aux|nul|(com|lpt)\d", plain):
+        return text
+    return f"{plain}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+class Checkpoint:
+    """A folder of JSON records; with no folder, nothing is kept."""
+
+    def __init__(self, folder: str | os.PathLike | None) -> None:
+        self._folder = None if folder is None else Path(folder).expanduser()
+        self.stale = 0  # how many records were found to be for other data or settings
+
+    def read(self, name: str, digest: str) -> Any:
+        """Return the record, or ``None`` if it is absent, damaged or stale."""
+        if self._folder is None:
+            return None
+        try:
+            stored = json.loads((self._folder / f"{name}.json").read_text(encoding="utf-8"))
+            self.stale += stored["fingerprint"] != digest
+            return stored["record"] if stored["fingerprint"] == digest else None
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+
+    def write(self, name: str, digest: str, record: Any) -> None:
+        """Keep a record."""
+        if self._folder is not None:
+            with atomic(self._folder / f"{name}.json") as temporary:
+                text = json.dumps({"fingerprint": digest, "record": record})
+                temporary.write_text(text, encoding="utf-8")
+
+    def seed(self) -> int:
+        """Draw a seed, or return the one drawn before, so that an unseeded run can resume."""
+        seed = self.read("seed", "")
+        if seed is None:
+            self.write("seed", "", seed := secrets.randbits(31))
+        return seed

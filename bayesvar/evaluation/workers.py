@@ -1,0 +1,143 @@
+"""Running independent jobs in this process, in several, or on a Dask cluster.
+
+Jobs carry their data and return their results, so workers need share no disk.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import loky
+
+from bayesvar.errors import DataError, ModelError, whole_number
+from bayesvar.samplers.runtime import cores
+
+Jobs = Iterable[tuple[Any, Callable[[], Any]]]  # each a tag and what to call
+Executor = Callable[[Jobs], Iterator[tuple[Any, Any]]]  # yields tags and results as they come
+
+
+class Failure(NamedTuple):
+    """What a job gives in place of a result."""
+
+    cause: str
+
+
+def attempt(job: Callable[[], Any]) -> Any:
+    """Return a job's result, or why there is none."""
+    try:
+        return job()
+    except (DataError, ModelError) as error:
+        return Failure(str(error))
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}")
+
+
+def _here(jobs: Jobs) -> Iterator[tuple[Any, Any]]:
+    for tag, job in jobs:
+        yield tag, attempt(job)
+
+
+def _lost(error: Exception) -> Failure:
+    first_line = str(error).partition("\n")[0]
+    return Failure(f"Its worker was lost, perhaps for want of memory ({first_line})")
+
+
+def _on_cluster(client: Any, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
+    from distributed import as_completed
+
+    tags = {client.submit(partial(attempt, job), pure=False): tag for tag, job in jobs}
+    try:
+        for future in as_completed(list(tags), loop=client.loop):
+            try:
+                result = future.result()
+            except Exception as error:
+                result = _lost(error)
+            yield tags.pop(future), result
+    finally:
+        client.cancel(list(tags))
+
+
+def _settle(parent: int, own_cores: list[int]) -> None:
+    """Keep a new worker to its cores, and end it if whoever started it is killed."""
+    if own_cores:
+        os.sched_setaffinity(0, own_cores)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Processes:
+    """Workers with ``threads`` cores each. Each is its own pool, so a crash costs only one job."""
+
+    def __init__(self, count: int, threads: int) -> None:
+        self._count, self._threads = count, threads
+        self._pools: dict[int, Any] = {}
+
+    def _pool(self, slot: int) -> Any:
+        if slot not in self._pools:
+            usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+            # XLA sizes its thread pools by the cores that a process may use.
+            own = usable[slot :: self._count][: self._threads] if len(usable) >= self._count else []
+            self._pools[slot] = loky.ProcessPoolExecutor(
+                1,
+                initializer=partial(_settle, os.getpid(), own),
+                env={
+                    "BAYESVAR_THREADS": str(self._threads),
+                    "LOKY_MAX_MEMORY_LEAK_SIZE": str(2 * 10**9),  # compiled kernels are no leak
+                    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes a whole GPU
+                },
+            )
+        return self._pools[slot]
+
+    def __call__(self, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
+        """Hand out the jobs one at a time."""
+        waiting, idle = iter(jobs), list(range(self._count))
+        running: dict[Any, tuple[int, Any]] = {}
+        while True:
+            while idle and (item := next(waiting, None)):
+                slot = idle.pop(0)
+                running[self._pool(slot).submit(attempt, item[1])] = slot, item[0]
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                slot, tag = running.pop(future)
+                try:
+                    result = future.result()
+                except Exception as error:
+                    result = _lost(error)
+                    self._pools.pop(slot).shutdown(kill_workers=True)
+                idle.append(slot)
+                yield tag, result
+
+    def close(self) -> None:
+        """End the workers."""
+        for pool in self._pools.values():
+            pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def executor(workers: int | None, client: Any) -> Iterator[Executor]:
+    """Open a Dask ``client``, or that many ``workers``; one worker is this process."""
+    if client is not None:
+        if not hasattr(client, "scheduler_info"):
+            raise ModelError(f"client must be a dask.distributed.Client, not {client!r}.")
+        if workers is not None:
+            raise ModelError("Give workers or a cluster, not both.")
+        yield partial(_on_cluster, client)
+    elif workers is None or whole_number("workers", workers, 1) == 1:
+        yield _here
+    else:
+        processes = Processes(workers, max(cores() // workers, 1))
+        try:
+            yield processes
+        finally:
+            processes.close()

@@ -1,0 +1,136 @@
+"""The papers' out-of-sample exercises, and every model against the spread probit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesvar as bv
+from tests import real_data
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning"),
+]
+
+
+def show(table):
+    print(table.round(3).to_string())
+
+
+def test_he_table_7():
+    models = {
+        "no break": bv.ChangePointVAR(prior=bv.priors.he_diffuse(), regimes=1, max_regimes=1),
+        "diffuse": bv.ChangePointVAR(prior=bv.priors.he_diffuse()),
+        "informative": bv.ChangePointVAR(prior=bv.priors.he_litterman()),
+    }
+    result = bv.backtest(
+        models, real_data.he(), start="2002-01", horizons=[1, 3, 6, 12], refit_every=12, seed=1
+    )
+    scores = result.scores().loc["growth", "log_score"].unstack()[list(models)]
+    print(result)
+    show(scores)
+    assert (scores["diffuse"] > scores["no break"]).all()
+
+
+def test_nyberg_table_3():
+    data, shown = real_data.nyberg(), [1, 2, 3, 6, 9, 12]
+    binary = {"indicator": "recession", "probit_lags": {"spread": [3], "rate_change": [1]}}
+    models = {
+        "QR-VAR(1,1)": bv.QRVAR(lags=1, **binary),
+        "VAR(1)": bv.BVAR(lags=1),
+        "QR-VAR(4,3)": bv.QRVAR(lags=(4, 3), **binary),
+        "VAR(4)": bv.BVAR(lags=4),
+        "probit": bv.DirectProbit(autoregressive=True, **binary),
+    }
+    # The paper refits only when a trough has been announced: in December 1992 and July 2003.
+    parts = [
+        bv.backtest(
+            models,
+            data,
+            start=a,
+            end=b,
+            horizons=12,
+            refit_every=999,
+            label_lag=20,
+            ml=True,
+            seed=1,
+        )
+        for a, b in (("1992-12", "2003-06"), ("2003-07", "2010-11"))
+    ]
+    table = pd.concat(part.forecasts for part in parts).dropna(subset="actual")
+    errors = (
+        table.set_index(["variable", "model", "origin", "horizon"]).eval("mean - actual").unstack()
+    )
+    losses = {
+        "spread": errors.loc["spread"] ** 2,
+        "rate": errors.loc["rate_change"].cumsum(axis=1) ** 2,  # in levels
+        "recession": 2 * errors.loc["recession"] ** 2,
+    }
+    found = pd.concat({name: loss.groupby("model").mean()[shown] for name, loss in losses.items()})
+    show(found)
+    assert (found.loc[("spread", "QR-VAR(1,1)")] < found.loc[("spread", "VAR(1)")]).all()
+
+
+def test_fornari_and_lemke_table_3():
+    data = real_data.fornari_lemke("us")
+    rates = real_data.quarterly_means()
+    data["credit"] = rates["BAA"] - rates["AAA"]
+    short = {"sl": "slope", "i": "short_rate", "cs": "credit", "sr": "share_return"}
+    models = {
+        f"{names}; {lags}": bv.ProbVAR(
+            indicator="recession", variables=[short[n] for n in names.split()], probit_lags=lags
+        )
+        for names in ("sl", "sl i", "sl cs", "sl sr", "sl i cs")
+        for lags in (1, 4)
+    }
+    result = bv.backtest(
+        models, data, start="1994Q4", end="2008Q2", horizons=[1, 4, 6], ml=True, seed=1
+    )
+    scores = result.scores(threshold=0.2).loc["recession", ["mae", "hit_rate"]].unstack("horizon")
+    print(result)
+    show(scores.loc[list(models)])
+    assert (
+        scores.loc["sl i; 4", ("mae", 1)]
+        < scores.loc["sl; 4", ("mae", 1)]
+        < scores.loc["sl; 1", ("mae", 1)]
+    )
+
+
+def test_accuracy_against_the_spread_probit():
+    """Every model has its defaults, and the command line's lags; none was changed afterwards."""
+    data = bv.datasets.us_quarterly(convention="majority").loc["1960Q1":"2019Q4"]
+    spread = {"indicator": "recession", "variables": ["term_spread"]}
+    models = {
+        "spread probit": bv.DirectProbit(**spread),
+        "DirectProbit": bv.DirectProbit(indicator="recession"),
+        "ProbVAR": bv.ProbVAR(indicator="recession"),
+        "QRVAR": bv.QRVAR(indicator="recession"),
+        "QualVAR": bv.QualVAR(indicator="recession", lags=4),
+    }
+    options = {"start": "1984Q4", "end": "2018Q4", "horizons": [1, 2, 4], "label_lag": 4, "seed": 1}
+    result = bv.backtest(models, data, ml=["spread probit"], **options)
+    result = result.pool("equal").pool("log_score").pool("optimal")
+    qps = result.scores().loc["recession", "qps"].unstack("horizon")
+    print(result)
+    show(qps)
+    for name in ("QualVAR", "equal pool"):
+        show(result.diebold_mariano(name, "spread probit").loc["recession"])
+
+    # Models without an indicator answer with the chance of a fall in GDP, as the SPF does.
+    others = {
+        "BVAR": bv.BVAR(lags=4),
+        "ThresholdVAR": bv.ThresholdVAR(transition="term_spread"),
+        "ChangePointVAR": bv.ChangePointVAR(variables=["gdp_growth", "term_spread"]),
+    }
+    falls = {f"fall {h}": bv.events.below("gdp_growth", at=h) for h in options["horizons"]}
+    found = bv.backtest(
+        others, data.drop(columns="recession"), events=falls, refit_every=20, **options
+    )
+    own = found.forecasts.query("kind == 'probability'")
+    errors = own["mean"] - data["recession"].reindex(own["target"]).to_numpy()
+    print(found)
+    show((2 * errors**2).groupby([own["model"], own["horizon"]]).mean().unstack())
+
+    # The two benchmarks have independent values, to three decimals and from another data vintage.
+    np.testing.assert_allclose(qps.loc["historical average"], [0.177, 0.177, 0.176], atol=0.002)
+    np.testing.assert_allclose(qps.loc["spread probit"], [0.174, 0.163, 0.122], atol=0.002)
