@@ -79,3 +79,11 @@ def probabilities(name: str, value: object) -> "NDArray":
     ):
         raise ModelError(f"{name} must hold probabilities between 0 and 1, not {value!r}.")
     return levels
+
+
+def texts(value: object) -> tuple[str, ...]:
+    """Take one name or several."""
+    if value is None:
+        return ()
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(map(str, value if several else [value]))  # type: ignore[call-overload]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from bayesvar.errors import DataError, ModelError, listing
 
+FREQUENCIES = {"D": "daily", "W": "weekly", "M": "monthly", "Q": "quarterly", "Y": "annual"}
 _UNDATED = "If the rows are not evenly dated, number them with data.reset_index(drop=True)."
 
 
@@ -26,7 +27,7 @@ def as_periods(index: pd.Index) -> pd.Index:
         return index.astype("int64")
     if not isinstance(index, pd.DatetimeIndex):
         index = _parse(index)
-    return index if isinstance(index, pd.PeriodIndex) else _from_timestamps(index)
+    return index if isinstance(index, pd.PeriodIndex) else from_timestamps(index)
 
 
 def _parse(index: pd.Index) -> pd.Index:
@@ -47,7 +48,7 @@ def _parse(index: pd.Index) -> pd.Index:
     return dates.rename(index.name)
 
 
-def _from_timestamps(index: pd.DatetimeIndex) -> pd.PeriodIndex:
+def from_timestamps(index: pd.DatetimeIndex) -> pd.PeriodIndex:
     """Choose the frequency from the usual distance between dates."""
     index = index.tz_localize(None)
     distinct = index.unique().sort_values()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesvar.data import columns, periods
+from bayesvar.data import columns, limits, periods
 from bayesvar.errors import DataError, listing
 
 
@@ -158,6 +158,9 @@ def prepare(
     columns.require(frame, variables, "variables")
     if not variables and indicator is None:
         raise DataError("The data have no column left to model. Add one, or name it in variables=.")
+    limits.within("The sample", len(frame), limits.PERIODS, "periods", "Cut or aggregate it.")
+    count = len(variables) + len(exogenous)
+    limits.within("The model", count, limits.VARIABLES, "columns", "Choose some with variables=.")
     periods.check_regular(frame.index)
 
     excluded = periods.matching(frame.index, exclude, "exclude")

@@ -6,7 +6,6 @@ import hashlib
 import json
 import os
 import re
-import secrets
 import types
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayesvar._version import __version__
-from bayesvar.results.files import atomic
+from bayesvar.results.files import write_text
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
@@ -28,7 +27,8 @@ def _plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return [type(value).__name__, inner(vars(value))]
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        return [type(value).__name__, inner(fields)]
     if isinstance(value, Mapping):
         return [[str(key), inner(item)] for key, item in value.items()]
     if isinstance(value, list | tuple):
@@ -78,13 +78,18 @@ class Checkpoint:
     def write(self, name: str, digest: str, record: Any) -> None:
         """Keep a record."""
         if self._folder is not None:
-            with atomic(self._folder / f"{name}.json") as temporary:
-                text = json.dumps({"fingerprint": digest, "record": record})
-                temporary.write_text(text, encoding="utf-8")
+            text = json.dumps({"fingerprint": digest, "record": record})
+            write_text(self._folder / f"{name}.json", text)
 
-    def seed(self) -> int:
-        """Draw a seed, or return the one drawn before, so that an unseeded run can resume."""
-        seed = self.read("seed", "")
-        if seed is None:
-            self.write("seed", "", seed := secrets.randbits(31))
-        return seed
+    def stored_seed(self) -> int | None:
+        """Return the seed of the last run here, which a run without one must take to resume."""
+        return self.read("seed", "")
+
+    def keep_seed(self, seed: int) -> None:
+        """Note a run's seed."""
+        self.write("seed", "", seed)
+
+    def staleness(self) -> str:
+        """Say so, if any results could not be used again."""
+        words = f"{self.stale} stored results were for other data or settings, and were made again."
+        return words * bool(self.stale)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import loky
 
 from bayesvar.errors import DataError, ModelError, whole_number
-from bayesvar.samplers.runtime import cores
+from bayesvar.samplers.runtime import cores, devices
 
 Jobs = Iterable[tuple[Any, Callable[[], Any]]]  # each a tag and what to call
 Executor = Callable[[Jobs], Iterator[tuple[Any, Any]]]  # yields tags and results as they come
@@ -122,6 +122,14 @@ class Processes:
         """End the workers."""
         for pool in self._pools.values():
             pool.shutdown(kill_workers=True)
+
+
+def usual_workers(workers: int | None, client: Any, device: str) -> int | None:
+    """Return the user's number of workers, or one a core; a GPU is best driven by one process."""
+    if client is not None:
+        return workers
+    on_cpu = devices(device)[0].platform == "cpu"
+    return (cores() if on_cpu else 1) if workers is None else workers
 
 
 @contextmanager

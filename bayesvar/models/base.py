@@ -2,15 +2,16 @@
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
 from bayesvar import priors
+from bayesvar.data import limits
 from bayesvar.data.sample import Sample, prepare
-from bayesvar.errors import ModelError, one_of, whole_number
+from bayesvar.errors import ModelError, one_of, texts, whole_number
 from bayesvar.results.fit import Fit
 from bayesvar.samplers.driver import Settings
 from bayesvar.samplers.runtime import DEVICES
@@ -24,7 +25,12 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def checked_settings(
-    draws: int, tune: int, chains: int, thin: int, seed: int | None, device: str
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    thin: int = 1,
+    seed: int | None = None,
+    device: str = "auto",
 ) -> Settings:
     """Check the options of a fit. The device is looked for later, where the fit is run."""
     return Settings(
@@ -89,6 +95,8 @@ class Model(ABC, Generic[FitType]):
         return whole_number("lags", self.lags, self._least_lags)
 
     def _prepare(self, data: object) -> Sample:
+        if self._memory() > limits.LAGS:
+            raise ModelError(f"{self._memory()} lags are too many; the limit is {limits.LAGS}.")
         return prepare(
             data,
             lags=self._memory(),
@@ -156,11 +164,3 @@ def check_indicator(model: Any) -> None:
     model._set("indicator", str(model.indicator))
     if model.indicator in model.exogenous:
         raise ModelError(f"{model.indicator!r} cannot be both the indicator and exogenous.")
-
-
-def texts(value: object) -> tuple[str, ...]:
-    """Take one name or several."""
-    if value is None:
-        return ()
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return tuple(map(str, value if several else [value]))  # type: ignore[call-overload]

@@ -23,6 +23,7 @@ from bayesvar.results import arviz_bridge, storage
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, moments_table
 from bayesvar.results.forecast import Forecast
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
+from bayesvar.results.memory import require_room
 from bayesvar.samplers import driver
 from bayesvar.samplers.driver import Records, Run, Settings, Target
 from bayesvar.samplers.runtime import devices, one_blas_thread
@@ -285,6 +286,10 @@ class Fit(ABC):
         return fit
 
     def _run(self, progress: bool) -> Self:
+        sample, m = self._sample, len(self._sample.names)
+        each = m * m * (sample.lags + 1) + len(sample.index) * bool(sample.indicator)
+        shape = self._settings.chains, self._settings.draws, each
+        require_room("The draws", shape, "Use fewer draws, variables or lags.", copies=4)
         with one_blas_thread(), jax.default_device(devices(self._settings.device)[0]):
             self._parts = {
                 name: self._labelled(name, run) for name, run in self._runs(0, progress).items()

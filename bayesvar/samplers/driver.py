@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -65,7 +65,7 @@ class Settings:
     chains: int
     thin: int
     seed: int
-    device: str = "auto"
+    device: str = field(default="auto", compare=False)  # it does not change what is estimated
 
 
 class Run(NamedTuple):

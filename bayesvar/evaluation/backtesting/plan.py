@@ -11,11 +11,11 @@ from bayesvar import events as event_tools
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import check_regular, following, matching, ordinals
-from bayesvar.errors import DataError, ModelError, listing, one_of, whole_number
+from bayesvar.errors import DataError, ModelError, listing, one_of, texts, whole_number
 from bayesvar.evaluation.backtesting import rows
 from bayesvar.evaluation.backtesting.information import Information, read_vintages
 from bayesvar.evaluation.backtesting.job import Job, Origin, usable
-from bayesvar.models.base import Model, texts
+from bayesvar.models.base import Model
 from bayesvar.models.estimation import Estimable
 from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.samplers.driver import Settings

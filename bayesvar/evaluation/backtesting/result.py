@@ -8,12 +8,11 @@ import pandas as pd
 
 from bayesvar.data import columns
 from bayesvar.data.periods import between
-from bayesvar.errors import ModelError, one_of, probabilities, whole_number
+from bayesvar.errors import ModelError, one_of, probabilities, texts, whole_number
 from bayesvar.evaluation.backtesting import pools, significance
 from bayesvar.evaluation.backtesting.record import Record
 from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
 from bayesvar.evaluation.backtesting.scores import summarise
-from bayesvar.models.base import texts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

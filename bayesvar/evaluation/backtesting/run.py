@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -108,27 +107,17 @@ def backtest(
         ml=ml,
     )
     kept = Checkpoint(checkpoint)
+    seed = kept.stored_seed() if seed is None else seed
     settings = checked_settings(draws, tune, chains, thin, seed, device)
     if client is None:
         devices(device)
-    if seed is None:
-        settings = replace(settings, seed=kept.seed())
     with executor(workers, client) as execute:
         result = run_plan(plan, settings, kept, execute, progress)
-    if kept.stale:
-        warnings.warn(stale_message(kept.stale), stacklevel=2)
-    for text, category in (
-        (result._failures(), UserWarning),
-        (result._doubts(), ConvergenceWarning),
-    ):
+    doubts = [(kept.staleness(), UserWarning), (result._failures(), UserWarning)]
+    for text, category in [*doubts, (result._doubts(), ConvergenceWarning)]:
         if text:
             warnings.warn(text, category, stacklevel=2)
     return result
-
-
-def stale_message(count: int) -> str:
-    """Say that results were not reused."""
-    return f"{count} stored results were for other data or settings, and have been made again."
 
 
 def run_plan(
@@ -138,11 +127,13 @@ def run_plan(
     index, blocks = plan.information.data.index, plan.blocks()
     done: dict[tuple[str, range], list[dict]] = {}
 
+    kept.keep_seed(settings.seed)
+
     def unfinished() -> Iterator[tuple[tuple, Job]]:
         for name, block in blocks:
             job = plan.job(name, block, settings)
             place = f"{file_name(name)}/{index[block[0]]}".replace(" ", "_").replace(":", "")
-            digest = fingerprint(replace(job, settings=replace(job.settings, device="auto")))
+            digest = fingerprint(job)
             if (record := kept.read(place, digest)) is None:
                 yield (name, block, place, digest), job
             else:

@@ -1,0 +1,105 @@
+"""Bringing series to a lower frequency, without passing off part of a period as the whole."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesvar.data.periods import FREQUENCIES
+from bayesvar.errors import DataError, listing, one_of, suggest
+
+METHODS = ("mean", "sum", "first", "last", "max", "min", "majority")
+_ALIASES = {word: code for code, word in FREQUENCIES.items()} | {"a": "Y", "yearly": "Y"}
+_LONGEST_HOLIDAY = 10  # days without a value, beyond which a period counts as incomplete
+
+
+def frequency_code(frequency: object) -> str | None:
+    """Return the letter of a frequency that is given as a letter or a word."""
+    if frequency is None:
+        return None
+    word = str(frequency).lower()
+    return _ALIASES.get(word) or one_of("frequency", word.upper(), FREQUENCIES)
+
+
+def at_frequency(
+    tables: list[pd.DataFrame], frequency: str | None, aggregate: Any, rename: Any
+) -> list[pd.DataFrame]:
+    """Aggregate each table; ``aggregate`` may call a column by its name before or after ``rename``."""
+    if frequency is None:
+        if aggregate:
+            raise DataError("aggregate needs a frequency to aggregate to, such as frequency='Q'.")
+        return tables
+    methods, default = (aggregate, None) if isinstance(aggregate, Mapping) else ({}, aggregate)
+    names = [name for table in tables for name in table]
+    old = {new: name for name, new in rename.items()} if isinstance(rename, Mapping) else {}
+    methods = {old.get(name, name): method for name, method in methods.items()}
+    for name in methods.keys() - set(names):
+        raise DataError(f"aggregate: there is no column {name!r}. {suggest(name, names)}")
+    return [_lowered(table, frequency, methods, default) for table in tables]
+
+
+def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any) -> pd.DataFrame:
+    index, order = table.index, list(FREQUENCIES)
+    if not isinstance(index, pd.PeriodIndex):
+        raise DataError("The rows are numbered, not dated, so they have no frequency to change.")
+    own = index.freqstr[0]
+    if order.index(own) > order.index(frequency):
+        raise DataError(
+            f"{table.columns[0]!r} is {FREQUENCIES[own]}, and cannot be made {FREQUENCIES[frequency]}. "
+            f"Use frequency={own!r}, or leave it out."
+        )
+    if own == frequency and (own != "W" or index.freqstr == "W-SUN"):
+        return table
+    columns, partial, used = {}, set(), {}
+    for name, column in table.items():
+        values = column.dropna()
+        usual = "majority" if set(values.unique()) <= {0, 1} else "mean"
+        used[name] = method = one_of("aggregate", methods.get(name, default or usual), METHODS)
+        groups = values.groupby(values.index.asfreq(frequency, "end"))
+        result = (
+            (groups.mean() >= 0.5).astype(float) if method == "majority" else groups.agg(method)
+        )
+        whole = _whole(values.index, result.index, method)
+        columns[name] = result.where(whole)
+        partial |= set(result.index[~whole])
+    lowered = pd.DataFrame(columns).dropna(how="all")
+    if lowered.empty:
+        raise DataError(f"{table.columns[0]!r} covers no whole {FREQUENCIES[frequency]} period.")
+    lowered = lowered.reindex(pd.period_range(lowered.index.min(), lowered.index.max()))
+    notes = [
+        f"{listing(n for n in used if used[n] == method)}: made {FREQUENCIES[frequency]} by {method}"
+        for method in dict.fromkeys(used.values())
+    ]
+    if partial:
+        notes.append(
+            f"{listing(table.columns, 3)}: incomplete, so not used, in {listing(sorted(partial))}"
+        )
+    lowered.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), *notes]}
+    return lowered
+
+
+def _whole(dates: pd.PeriodIndex, periods: pd.PeriodIndex, method: str) -> Any:
+    """Mark the periods that have all the values that the method needs."""
+    if dates.empty:
+        return np.zeros(0, bool)
+    code = dates.freqstr[0]
+    if code not in "DW":
+        first, last = (periods.asfreq(dates.freq, side) for side in ("start", "end"))
+        if method in ("first", "last"):
+            return (first if method == "first" else last).isin(dates)
+        counts = dates.searchsorted(last, "right") - dates.searchsorted(first)
+        return counts == last.asi8 - first.asi8 + 1
+    days = dates.asfreq("D", "end").asi8
+    first, last = (periods.asfreq("D", side).asi8 for side in ("start", "end"))
+    pieces = np.split(days, np.searchsorted(days, first[1:]))
+    gaps = [np.diff([a, *own, b]).max() for a, own, b in zip(first, pieces, last, strict=True)]
+    # The series must have run from the period's start to its end, give or take a weekend.
+    if code == "W":
+        covered = (days[0] < first + 7) & (days[-1] > last - 7)
+    else:
+        start, end, a, b = (
+            np.asarray(d).astype("datetime64[D]") for d in (first, last, *days[[0, -1]])
+        )
+        covered = (np.busday_count(start, a) <= 1) & (np.busday_count(b + 1, end + 1) <= 0)
+    return covered & (np.array(gaps) <= _LONGEST_HOLIDAY)

@@ -1,0 +1,161 @@
+"""Turning raw series into a model's variables, by words that a flag or a TOML file can also say."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesvar.data import columns
+from bayesvar.data.aggregation import at_frequency, frequency_code
+from bayesvar.data.periods import between, check_regular
+from bayesvar.errors import DataError, listing, switch, texts
+
+_A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
+# McCracken and Ng's (2016) codes, as whether to take logs and how often to difference.
+_CODES = {1: (0, 0), 2: (0, 1), 3: (0, 2), 4: (1, 0), 5: (1, 1), 6: (1, 2), 7: (0, 1)}
+
+
+def prepare(
+    data: pd.DataFrame,
+    *,
+    frequency: str | None = None,
+    aggregate: str | Mapping[str, str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    spread: Mapping[str, Sequence[str]] | None = None,
+    log_growth: Sequence[str] | str = (),
+    annualise: bool = False,
+    difference: Sequence[str] | str = (),
+    transform: bool | Mapping[str, int] = False,
+    select: Sequence[str] | str | None = None,
+    start: Any = None,
+    end: Any = None,
+) -> pd.DataFrame:
+    """Prepare a dated table for a model. The steps run in the order of the arguments.
+
+    Parameters
+    ----------
+    data
+        A dated table of numbers.
+    frequency
+        Aggregate to ``"Y"``, ``"Q"``, ``"M"`` or ``"W"``. A period that lacks some values is NaN.
+    aggregate
+        How, for all columns or by name: ``"mean"``, ``"sum"``, ``"first"``, ``"last"``, ``"max"``,
+        ``"min"`` or ``"majority"``. By default the mean, but the majority for a column of 0 and 1.
+    rename
+        New names by old. The later steps use the new ones.
+    spread
+        New columns, each one column less another: ``{"term_spread": ["GS10", "TB3MS"]}``.
+    log_growth
+        Columns to replace by 100 times the change in their log.
+    annualise
+        State that growth at an annual rate.
+    difference
+        Columns to replace by their change.
+    transform
+        FRED-MD's codes, 1 to 7, by column; or ``True`` for those that the file gives.
+    select
+        The columns to keep, in this order.
+    start, end
+        The first and last period to keep.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Without the empty rows that the steps leave at either end.
+    """
+    frame = columns.dated_frame(data)
+    frame = pd.DataFrame({name: columns.numbers(column) for name, column in frame.items()})
+    frame.attrs = dict(data.attrs)
+    (frame,) = at_frequency([frame], frequency_code(frequency), aggregate, rename)
+    notes, codes = list(frame.attrs.get("notes", [])), frame.attrs.get("codes", {})
+    frame.attrs, filled = {}, frame.notna().any(axis=1)
+
+    names = {str(old): str(new) for old, new in _mapping("rename", rename).items()}
+    columns.require(frame, list(names), "rename")
+    frame = columns.dated_frame(frame.rename(columns=names))
+    codes = {names.get(name, name): code for name, code in codes.items()}
+    for name, given in _mapping("spread", spread).items():
+        if len(pair := texts(given)) != 2 or str(name) in frame:
+            raise DataError(
+                f"spread: {name!r} must be a new name for two columns, not for {given!r}."
+            )
+        columns.require(frame, pair, "spread")
+        frame[str(name)] = frame[pair[0]] - frame[pair[1]]
+
+    steps = _steps(frame, log_growth, difference, transform, codes, switch("annualise", annualise))
+    if select is not None:
+        columns.require(frame, texts(select), "select")
+        frame = columns.dated_frame(frame[list(texts(select))])
+    kept = between(frame.index, start, None, "start") & between(frame.index, None, end, "end")
+    frame = frame.apply(lambda c: _transformed(c, *steps[c.name], kept) if c.name in steps else c)
+    # Rows that were empty from the first stay: they may be periods to be nowcast.
+    held = (frame.notna().any(axis=1) | ~filled).to_numpy() & kept
+    if not held.any():
+        raise DataError(
+            f"No values are left: the data run from {frame.index[0]} to {frame.index[-1]}. "
+            "Check start and end."
+        )
+    frame = frame.iloc[held.argmax() : len(held) - held[::-1].argmax()]
+    frame.attrs = {
+        "notes": notes,
+        "codes": {n: codes[n] for n in frame if n in codes and n not in steps},
+    }
+    return frame
+
+
+def _mapping(option: str, value: Any) -> Mapping:
+    if value is not None and not isinstance(value, Mapping):
+        raise DataError(f"{option} must be a mapping from names, not {value!r}.")
+    return value or {}
+
+
+def _steps(
+    frame: pd.DataFrame, growth: Any, difference: Any, transform: Any, codes: dict, annualise: bool
+) -> dict[str, tuple[int, float]]:
+    """Return the code and the scale of each column that changes."""
+    scale = 100.0
+    if annualise:
+        if (code := getattr(frame.index, "freqstr", " ")[0]) not in _A_YEAR:
+            raise DataError("annualise needs weekly or slower dates. Give a frequency.")
+        scale *= _A_YEAR[code]
+    if transform is True and not codes:
+        raise DataError("These data came with no transformation codes. Give them by column.")
+    given = {} if isinstance(transform, bool) else _mapping("transform", transform)
+    steps: dict[str, tuple[int, float]] = {}
+    for option, own in (
+        ("log_growth", dict.fromkeys(texts(growth), (5, scale))),
+        ("difference", dict.fromkeys(texts(difference), (2, 1.0))),
+        ("transform", {str(name): (code, 1.0) for name, code in given.items()}),
+    ):
+        columns.require(frame, list(own), option)
+        if twice := own.keys() & steps.keys():
+            raise DataError(
+                f"{option}: {listing(map(repr, twice))} is already transformed. Choose one."
+            )
+        steps |= own
+    for name, (code, _) in steps.items():
+        if code not in list(_CODES):
+            raise DataError(f"transform: the code of {name!r} must be from 1 to 7, not {code!r}.")
+    return (
+        {name: (code, 1.0) for name, code in codes.items()} if transform is True else {}
+    ) | steps
+
+
+def _transformed(column: pd.Series, code: int, scale: float, kept: Any) -> pd.Series:
+    logs, times = _CODES[code]
+    if times and getattr(column.index, "freqstr", "") != "D":
+        check_regular(column.index)
+    reach = times + (code == 7)
+    needed = np.convolve(kept, np.ones(reach + 1))[reach:] > 0
+    column = column.where(needed)
+    bad = column <= 0 if logs else (column == 0) & (code == 7)
+    if bad.any():
+        raise DataError(
+            f"Column {column.name!r} is {column[bad].iloc[0]:g} at {bad.idxmax()}, so it has no log or "
+            "growth rate. Use difference, or cut the sample short of it."
+        )
+    column = np.log(column) if logs else column / column.shift() - 1 if code == 7 else column
+    for _ in range(times):
+        column = column.diff()
+    return scale * column

@@ -1,0 +1,1 @@
+"""Files as publishers and spreadsheets write them, to dated tables."""
