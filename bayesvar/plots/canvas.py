@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 INK, BLUE, RED, SHADE = "#222222", "#1f5fa8", "#c0392b", "#dddddd"
 
+_WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Arial Unicode MS", "WenQuanYi Zen Hei")
 _STYLE: dict = {
     # A column called "$x$" is a name, not mathematics.
     "text.parse_math": False,
@@ -28,6 +30,12 @@ _STYLE: dict = {
 }
 
 
+def _fonts() -> list[str]:
+    """Return the user's fonts, then any that are installed for the scripts which those may lack."""
+    installed = {font.name for font in fontManager.ttflist}
+    return [*mpl.rcParams["font.family"], *(name for name in _WIDE_FONTS if name in installed)]
+
+
 @contextmanager
 def panels(
     count: int, columns: int = 1, height: float = 2.8
@@ -35,7 +43,7 @@ def panels(
     """Open a figure of ``count`` panels, to be drawn on within the context."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    with mpl.rc_context(_STYLE):
+    with mpl.rc_context(_STYLE | {"font.family": _fonts()}):
         size = (9 if columns == 1 else 11, 0.5 + height * rows)
         figure = plt.figure(figsize=size, layout="constrained")
         yield figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

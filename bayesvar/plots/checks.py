@@ -1,0 +1,63 @@
+"""Figures of whether to trust a fit: mixing, what the data added to the prior, and replicates."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+
+from bayesvar.plots import canvas, series
+
+_TRACE_POINTS = 500
+
+
+def mixing_figure(draws: Mapping[str, NDArray]) -> Figure:
+    """Draw the trace and the rank plot of each quantity's ``(chain, draw)`` values."""
+    with canvas.panels(2 * len(draws), columns=2, height=1.7) as (figure, panels):
+        for (name, values), trace, ranks in zip(
+            draws.items(), panels[::2], panels[1::2], strict=True
+        ):
+            shown = np.arange(0, values.shape[1], -(-values.shape[1] // _TRACE_POINTS))
+            trace.plot(shown, values[:, shown].T, linewidth=0.5, alpha=0.8)
+            trace.set_title(name)
+            edges = np.linspace(0, 1, 21)
+            for own in (rankdata(values).reshape(values.shape) - 0.5) / values.size:
+                ranks.stairs(np.histogram(own, edges, density=True)[0], edges)
+            ranks.axhline(1, color=canvas.INK, linewidth=0.7)
+            ranks.set_title("ranks, by chain")
+            ranks.set_ylim(0, max(2, ranks.get_ylim()[1]))
+    return figure
+
+
+def learning_figure(draws: Mapping[str, tuple[NDArray, NDArray]]) -> Figure:
+    """Draw each quantity's prior and posterior, over a range that suits the posterior."""
+    with canvas.panels(len(draws), columns=3, height=2.0) as (figure, panels):
+        for (name, (prior, posterior)), axes in zip(draws.items(), panels, strict=True):
+            low, high = np.quantile(posterior, [0.002, 0.998])
+            margin = max(high - low, 1e-9)
+            edges = np.linspace(max(low - margin, min(prior.min(), low)), high + margin, 50)
+            for values, label, color in (
+                (prior, "prior", "#999999"),
+                (posterior, "posterior", canvas.BLUE),
+            ):
+                shares = np.histogram(values, edges)[0] / values.size
+                axes.stairs(shares, edges, fill=True, alpha=0.6, color=color, label=label)
+            axes.set_title(name, fontsize=9)
+            axes.set_yticks([])
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower right", ncols=2)
+    return figure
+
+
+def replicates_figure(actual: pd.DataFrame, quantiles: NDArray) -> Figure:
+    """Draw each series within the fan ``(level, time, variable)`` of its replicates."""
+    with canvas.panels(actual.shape[1], columns=2, height=2.3) as (figure, panels):
+        for j, ((name, values), axes) in enumerate(zip(actual.items(), panels, strict=True)):
+            series.draw_fan(axes, pd.DataFrame(quantiles[:, :, j].T, actual.index, series.FAN))
+            axes.plot(
+                canvas.positions(actual.index), values.to_numpy(), ".", ms=2, color=canvas.INK
+            )
+            canvas.time_axis(axes, actual.index)
+            axes.set_title(name)
+    return figure

@@ -1,0 +1,107 @@
+"""The sections on whether a Bayesian fit can be trusted."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.errors import ModelError
+from bayesvar.models.laws import pooled
+from bayesvar.plots import checks, series
+from bayesvar.reporting.parts import Section, figure, paragraph, table
+from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten
+
+MOST_SERIES = 8  # drawn in one figure
+_REPLICATES = 1000
+_EXTREME = 0.01
+
+
+def mixing(fit: Any) -> Section:
+    """Return R-hat and ESS, with the trace and rank plots of the worst quantities."""
+    summary, (names, draws) = fit.summary(), flatten(fit.posterior)
+    shortfall = np.fmax((summary["r_hat"] - 1) / (MAX_RHAT - 1), MIN_ESS / summary["ess_bulk"])
+    worst = np.argsort(-shortfall.to_numpy(), kind="stable")
+    return Section(
+        "Convergence",
+        [
+            paragraph(
+                f"R-hat compares chains that started far apart, and should be at most {MAX_RHAT}. The "
+                f"effective sample size (ESS) should be at least {MIN_ESS}. Both are defined as in ArviZ."
+            ),
+            table(summary.iloc[worst[:8]], f"The worst-mixing of {len(summary):,} quantities."),
+            figure(
+                checks.mixing_figure({names[i]: draws[i] for i in worst[:4]}),
+                "Chains that agree overlap on the left, and have flat ranks on the right.",
+            ),
+            table(summary.iloc[:1000], "The posterior, up to its first 1,000 quantities", True),
+        ],
+    )
+
+
+def learning(fit: Any) -> Section:
+    """Return the prior beside the posterior, for the quantities that say most."""
+    title = "Prior and posterior"
+    try:
+        prior = dict(zip(*flatten(fit._prior_draws()), strict=True))
+    except ModelError as error:
+        return Section(title, [paragraph(str(error))])
+    both = {n: (prior[n], d) for n, d in zip(*flatten(fit.posterior), strict=True) if n in prior}
+    # Scalars, the probit's slopes and each variable's own first lag come first.
+    telling = re.compile(r"[a-z_]+|probit_coefficients.*|coefficients\[(\d+, )?1, (.+), \2\]")
+    chosen = sorted(both, key=lambda name: not telling.fullmatch(name))[:6]
+    caption = "Where the posterior is much narrower than the prior, the data have decided."
+    return Section(title, [figure(checks.learning_figure({n: both[n] for n in chosen}), caption)])
+
+
+def _features(errors: NDArray) -> dict[str, NDArray]:
+    """Describe ``(..., time)`` errors by what a wrong model tends to get wrong."""
+    errors = errors - errors.mean(-1, keepdims=True)
+
+    def persistence(values: NDArray) -> NDArray:
+        values = values - values.mean(-1, keepdims=True)
+        return (values[..., 1:] * values[..., :-1]).sum(-1) / ((values**2).sum(-1) + 1e-300)
+
+    variance = (errors**2).mean(-1) + 1e-150
+    return {
+        "outliers": (errors**4).mean(-1) / variance**2,
+        "persistence": persistence(errors),
+        "volatile spells": persistence(np.abs(errors)),
+    }
+
+
+def predictive(fit: Any) -> tuple[Section, list[str]]:
+    """Return the posterior predictive checks, and what they found in words."""
+    sample, replicates = fit._explained, pooled(fit._replicates())
+    replicates = replicates[:: -(-len(replicates) // _REPLICATES)]
+    actual, centre = sample.numbers()[sample.fitted], replicates.mean(0)
+    shares = {}
+    for j, (name, values) in enumerate(actual.items()):
+        seen = values.notna().to_numpy()
+        if name in sample.observed:
+            both = values.to_numpy(), replicates[..., j]
+            own, drawn = (_features((v - centre[:, j])[..., seen]) for v in both)
+        else:
+            own, drawn = {"frequency": values.mean()}, {"frequency": replicates[:, seen, j].mean(1)}
+        shares[name] = {key: float(np.mean(drawn[key] >= own[key])) for key in own}
+    found = pd.DataFrame(shares).T
+    blocks = [
+        paragraph(
+            "Each period is simulated again, given the periods before it as they happened. The table has "
+            "the share of those replicates whose errors show more of a feature than the real errors do. "
+            "A share near 0 means that the model misses it."
+        ),
+        table(found, "Posterior predictive p-values."),
+    ]
+    if shown := list(sample.observed)[:MOST_SERIES]:
+        bands = np.quantile(replicates[..., : len(shown)], series.FAN, axis=0)
+        drawing = checks.replicates_figure(actual[shown], bands)
+        blocks.append(figure(drawing, "The data, and the replicates' 68% and 90% bands."))
+    missed = [
+        f"{key} in {', '.join(c.index[c < _EXTREME][:4])}"
+        for key, c in found.items()
+        if c.min() < _EXTREME
+    ]
+    words = f"The model does not account for {'; '.join(missed)}. Its bands may mislead at times."
+    return Section("Does the model fit?", blocks), [words] * bool(missed)

@@ -1,0 +1,84 @@
+"""The page of a backtest."""
+
+import pandas as pd
+
+from bayesvar.evaluation.backtesting.result import Backtest
+from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY
+from bayesvar.reporting import reproduction
+from bayesvar.reporting.parts import Page, Section, figure, paragraph, table
+
+_MOST_TARGETS = 8
+_FEW = 40  # origins
+
+
+def _best(name: str, scores: pd.DataFrame) -> str:
+    """Say which model won at each horizon, and by how much against the historical average."""
+    key, words = ("qps", "QPS") if "qps" in scores else ("crps", "CRPS")
+    phrases = []
+    for horizon, own in scores[key].groupby("horizon"):
+        own = own.droplevel("horizon")
+        beside = (
+            f" against {own[AVERAGE]:.3g} for the {AVERAGE}"
+            if AVERAGE in own.drop(own.idxmin())
+            else ""
+        )
+        phrases.append(f"{own.idxmin()} at horizon {horizon} ({words} {own.min():.3g}{beside})")
+    return f"Best for {name}: {'; '.join(phrases[:1] + phrases[1:][-1:])}."
+
+
+def _code(result: Backtest) -> list[str]:
+    options, origins = dict(result._options), result.fits["origin"]
+    pools, events, revised = (options.pop(key, {}) for key in ("pools", "events", "vintages"))
+    lines = [f"    {name!r}: {reproduction.source(m)}," for name, m in result.models.items()]
+    span = {"start": str(origins.min()), "end": str(origins.max())}
+    lines = ["models = {", *lines, "}"]
+    if events or revised:
+        lines.append(f"# Also pass the events {events!r} and the vintages of {list(revised)!r}.")
+    lines.append(f"result = bv.backtest(models, data, {reproduction.call(span | options)})")
+    return lines + [
+        f"result = result.pool({reproduction.call(p | {'name': n})})" for n, p in pools.items()
+    ]
+
+
+def page(result: Backtest) -> Page:
+    """Return a backtest's page."""
+    scores, rows = result.scores(), result.forecasts.dropna(subset="actual")
+    kinds = rows.groupby("variable", sort=False)["kind"].first().sort_values(kind="stable")
+    answer, sections = [], []
+    for place, (name, kind) in enumerate(kinds.items()):
+        own = scores.xs(name).dropna(axis=1, how="all")
+        blocks = [table(own, "Higher log scores are better; lower CRPS, MSFE, QPS and LPS are.")]
+        if place < _MOST_TARGETS:
+            answer.append(_best(name, own))
+            if kind == PROBABILITY:
+                blocks.append(figure(result.plot_probability(name), "Shading marks what happened."))
+            else:
+                blocks.append(
+                    figure(result.plot_pit(name), "Calibrated forecasts give flat histograms.")
+                )
+            if own["log_bayes_factor"].notna().any():
+                blocks.append(
+                    figure(result.plot_bayes_factors(name), "A rising line beats the benchmark.")
+                )
+        sections.append(Section(name, blocks))
+
+    fits, faults = result.fits, [text for text in (result._failures(), result._doubts()) if text]
+    verdict, count = faults or ["Every origin's fit converged."], fits["origin"].nunique()
+    if count < _FEW:
+        verdict = [*verdict, f"With only {count} origins, the differences may well be chance."]
+    noted = fits.query("note != '' or error != ''").set_index(["model", "origin"])
+    listed = [table(noted.head(500), f"The {len(noted)} origins with a note or an error", True)]
+    by_model = fits.groupby("model", sort=False).agg(
+        origins=("origin", "size"),
+        converged=("converged", "sum"),
+        max_rhat=("max_rhat", "max"),
+        min_ess=("min_ess", "min"),
+    )
+    blocks = [
+        paragraph("Each fit checks its own chains."),
+        table(by_model, "The worst of each model."),
+    ]
+    sections.append(Section("Convergence", blocks + listed * bool(len(noted))))
+    sections.append(reproduction.section(result._data, result._facts(), _code(result)))
+    title = f"Backtest, from {fits['origin'].min()} to {fits['origin'].max()}"
+    return Page(title, answer, not faults, verdict, sections)

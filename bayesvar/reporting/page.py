@@ -1,0 +1,54 @@
+"""Writing the page."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bayesvar.errors import ModelError, whole_number
+from bayesvar.evaluation.backtesting.result import Backtest
+from bayesvar.reporting import of_backtest, of_fit
+from bayesvar.results.files import write_text
+from bayesvar.results.fit import Fit
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("bayesvar.reporting", "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def report(
+    result: Fit | Backtest,
+    path: str | os.PathLike,
+    *,
+    horizon: int = 8,
+    exogenous: Any = None,
+    title: str | None = None,
+) -> Path:
+    """Write one HTML file with the answer, whether to trust it, the evidence and the data.
+
+    The page needs no network and runs no script.
+
+    Parameters
+    ----------
+    result
+        A fit or a backtest.
+    path
+        Where to write; an existing file is replaced.
+    horizon, exogenous
+        For a fit, as for its ``forecast``.
+    title
+        The page's heading.
+    """
+    if isinstance(result, Backtest):
+        page = of_backtest.page(result)
+    elif isinstance(result, Fit):
+        page = of_fit.page(result, whole_number("horizon", horizon, 1), exogenous)
+    else:
+        raise ModelError(f"report takes a fit or a backtest, not {type(result).__name__}.")
+    page = page._replace(title=title or page.title)
+    return write_text(path, _TEMPLATES.get_template("page.html").render(page=page))

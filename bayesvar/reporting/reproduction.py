@@ -1,0 +1,51 @@
+"""All that is needed to make a result again: its data, its code and the packages' versions."""
+
+import dataclasses
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+from bayesvar._version import __version__
+from bayesvar.priors import he_litterman
+from bayesvar.reporting.parts import Block, Section, encoded, paragraph
+from bayesvar.results.files import csv_text
+
+
+def source(value: Any, home: str = "bv") -> str:
+    """Return the code of a model or prior, with the arguments that are not its defaults."""
+    if not dataclasses.is_dataclass(value):
+        return repr(value)
+    if value == he_litterman():
+        return "bv.priors.he_litterman()"
+    changed = (f.name for f in dataclasses.fields(value) if getattr(value, f.name) != f.default)
+    arguments = ", ".join(f"{name}={source(getattr(value, name), 'bv.priors')}" for name in changed)
+    return f"{home}.{type(value).__name__}({arguments})"
+
+
+def call(options: dict[str, Any]) -> str:
+    """Return keyword arguments as code."""
+    return ", ".join(f"{name}={value!r}" for name, value in options.items())
+
+
+def section(data: pd.DataFrame, facts: dict[str, str], lines: list[str]) -> Section:
+    """Return the last section, from the ``lines`` of code that follow reading the data."""
+    names = f"data.columns = {list(data)!r}"
+    code = ["import bayesvar as bv", "", 'data = bv.read_table("data.csv")', names, *lines]
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "pandas"))
+    plain = data.set_axis(
+        [f"x{j}" if not n.isidentifier() else n for j, n in enumerate(data)], axis=1
+    )
+    return Section(
+        "Reproducing it",
+        [
+            Block("facts", "", {k: text for k, text in facts.items() if k != "Verdict"}),
+            Block("download", "data.csv", encoded(csv_text(plain).encode())),
+            Block("code", "\n".join(code)),
+            paragraph(
+                f"This page was made by bayesvar {__version__} on Python {platform.python_version()}, with "
+                f"{packages}. Other versions or processors agree to within Monte Carlo error."
+            ),
+        ],
+    )
