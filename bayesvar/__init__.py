@@ -12,6 +12,9 @@ from bayesvar.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
     from bayesvar import datasets, events, priors
+    from bayesvar.batch.run import run_batch
+    from bayesvar.data.preparation import prepare
+    from bayesvar.data.reading.table import read_table
     from bayesvar.evaluation.backtesting.result import Backtest
     from bayesvar.evaluation.backtesting.run import backtest
     from bayesvar.evaluation.comparison import compare
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     from bayesvar.models.probit.qrvar import QRVAR
     from bayesvar.models.qualvar import QualVAR
     from bayesvar.models.threshold.model import ThresholdVAR
+    from bayesvar.reporting.page import report
     from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
     from bayesvar.results.responses import Responses
@@ -50,7 +54,11 @@ __all__ = [
     "datasets",
     "events",
     "load",
+    "prepare",
     "priors",
+    "read_table",
+    "report",
+    "run_batch",
     "threshold_test",
 ]
 
@@ -70,6 +78,10 @@ _HOMES = {
     "QualVAR": "models.qualvar",
     "load": "evaluation.loading",
     "backtest": "evaluation.backtesting.run",
+    "prepare": "data.preparation",
+    "read_table": "data.reading.table",
+    "report": "reporting.page",
+    "run_batch": "batch.run",
     "Backtest": "evaluation.backtesting.result",
 }
 

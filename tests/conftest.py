@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 # Set before JAX is imported, and inherited by the commands that tests start.
@@ -13,6 +14,7 @@ import pytest
 from hypothesis import settings
 
 import bayesvar as bv
+from bayesvar.cli import main
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -48,3 +50,17 @@ def fresh_traces():
     jax.clear_caches()
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run the command line in an empty folder, returning its exit code and what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bayesvar", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return command

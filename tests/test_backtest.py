@@ -8,6 +8,7 @@ from scipy import stats
 import bayesvar as bv
 from bayesvar.evaluation.backtesting import job
 from bayesvar.results import storage
+from bayesvar.results.diagnostics import flatten
 from bayesvar.samplers.driver import Settings, run_chunk
 from tests.examples import MODELS, SAVED, example_data, small_backtest
 from tests.monte_carlo import assert_within, mean_and_error
@@ -128,9 +129,7 @@ def test_spare_rows_leave_the_posterior_as_it_was(name):
     ]
     fits[1]._spare = job.capacity(len(data)) - len(data)
     plain, padded = (list(fit._run(False)._parts.values())[-1].posterior for fit in fits)
-    plain, padded = (
-        p.to_stacked_array("all", ["chain", "draw"]).to_numpy() for p in (plain, padded)
-    )
+    plain, padded = (np.moveaxis(flatten(p)[1], 0, 2) for p in (plain, padded))
     below = [draws < np.median(plain, axis=(0, 1)) for draws in (plain, padded)]
     assert_within(*mean_and_error(below[0]), *mean_and_error(below[1]))
 

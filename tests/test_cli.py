@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -5,20 +6,6 @@ import pandas as pd
 import pytest
 
 import bayesvar as bv
-from bayesvar.cli import main
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["bayesvar", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return command
 
 
 def test_the_demo_converges_prints_and_writes(run, tmp_path):
@@ -32,6 +19,10 @@ def test_the_demo_converges_prints_and_writes(run, tmp_path):
     assert table["P(recession)"].tolist() == pytest.approx(probability.tolist())
     assert f"{probability.iloc[-1]:.3f}" in out
     assert (tmp_path / "output/forecast.png").read_bytes().startswith(b"\x89PNG")
+    assert f"{probability.iloc[0]:.0%} in 2026Q3" in (tmp_path / "output/report.html").read_text()
+    assert run("report", "output/fit.nc", "--horizon", 12)[0] == 0
+    assert "2029Q2" in (tmp_path / "output/fit.html").read_text()
+    assert "--force" in run("report", "output/fit.nc")[0]
     assert "--force" in run("forecast")[0]
 
 
@@ -56,6 +47,9 @@ def test_a_users_file_with_future_exogenous_values(run, us, tmp_path):
         (["--model", "qualvr"], "Did you mean 'qualvar'"),
         (["--model", "bvar", "--indicator", "recession"], "--indicator does not apply"),
         (["--horizon", "0"], "horizon must be"),
+        (["--select", "inflation"], "needs an indicator"),
+        (["--spread", "__import__('os')"], "--spread takes NAME=VALUE"),
+        (["--device", "tpu"], "Unknown device"),
         (["absent.csv"], "absent.csv"),
     ],
 )
@@ -77,7 +71,7 @@ def test_mistakes_get_one_line_and_write_nothing(run, tmp_path, arguments, messa
             "term_spread(t-",
         ),
         (
-            "changepoint --variables gdp_growth --lags 2 --max-regimes 6 --regimes 2",
+            "changepoint --regimes 2",
             "P(break by then)",
         ),
     ],
@@ -87,6 +81,48 @@ def test_every_model_runs_on_the_bundled_data(run, tmp_path, arguments, expected
     assert (code, err) == (0, "")
     assert expected in out
     assert repr(bv.load(tmp_path / "output/fit.nc")) in out
+
+
+def test_several_downloads_reach_a_forecast_without_code(run, us, tmp_path):
+    months = us.resample("M").ffill().to_timestamp().loc[:"2005-11"]
+    months["term_spread"].add(months["fed_funds"]).rename("LONG").to_csv("a.csv")
+    months["fed_funds"].rename("SHORT").loc["1970":].to_csv("b.csv", sep=";", decimal=",")
+    us["recession"].rename("USRECQ").to_timestamp().loc[:"2004"].to_excel("c.xlsx")
+    files = ["a.csv", "b.csv", "c.xlsx"]
+    assert "(--frequency Q)" in run("inspect", *files)[0]
+    steps = ["--frequency", "Q", "--spread", "term=LONG,SHORT", "--select", "term,USRECQ"]
+    seen = json.loads(run("inspect", *files, *steps, "--json", "-o", "table.csv")[1])
+    assert (seen["frequency"], seen["columns"][0]["last"]) == ("quarterly", "2005Q3")
+    term = bv.read_table("table.csv")["term"].dropna()
+    assert term.tolist() == pytest.approx(us.loc["1970Q1":"2005Q3", "term_spread"].tolist())
+
+    code, out, err = run("forecast", *files, *steps, "--model", "probit", "--ml", "--json")
+    assert (code, json.loads(out)["forecast"][0]["period"]) == (0, "2005Q4")
+    assert "note: The sample starts in 1970Q1" in err
+
+
+def test_a_backtest_equals_the_librarys(run, us, tmp_path):
+    words = (
+        "--model probit,bvar --lags 2 --start 2005Q1 --end 2005Q4 --sample-end 2007 --horizons 1,3"
+    )
+    more = (
+        "--label-lag 4 --ml --seed 1 --pools equal --events fall=below:gdp_growth,at:2 --workers 1"
+    )
+    code, out, err = run("backtest", *words.split(), *more.split())
+    assert (code, err) == (0, "")
+    assert "equal pool" in out
+    saved = bv.load(tmp_path / "backtest/backtest.nc")
+    options = {"start": "2005Q1", "end": "2005Q4", "horizons": [1, 3], "label_lag": 4, "ml": True}
+    events = {"fall": bv.events.below("gdp_growth", at=2)}
+    own = bv.backtest(saved.models, us[:"2007"], events=events, seed=1, **options).pool()
+    pd.testing.assert_frame_equal(saved.forecasts, own.forecasts)
+    assert len(pd.read_csv(tmp_path / "backtest/scores.csv")) == len(own.scores())
+
+
+def test_version_and_mistakes_of_usage(run):
+    assert run("--version") == (0, f"bayesvar {bv.__version__}\n", "")
+    code, out, err = run("forecast", "--draws", "many")
+    assert (code, out, err.count("\n")) == (2, "", 1)
 
 
 def test_help_does_not_load_jax():

@@ -15,6 +15,7 @@ from bayesvar.results import storage
 from bayesvar.samplers.driver import run_chunk, start_states
 from bayesvar.samplers.runtime import make_key
 from tests.examples import MODELS, NAMES, SAVED, SETTINGS, example_data, future
+from tests.pages import Page
 
 AHEAD = {"known_in_advance": ["=1+1"]}
 
@@ -155,6 +156,22 @@ def test_every_kernel_lowers_for_cuda(fit, x64):
         code = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "lapack" not in code
         assert "callback" not in code
+
+
+def test_the_report_keeps_names_as_text_and_its_code_makes_the_fit_again(
+    fit, tmp_path, monkeypatch
+):
+    page = Page(bv.report(fit, tmp_path / "report.html", horizon=3, exogenous=future(fit)))
+    assert "script" not in page.tags
+    assert "Do not rely on these numbers yet" in page.text  # it has only 200 draws
+    assert {"Forecast", "Convergence", "Prior and posterior", "Does the model fit?"} <= set(
+        page.texts
+    )
+    assert set(fit._explained.observed) <= page.figure_texts()
+    monkeypatch.chdir(tmp_path)
+    xr.testing.assert_equal(
+        *(f.posterior.drop_dims("cut", errors="ignore") for f in (page.run()["fit"], fit))
+    )
 
 
 def test_arviz_summarises_and_plots(fit):

@@ -11,6 +11,8 @@ import bayesvar as bv
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "cli",
+    "batch",
+    "reporting",
     "evaluation",
     "models",
     "results",

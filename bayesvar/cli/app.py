@@ -1,185 +1,213 @@
-"""Commands and their options. Nothing heavy is imported until one runs."""
+"""The commands. Nothing heavy is imported until one runs."""
 
+import io
 import os
 import sys
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from bayesvar._version import __version__
+from bayesvar.cli import options, parsing
+from bayesvar.cli.options import grouped
 from bayesvar.cli.process import use_compilation_cache
 from bayesvar.errors import DataError, ModelError
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-_NAMES = "Repeat the option, or separate with commas."
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"bayesvar {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """Bayesian VARs for recession probabilities and structural change."""
-
-
-@app.command()
-def forecast(
-    file: Annotated[
-        Path | None,
-        Argument(help="A CSV file with dates in its first column. Default: the bundled US data."),
-    ] = None,
-    model: Annotated[
-        str, Option(help="qualvar, changepoint, probvar, qrvar, probit, threshold or bvar.")
-    ] = "qualvar",
-    indicator: Annotated[
-        str | None, Option(help="The binary or ordered column. Default: recession.")
-    ] = None,
-    lags: Annotated[
-        str | None,
-        Option(
-            help="The number of lags: by default 4 for qualvar and bvar, else 1. "
-            "qrvar also takes 4,3, and threshold growth:2,spread:3."
-        ),
-    ] = None,
-    horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
-    variables: Annotated[
-        list[str] | None, Option(help=f"Columns to model. Default: all. {_NAMES}")
-    ] = None,
-    exogenous: Annotated[
-        list[str] | None,
-        Option(help=f"Regressors, with their future values in the file's last rows. {_NAMES}"),
-    ] = None,
-    exclude: Annotated[
-        list[str] | None,
-        Option(help=f"Periods to leave out. Default: 2020Q2,2020Q3 in the bundled data. {_NAMES}"),
-    ] = None,
-    tightness: Annotated[
-        float | None, Option(help="The Minnesota prior's tightness. Default: sampled.")
-    ] = None,
-    errors: Annotated[
-        str | None, Option(help="qualvar, bvar: normal (the default) or student.")
-    ] = None,
-    max_regimes: Annotated[
-        int | None,
-        Option(help="changepoint: the cap on regimes, future ones included. Default: 5."),
-    ] = None,
-    regimes: Annotated[
-        int | None,
-        Option(help="changepoint: fix their number. threshold: 1, 2 (the default) or 3."),
-    ] = None,
-    breaks: Annotated[
-        str | None, Option(help="changepoint: all (the default) or intercept_and_covariance.")
-    ] = None,
-    min_regime_length: Annotated[
-        int | None, Option(help="changepoint: the fewest periods in a regime.")
-    ] = None,
-    probit_lags: Annotated[
-        list[str] | None, Option(help="probvar, qrvar, probit: such as 1,2,3,4 or spread:3,rate:1.")
-    ] = None,
-    link: Annotated[str | None, Option(help="qrvar: probit (the default) or logit.")] = None,
-    autoregressive: Annotated[
-        bool, Option("--autoregressive", help="probit: let the index follow its own lag.")
-    ] = False,
-    transition: Annotated[
-        str | None, Option(help="threshold: the column that picks the regime.")
-    ] = None,
-    max_delay: Annotated[
-        int | None, Option(help="threshold: its longest delay. Default: 1.")
-    ] = None,
-    trim: Annotated[
-        float | None, Option(help="threshold: a regime's least share. Default: 0.1.")
-    ] = None,
-    structural_break: Annotated[
-        bool, Option("--structural-break", help="threshold: allow a break.")
-    ] = False,
-    break_trim: Annotated[float | None, Option(help="threshold: a side's least share.")] = None,
-    same_threshold: Annotated[
-        bool, Option("--same-threshold", help="threshold: keep it across the break.")
-    ] = False,
-    by_equation: Annotated[
-        bool, Option("--by-equation", help="threshold: regimes for each equation.")
-    ] = False,
-    ml: Annotated[
-        bool, Option("--ml", help="Estimate by maximum likelihood instead of sampling.")
-    ] = False,
-    draws: Annotated[int, Option(help="Draws kept from each chain.")] = 1000,
-    tune: Annotated[int, Option(help="Tuning sweeps of each chain.")] = 1000,
-    chains: Annotated[int, Option(help="Number of chains.")] = 4,
-    thin: Annotated[int, Option(help="Keep one sweep in this many.")] = 1,
-    seed: Annotated[int | None, Option(help="Makes the run repeatable. Default: drawn.")] = None,
-    output: Annotated[Path, Option("--output", "-o", help="Folder for the results.")] = Path(
-        "output"
+Files = Annotated[
+    list[Path] | None,
+    Argument(
+        help="CSV, TSV, Excel, Parquet or Stata files, joined on dates. Default: the bundled US data."
     ),
-    force: Annotated[bool, Option("--force", help="Replace earlier results.")] = False,
-    quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
+]
+Folder = Annotated[Path, Option("--output", "-o", help="Folder for the results.")]
+_KINDS = "qualvar, changepoint, probvar, qrvar, probit, threshold or bvar."
+
+
+def _commands() -> Any:
+    use_compilation_cache()
+    from bayesvar.cli import commands
+
+    return commands
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, Option("--version", help="Show the version.")] = False,
 ) -> None:
-    """Fit a model, print its forecast, and write fit.nc, forecast.csv and forecast.png.
+    """Bayesian VARs for recession probabilities and structural change.
 
     \b
     Examples:
       bayesvar forecast
-      bayesvar forecast germany.csv --indicator recession --lags 6 --horizon 12
-      bayesvar forecast --model changepoint --variables gdp_growth
+      bayesvar inspect GS10.csv
+      bayesvar forecast --help
     """  # noqa: D301
-    use_compilation_cache()
-    from bayesvar.cli import forecasting
+    if version or context.invoked_subcommand is None:
+        print(f"bayesvar {__version__}" if version else context.get_help())
+        raise typer.Exit
 
-    options = {
-        "indicator": indicator,
-        "lags": lags,
-        "variables": variables,
-        "exogenous": exogenous,
-        "exclude": exclude,
-        "tightness": tightness,
-        "max_regimes": max_regimes,
-        "regimes": regimes,
-        "breaks": breaks,
-        "probit_lags": probit_lags,
-        "link": link,
-        "errors": errors,
-        "transition": transition,
-        "max_delay": max_delay,
-        "trim": trim,
-        "structural_break": structural_break or None,
-        "break_trim": break_trim,
-        "same_threshold": same_threshold or None,
-        "by_equation": by_equation or None,
-        "autoregressive": autoregressive or None,
-        "min_regime_length": min_regime_length,
-    }
-    sampling = {
-        "draws": draws,
-        "tune": tune,
-        "chains": chains,
-        "thin": thin,
-        "seed": seed,
-        "ml": ml,
-    }
-    try:
-        forecasting.run(file, model, options, sampling, horizon, output, force=force, quiet=quiet)
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr, flush=True)
-        os._exit(130)  # a compilation cannot be cancelled, and a normal exit would wait for it
+
+@app.command()
+@grouped(manner=options.MANNER, data=options.DATA, given=options.MODEL, sampling=options.SAMPLING)
+def forecast(
+    files: Files = None,
+    *,
+    model: Annotated[str, Option(help=_KINDS)] = "qualvar",
+    horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
+    output: Folder = Path("output"),
+    manner: dict,
+    data: dict,
+    given: dict,
+    sampling: dict,
+) -> None:
+    """Fit a model, print its forecast, and write it with a report.
+
+    Separate several columns or periods by commas, or repeat the option.
+
+    \b
+    Examples:
+      bayesvar forecast
+      bayesvar forecast GS10.csv TB3MS.csv USREC.csv --frequency Q \\
+          --spread term=GS10,TB3MS --select term,TB3MS,USREC
+      bayesvar forecast --model changepoint --variables inflation
+    """  # noqa: D301
+    words = parsing.data_words(files, data)
+    _commands().forecast(words, model, given, sampling, horizon, output, manner)
+
+
+@app.command()
+@grouped(
+    manner=options.MANNER,
+    origins=options.ORIGINS,
+    workers=options.WORKERS,
+    data=options.BACKTEST_DATA,
+    given=options.MODEL,
+    sampling=options.SAMPLING,
+)
+def backtest(
+    files: Files = None,
+    *,
+    model: Annotated[list[str] | None, Option(help=f"One or more of {_KINDS}")] = None,
+    output: Folder = Path("backtest"),
+    manner: dict,
+    origins: dict,
+    workers: dict,
+    data: dict,
+    given: dict,
+    sampling: dict,
+) -> None:
+    """Score models out of sample. If it is stopped, the same command resumes.
+
+    Each model takes those of the options that apply to it.
+
+    \b
+    Examples:
+      bayesvar backtest --model probit,probvar --start 2000Q1 --horizons 4 --label-lag 4
+      bayesvar backtest mine.csv --model bvar --start 2010 --window 80 --refit-every 4
+    """  # noqa: D301
+    words, kinds = parsing.data_words(files, data), model or ["qualvar"]
+    if failed := _commands().backtest(
+        words, kinds, given, origins, sampling, workers, output, manner
+    ):
+        sys.exit(f"error: {failed}")
+
+
+@app.command()
+@grouped(manner=options.MANNER, workers=options.WORKERS)
+def batch(
+    file: Annotated[Path, Argument(help="A TOML file of data sets, models and settings.")],
+    *,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="Default: the file's output, or results beside it."),
+    ] = None,
+    device: Annotated[str, Option(help="cpu, gpu or auto.")] = "auto",
+    manner: dict,
+    workers: dict,
+) -> None:
+    """Run a grid of forecasts and backtests, skipping what is already done.
+
+    \b
+    Examples:
+      bayesvar batch jobs.toml
+      bayesvar batch jobs.toml --scheduler tcp://localhost:8786
+    """  # noqa: D301
+    if failed := _commands().batch(file, output, device, workers, manner):
+        sys.exit(f"error: {failed}")
+
+
+@app.command()
+@grouped(manner=options.MANNER)
+def report(
+    file: Annotated[Path, Argument(help="A saved fit or backtest.")],
+    *,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Default: beside it, as .html.")
+    ] = None,
+    horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
+    exogenous: Annotated[
+        Path | None, Option(help="A file with the regressors' future values.")
+    ] = None,
+    manner: dict,
+) -> None:
+    """Write one HTML page about a saved fit or backtest.
+
+    \b
+    Examples:
+      bayesvar report output/fit.nc --horizon 12 --output twelve.html
+    """  # noqa: D301
+    _commands().report(file, output, horizon, exogenous, manner)
+
+
+@app.command()
+@grouped(manner=options.MANNER, data=options.DATA)
+def inspect(
+    files: Annotated[list[Path], Argument(help="CSV, TSV, Excel, Parquet or Stata files.")],
+    *,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write the table as CSV.")] = None,
+    manner: dict,
+    data: dict,
+) -> None:
+    """Show what is understood of some files, after any preparation.
+
+    \b
+    Examples:
+      bayesvar inspect GS10.csv
+      bayesvar inspect GDPC1.csv GS10.csv --frequency Q --log-growth GDPC1 -o table.csv
+    """  # noqa: D301
+    _commands().inspect(parsing.data_words(files, data), output, manner)
+
+
+def _one_line(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
     """Run the command line, turning the user's mistakes into one line each."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # for a name that the terminal cannot show
     try:
-        app(prog_name="bayesvar")
+        with warnings.catch_warnings():
+            warnings.showwarning = _one_line
+            code = app(prog_name="bayesvar", standalone_mode=False)
     except (DataError, ModelError, OSError) as error:
         sys.exit(f"error: {error}")
+    except (KeyboardInterrupt, typer.Abort):
+        code = 130
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # as Typer's errors of usage have
+            raise
+        print(f"error: {error.format_message()} See --help.", file=sys.stderr)
+        code = 2
+    if code == 130:
+        print("Interrupted.", file=sys.stderr, flush=True)
+        os._exit(code)  # a compilation cannot be cancelled, and a normal exit would wait for it
+    sys.exit(code or 0)

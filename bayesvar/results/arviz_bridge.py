@@ -18,4 +18,7 @@ def to_arviz(groups: Groups) -> Any:
     }
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**plain)
-    return xr.DataTree.from_dict(plain)
+    # 1.x stacks its tables along a dim of its own called "variable", and fails if there is another.
+    return xr.DataTree.from_dict(
+        {n: g.rename(variable="series") if "variable" in g.dims else g for n, g in plain.items()}
+    )

@@ -210,7 +210,8 @@ class Fit(ABC):
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text.
+            The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text. In 1.x,
+            which reserves the name, the dim ``variable`` is called ``series``.
         """
         sample = self._explained
         coords = {"time": sample.index[sample.fitted], "variable": sample.names}

@@ -162,7 +162,9 @@ def _cut(rows: list[list[Cell]], at: int, places: list[str], notes: list[str]) -
     first, last = (next(filter(has_numbers, order), None) for order in (dated, dated[::-1]))
     if first is None or last is None:
         shown = ", ".join(repr(text_of(cell)) for cell in rows[dated[-1]][:4]) if dated else ""
-        raise NoTableError(f"It has dates but no numbers, in rows such as {shown}. Write plain numbers.")
+        raise NoTableError(
+            f"It has dates but no numbers, in rows such as {shown}. Write plain numbers."
+        )
     # Dated rows without numbers still belong; so that a title does not, a header must be left above.
     while first and stamps[first - 1] and (first > 1 or is_blank(0)):
         first -= 1

@@ -13,6 +13,7 @@ _MISSING = re.compile(
 )
 _TRUTH = dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero"], "1")
 _TRUTH |= dict.fromkeys(["false", "no", "falsch", "faux", "falso"], "0")
+_WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms of ASCII
 _PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 # Footnote marks and status flags, such as p for provisional; but not m or bn, which change the size.
 _FLAG = re.compile(
@@ -34,6 +35,7 @@ def bare(cell: Cell) -> Cell | None:
     """Return a number's digits and separators; NaN if it is marked as missing; ``None`` for text."""
     if isinstance(cell, float) or _PLAIN.fullmatch(cell):
         return cell
+    cell = cell.translate(_WIDE)
     if _MISSING.fullmatch(cell):
         return math.nan
     text = _TRUTH.get(cell.lower(), cell).lstrip("'").replace("\u2212", "-").replace("\u2013", "-")

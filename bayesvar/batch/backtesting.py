@@ -1,0 +1,70 @@
+"""A backtest, from plain values to a folder of files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesvar.batch.forecasting import fitted_span
+from bayesvar.batch.words import Source, check_words, keywords, make_event, read_vintage_files
+from bayesvar.errors import ModelError, one_of, texts
+from bayesvar.evaluation.backtesting.plan import Plan, make_plan
+from bayesvar.evaluation.backtesting.pools import WEIGHTS
+from bayesvar.evaluation.backtesting.result import Backtest
+from bayesvar.evaluation.backtesting.run import run_plan
+from bayesvar.evaluation.checkpoint import Checkpoint
+from bayesvar.evaluation.workers import Executor
+from bayesvar.reporting.page import report
+from bayesvar.results.files import csv_text, write_text
+from bayesvar.samplers.driver import Settings
+
+FILES = ("backtest.nc", "forecasts.csv", "scores.csv", "report.html")
+
+
+@dataclass(frozen=True, eq=False)
+class BacktestJob:
+    """A checked backtest."""
+
+    plan: Plan
+    pools: tuple[str, ...]
+    settings: Settings
+    notes: list[str]
+
+    def write(self, folder: Path, execute: Executor, progress: bool) -> tuple[Backtest, dict]:
+        """Run what the folder's checkpoint lacks, write `FILES`, and return a summary too."""
+        kept = Checkpoint(folder / "checkpoint")
+        result = run_plan(self.plan, self.settings, kept, execute, progress)
+        for weights in self.pools:
+            result = result.pool(weights)
+        result.save(folder / FILES[0])
+        write_text(folder / FILES[1], csv_text(result.forecasts.set_index("model")))
+        write_text(folder / FILES[2], csv_text(result.scores()))
+        report(result, folder / FILES[3])
+        fits = result.fits
+        return result, {
+            "converged": not result._doubts(),
+            "max_rhat": float(fits["max_rhat"].max()),
+            "min_ess": float(fits["min_ess"].min()),
+            "warnings": [text for text in (result._doubts(), kept.staleness()) if text],
+            "error": result._failures(),
+        }
+
+
+def backtest_job(
+    models: dict[str, Any], source: Source, words: Any, settings: Settings, folder: Path = Path()
+) -> BacktestJob:
+    """Check a backtest's words, which are the arguments of `bayesvar.backtest` and ``pools``."""
+    options = check_words(words, [*keywords(make_plan), "pools"], "The backtest")
+    pools = tuple(
+        dict.fromkeys(one_of("pool", w, WEIGHTS) for w in texts(options.pop("pools", ())))
+    )
+    if "start" not in options:
+        raise ModelError("A backtest needs start, its first origin.")
+    given = options.get("events", {})
+    options["events"] = {
+        n: make_event(n, e) for n, e in check_words(given, given, "events").items()
+    }
+    options["vintages"] = read_vintage_files(options.get("vintages", {}), source, folder)
+    used = {name for model in models.values() for name in model.variables or source.table}
+    notes: list[str] = []
+    data = fitted_span(source.table, sorted(used), source, notes)
+    return BacktestJob(make_plan(models, data, **options), pools, settings, notes)

@@ -1,0 +1,135 @@
+"""A fit and its forecast, from a checked description to a folder of files."""
+
+import tempfile
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesvar.batch.words import Source
+from bayesvar.data import columns
+from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.periods import following
+from bayesvar.errors import ConvergenceWarning, ModelError, switch, whole_number
+from bayesvar.evaluation.backtesting.job import usable
+from bayesvar.models.estimation import Estimable
+from bayesvar.reporting.page import report
+from bayesvar.results.files import atomic, csv_text, write_text
+from bayesvar.results.forecast import Forecast
+from bayesvar.samplers.driver import Settings
+
+FILES = ("fit.nc", "forecast.csv", "forecast.png", "report.html")
+
+
+def fitted_span(
+    table: pd.DataFrame, used: list[str], source: Source, notes: list[str]
+) -> pd.DataFrame:
+    """Start where every column that is used has begun, unless the user chose a start."""
+    columns.require(table, used, "variables")
+    firsts = {name: table[name].first_valid_index() for name in used if table[name].count()}
+    if "start" in source.words or not firsts or max(firsts.values()) == table.index[0]:
+        return table
+    latest = max(firsts, key=firsts.__getitem__)
+    notes.append(
+        f"The sample starts in {firsts[latest]}, when {latest!r} does. Set start to change that."
+    )
+    return table.loc[firsts[latest] :]
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastJob:
+    """All that one fit and forecast need."""
+
+    model: Any
+    data: pd.DataFrame
+    future: Any  # of the exogenous columns
+    horizon: int
+    settings: Settings
+    ml: bool
+    notes: list[str] = field(default_factory=list)
+
+    def write(self, folder: Path, progress: bool) -> tuple[Any, Forecast]:
+        """Fit and write `FILES`; the fit is saved first, so that no later fault can lose it."""
+        if self.ml:
+            fit = self.model.fit_ml(self.data, seed=self.settings.seed)
+        else:
+            fit = self.model._fit_type()(self.model, self.model._prepare(self.data), self.settings)
+            fit._run(progress)._warnings()  # which works out what the saved file should hold
+        fit.save(folder / FILES[0])
+        forecast = fit.forecast(self.horizon, exogenous=self.future)
+        write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
+        _save_figure(forecast, folder / FILES[2])
+        report(fit, folder / FILES[3], horizon=self.horizon, exogenous=self.future)
+        return fit, forecast
+
+    def __call__(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """Return a summary and the files' contents, for whoever keeps the results."""
+        with tempfile.TemporaryDirectory() as folder:
+            summary = summarise(*self.write(Path(folder), progress=False))
+            return summary, {name: Path(folder, name).read_bytes() for name in FILES}
+
+
+def forecast_job(
+    model: Any, source: Source, horizon: int, settings: Settings, ml: bool
+) -> ForecastJob:
+    """Refuse whatever can be refused before sampling, and settle which periods are fitted."""
+    horizon, notes = whole_number("horizon", horizon, 1), list[str]()
+    if switch("ml", ml) and not isinstance(model, Estimable):
+        raise ModelError(f"ml does not apply to {type(model).__name__}, which is only Bayesian.")
+    if hasattr(model, "max_horizon"):
+        model = replace(model, max_horizon=horizon)
+    table, exogenous = source.table, list(model._exogenous_columns())
+    own = [model.indicator] if hasattr(model, "indicator") else []
+    columns.require(table, own, "indicator")
+    columns.require(table, exogenous, "exogenous")
+    modelled = [n for n in dict.fromkeys([*(model.variables or table), *own]) if n not in exogenous]
+    data = fitted_span(table, modelled + exogenous, source, notes)[modelled + exogenous]
+    # Later rows hold only the future of exogenous columns, or columns that are not used.
+    if table.iloc[-1].notna().any():
+        data = data.loc[: data[modelled].last_valid_index()]
+    if len(whole := usable(model, data, ml)) < len(data):
+        notes.append(
+            f"The sample ends in {whole.index[-1]}, the last period that has every variable."
+        )
+    model._prepare(whole)
+    future = (
+        exogenous_values(exogenous, following(whole.index, horizon), table) if exogenous else None
+    )
+    return ForecastJob(model, whole, future, horizon, settings, ml, notes)
+
+
+def _save_figure(forecast: Forecast, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    names = forecast._sample.names
+    figure = forecast.plot(names if len(names) <= 12 else [*names[:11], names[-1]])
+    with atomic(path) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph"
+        )  # the report shows such a name in the browser's fonts
+        figure.savefig(temporary, dpi=130)
+    plt.close(figure)
+
+
+def forecast_table(forecast: Forecast) -> pd.DataFrame:
+    """Return the probabilities, then each variable's mean and quantiles."""
+    parts, sample = [forecast._probability_columns()], forecast._sample
+    means = pd.DataFrame(forecast._mean_and_doubt()[0], forecast._index, sample.names)
+    quantiles = forecast.quantiles([0.05, 0.16, 0.5, 0.84, 0.95])
+    for name in sample.observed:
+        parts.append(means[name].rename(f"{name} mean"))
+        parts.append(quantiles[name].rename(columns=lambda level, name=name: f"{name} {level:.0%}"))
+    return pd.concat(parts, axis=1).rename_axis("period")
+
+
+def summarise(fit: Any, forecast: Forecast) -> dict[str, Any]:
+    """Return whether to trust a forecast, as plain values."""
+    doubts, verdict = fit._warnings(), fit.diagnostics
+    return {
+        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+        "max_rhat": verdict.max_rhat,
+        "min_ess": verdict.min_ess,
+        "warnings": [text for text in (*map(str, doubts), forecast._mean_and_doubt()[1]) if text],
+    }

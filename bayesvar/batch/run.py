@@ -1,0 +1,132 @@
+"""Running a batch, so that it can be killed at any moment and taken up again."""
+
+import hashlib
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesvar.batch import backtesting
+from bayesvar.batch.backtesting import BacktestJob
+from bayesvar.batch.forecasting import ForecastJob
+from bayesvar.batch.jobs import Job, make_jobs, read_description
+from bayesvar.errors import listing
+from bayesvar.evaluation.checkpoint import Checkpoint, fingerprint
+from bayesvar.evaluation.workers import Executor, Failure, attempt, executor, usual_workers
+from bayesvar.models.base import resolve_seed
+from bayesvar.results.files import atomic, csv_text, write_text
+from bayesvar.samplers.driver import progress_bar
+
+_COLUMNS = ["status", "converged", "max_rhat", "min_ess", "warnings", "error"]
+
+
+def _checksum(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+
+
+class _Results:
+    """The output folder. A job is finished once its record, written last, matches its files."""
+
+    def __init__(self, folder: Path, jobs: dict[str, Job]) -> None:
+        self.folder, self._kept, self._jobs = folder, Checkpoint(folder), jobs
+        self._digests = {place: fingerprint(job) for place, job in jobs.items()}
+        self.rows: dict[str, dict] = {}
+        self.changed: list[str] = []
+        for place, digest in self._digests.items():
+            stale, record = self._kept.stale, self._kept.read(f"{place}/job", digest)
+            if self._kept.stale > stale:
+                self.changed.append(place)
+            elif record and all(
+                _checksum(folder / place / n) == c for n, c in record["files"].items()
+            ):
+                self.rows[place] = record["summary"] | {"status": "kept"}
+
+    def finish(self, place: str, summary: dict[str, Any] | Failure, files: Any = ()) -> None:
+        if isinstance(summary, Failure):
+            summary = {"converged": False, "warnings": [], "error": summary.cause}
+        summary = {"error": ""} | summary
+        summary["warnings"] = " ".join([*self._jobs[place].notes, *summary["warnings"]])
+        self.rows[place] = summary | {"status": "failed" if summary["error"] else "done"}
+        if not summary["error"]:
+            sums = {name: _checksum(self.folder / place / name) for name in files}
+            self._kept.write(
+                f"{place}/job", self._digests[place], {"summary": summary, "files": sums}
+            )
+
+
+def run_batch(
+    path: str | os.PathLike,
+    *,
+    output: str | os.PathLike | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    device: str = "auto",
+    force: bool = False,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run a TOML file's grid of forecasts and backtests, skipping what is already done.
+
+    The whole file is checked first. A job that fails is reported, and the rest go on.
+
+    Parameters
+    ----------
+    path
+        The file. Paths within it are relative to its folder.
+    output
+        The folder for the results; by default the file's ``output``, or ``results`` beside it.
+    workers, client
+        How many processes, by default one a core; or a ``dask.distributed.Client``.
+    device
+        As for a model's ``fit``.
+    force
+        Replace results whose data or settings have changed. Without it they are refused.
+    progress
+        Show a progress bar in a terminal or notebook.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each job's ``status`` (``done``, ``kept`` or ``failed``), convergence, ``warnings`` and
+        ``error``, under its folder's name. It is also written as ``summary.csv``.
+    """
+    source = Path(path).expanduser()
+    words = read_description(source)
+    folder = Path(output or source.parent / str(words.get("output", "results"))).expanduser()
+    seed = resolve_seed(Checkpoint(folder).stored_seed())
+    jobs = make_jobs(words, source.parent, seed, device)
+    workers = usual_workers(workers, client, device)
+    results = _Results(folder, jobs)
+    if results.changed and not force:
+        raise FileExistsError(
+            f"The data or settings of {listing(results.changed)} have changed since their results in "
+            f"{folder} were made. Use --force to replace those, or another --output."
+        )
+    if len(jobs) == 1 and client is None and isinstance(next(iter(jobs.values())), ForecastJob):
+        workers = 1  # whose chains then have all the cores
+    with executor(workers, client) as execute:
+        Checkpoint(folder).keep_seed(seed)
+        _run(
+            {p: job for p, job in jobs.items() if p not in results.rows}, results, execute, progress
+        )
+    summary = pd.DataFrame(
+        [results.rows[place] for place in jobs], pd.Index(jobs, name="job"), _COLUMNS
+    )
+    write_text(folder / "summary.csv", csv_text(summary))
+    return summary
+
+
+def _run(jobs: dict[str, Job], results: _Results, execute: Executor, progress: bool) -> None:
+    forecasts = [(place, job) for place, job in jobs.items() if isinstance(job, ForecastJob)]
+    with progress_bar(progress and bool(forecasts)) as bar:
+        for place, made in bar.track(execute(forecasts), len(forecasts), description="Forecasting"):
+            summary, files = (made, {}) if isinstance(made, Failure) else made
+            for name, content in files.items():
+                with atomic(results.folder / place / name) as temporary:
+                    temporary.write_bytes(content)
+            results.finish(place, summary, files)
+    for place, job in jobs.items():
+        if isinstance(job, BacktestJob):
+            made = attempt(partial(job.write, results.folder / place, execute, progress))
+            results.finish(place, made if isinstance(made, Failure) else made[1], backtesting.FILES)

@@ -1,0 +1,159 @@
+"""Models, data and backtests from plain values, which flags and TOML files have in common."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayesvar import datasets, events, priors
+from bayesvar.data import columns
+from bayesvar.data.preparation import prepare
+from bayesvar.data.reading.table import read_table
+from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, texts
+from bayesvar.models.bvar import BVAR
+from bayesvar.models.changepoint.model import ChangePointVAR
+from bayesvar.models.probit.direct import DirectProbit
+from bayesvar.models.probit.probvar import ProbVAR
+from bayesvar.models.probit.qrvar import QRVAR
+from bayesvar.models.qualvar import QualVAR
+from bayesvar.models.threshold.model import ThresholdVAR
+
+MODELS: dict[str, Any] = {
+    "qualvar": QualVAR,
+    "changepoint": ChangePointVAR,
+    "probvar": ProbVAR,
+    "qrvar": QRVAR,
+    "probit": DirectProbit,
+    "threshold": ThresholdVAR,
+    "bvar": BVAR,
+}
+_DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
+_ON_BUNDLED_DATA: dict[str, dict] = {
+    "changepoint": {"variables": ["gdp_growth"], "lags": 2, "max_regimes": 6, "exclude": ["2020"]},
+    "threshold": {"transition": "term_spread"},
+}
+_PANDEMIC = ["2020Q2", "2020Q3"]
+
+
+class Source(NamedTuple):
+    """A prepared table, and the words that it came from."""
+
+    table: pd.DataFrame
+    words: Mapping[str, Any]
+
+    @property
+    def bundled(self) -> bool:
+        """Whether these are the library's own US data."""
+        return not self.words.get("files")
+
+
+def keywords(*functions: Callable) -> list[str]:
+    """Return the keyword-only arguments of some functions."""
+    every = (p for f in functions for p in inspect.signature(f).parameters.values())
+    return [p.name for p in every if p.kind is p.KEYWORD_ONLY]
+
+
+def check_words(words: Any, known: Iterable[str], where: str) -> dict[str, Any]:
+    """Return a copy of a table of options, refusing any that is not known."""
+    if not isinstance(words, Mapping):
+        raise ModelError(f"{where} must be a table of options, not {words!r}.")
+    known = list(known)
+    for name in (name for name in words if name not in known):
+        raise ModelError(f"{where} has no option {name!r}. {suggest(name, known)}")
+    return dict(words)
+
+
+def read_source(words: Mapping[str, Any], folder: Path = Path()) -> Source:
+    """Read and prepare ``files``, which are relative to a folder; without any, the bundled data."""
+    if files := texts(words.get("files") if isinstance(words, Mapping) else None):
+        steps = check_words(words, ["files", *keywords(read_table, prepare)], "The data")
+        del steps["files"]
+        return Source(read_table([folder / Path(f).expanduser() for f in files], **steps), words)
+    steps = check_words(words, ["files", *keywords(prepare)], "The bundled data")
+    steps.pop("files", None)
+    return Source(prepare(datasets.us_quarterly(), **steps), words)
+
+
+def model_words(kind: str) -> list[str]:
+    """Return the options that a kind of model takes."""
+    model = MODELS[one_of("model", kind, MODELS)]
+    minnesota = ["tightness"] * (priors.Minnesota in model._priors)
+    return [field.name for field in dataclasses.fields(model)] + minnesota
+
+
+def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Any:
+    """Build a model, with defaults that suit the data."""
+    known, defaults = model_words(kind), _DEFAULTS.get(kind, {})
+    given, table = check_words(words, known, f"The model {kind!r}"), source.table
+    if source.bundled:
+        defaults = defaults | ({} if given.get("errors") == "student" else {"exclude": _PANDEMIC})
+        if "variables" not in given and {"gdp_growth", "term_spread"} <= set(table):
+            defaults |= _ON_BUNDLED_DATA.get(kind, {})
+        if "indicator" not in known and "recession" in table:
+            taken = ["recession", *texts(given.get("exogenous"))]
+            defaults = {"variables": [name for name in table if name not in taken]} | defaults
+    if "indicator" in known and "indicator" not in given:
+        given["indicator"] = _indicator(
+            table.drop(columns=list(texts(given.get("exogenous"))), errors="ignore")
+        )
+    if "tightness" in given:
+        if "prior" in given:
+            raise ModelError("Give tightness or prior, not both.")
+        given["prior"] = {"name": "Minnesota", "tightness": given.pop("tightness")}
+    for key in given.keys() & {"prior", "probit_prior"}:
+        given[key] = _prior(given[key])
+    return MODELS[kind](**defaults | given)
+
+
+def _indicator(table: pd.DataFrame) -> str:
+    binary = [name for name, column in table.items() if set(column.dropna()) == {0, 1}]
+    if "recession" in table or len(binary) == 1:
+        return "recession" if "recession" in table else binary[0]
+    found = f"{listing(map(repr, binary))} are all" if binary else "no column is"
+    raise DataError(
+        f"This model needs an indicator, and {found} made of 0 and 1. Name one with --indicator, add a "
+        "file such as FRED's USREC, or use --model bvar."
+    )
+
+
+def _prior(given: Any) -> Any:
+    words = dict(given) if isinstance(given, Mapping) else {"name": given}
+    make = getattr(priors, one_of("prior", words.pop("name", None), priors.__all__))
+    try:
+        return make(**check_words(words, inspect.signature(make).parameters, "The prior"))
+    except TypeError as error:
+        raise ModelError(f"The prior is incomplete: {error}.") from None
+
+
+def make_event(name: str, given: Any) -> events.Event:
+    """Build an event from ``below``, ``above`` or ``occurs``, which names a column, and its options."""
+    kinds = ["below", "above", "occurs"]
+    words = check_words(given, [*kinds, "level", *keywords(events.below)], f"The event {name!r}")
+    if len(chosen := [kind for kind in kinds if kind in words]) != 1:
+        raise ModelError(
+            f"The event {name!r} needs one of below, above and occurs, naming a column."
+        )
+    variable = words.pop(chosen[0])
+    return (events.below if chosen == ["below"] else events.above)(variable, **words)
+
+
+def read_vintage_files(files: Any, source: Source, folder: Path) -> dict[str, pd.DataFrame]:
+    """Read a file of vintages for each column, and transform each vintage as the column was."""
+    words, tables = source.words, {}
+    for name, file in check_words(files, source.table, "vintages").items():
+        columns.require(source.table, [name], "vintages")
+        table = read_table(folder / Path(str(file)).expanduser(), frequency=words.get("frequency"))
+        steps: dict[str, Any] = {
+            step: list(table)
+            for step in ("log_growth", "difference")
+            if name in texts(words.get(step))
+        }
+        if words.get("transform") is True and not steps:
+            raise DataError(f"vintages: give the transformation code of {name!r} by name.")
+        if not steps and name in (codes := words.get("transform") or {}):
+            steps["transform"] = dict.fromkeys(table, codes[name])
+        tables[name] = prepare(table, annualise=words.get("annualise", False), **steps)
+    return tables

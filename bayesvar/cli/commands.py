@@ -1,0 +1,201 @@
+"""The work behind each command. The library is imported only by the command that needs it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesvar.cli import parsing, printing
+from bayesvar.errors import ModelError
+
+Words = dict[str, Any]
+
+
+def _free(paths: Sequence[Path], manner: Words) -> Sequence[Path]:
+    for path in paths:
+        if path.exists() and not manner.get("force"):
+            raise FileExistsError(f"{path} exists. Use --force to replace it, or another --output.")
+    return paths
+
+
+def _models(kinds: list[str], given: Words, source: Any) -> dict[str, Any]:
+    """Build each model from those of the options that it takes."""
+    from bayesvar.batch.words import make_model, model_words
+
+    options = parsing.model_words(given, list(source.table))
+    takes = {kind: model_words(kind) for kind in kinds}
+    for word in options.keys() - {word for own in takes.values() for word in own}:
+        raise ModelError(f"--{word.replace('_', '-')} does not apply to --model {','.join(kinds)}.")
+    return {
+        kind: make_model(kind, {w: v for w, v in options.items() if w in own}, source)
+        for kind, own in takes.items()
+    }
+
+
+def _settings(sampling: Words) -> Any:
+    from bayesvar.models.base import checked_settings
+
+    return checked_settings(**{word: value for word, value in sampling.items() if word != "ml"})
+
+
+def _notes(notes: list[str], manner: Words) -> None:
+    printing.tell("note", [] if manner.get("quiet") else notes)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError(
+            "--scheduler needs Dask. Install bayesvar with its [cluster] extra."
+        ) from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError):
+        raise ModelError(
+            f"No Dask scheduler answers at {address}. Start one with: dask scheduler"
+        ) from None
+    with client:
+        yield client
+
+
+def forecast(
+    data: Words,
+    kind: str,
+    options: Words,
+    sampling: Words,
+    horizon: int,
+    output: Path,
+    manner: Words,
+) -> None:
+    """Fit, forecast, write and print."""
+    from bayesvar.batch.forecasting import FILES, forecast_job, forecast_table, summarise
+    from bayesvar.batch.words import read_source
+    from bayesvar.samplers.runtime import devices
+
+    paths, source = _free([output / name for name in FILES], manner), read_source(data)
+    model = _models([kind], options, source)[kind]
+    job = forecast_job(model, source, horizon, _settings(sampling), sampling.get("ml", False))
+    devices(job.settings.device)
+    output.mkdir(parents=True, exist_ok=True)
+    _notes(job.notes, manner)
+    fit, result = job.write(output, progress=not manner.get("quiet"))
+
+    summary, sections = summarise(fit, result), [repr(fit)]
+    values = {"model": type(model).__name__, "seed": fit.seed, **summary, "notes": job.notes}
+    if hasattr(fit, "nowcast") and len(nowcast := fit.nowcast()):
+        values["nowcast"] = table = fit._indicator.captioned(nowcast).rename_axis("period")
+        shown = printing.text(table.tail(12).rename_axis(None))
+        sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
+    title, table = result._headline()
+    sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
+    printing.show(manner, sections, values | {"forecast": forecast_table(result)}, paths)
+    more = ["from the command line, draw more with --draws."] * (not summary["converged"])
+    printing.tell("warning", summary["warnings"] + more)
+
+
+def backtest(
+    data: Words,
+    kinds: list[str],
+    options: Words,
+    origins: Words,
+    sampling: Words,
+    workers: Words,
+    output: Path,
+    manner: Words,
+) -> str:
+    """Run or resume a backtest, and return what failed."""
+    from bayesvar.batch.backtesting import FILES, backtest_job
+    from bayesvar.batch.words import read_source
+    from bayesvar.evaluation.checkpoint import Checkpoint
+    from bayesvar.evaluation.workers import executor, usual_workers
+
+    paths, source = _free([output / name for name in FILES], manner), read_source(data)
+    models, kept = _models(parsing.names(kinds), options, source), Checkpoint(output / "checkpoint")
+    words = parsing.backtest_words(origins, list(source.table)) | {"ml": sampling.get("ml", False)}
+    job = backtest_job(models, source, words, _settings({"seed": kept.stored_seed()} | sampling))
+    _notes(job.notes, manner)
+    with _cluster(workers.get("scheduler")) as client:
+        count = usual_workers(workers.get("workers"), client, job.settings.device)
+        with executor(count, client) as execute:
+            result, summary = job.write(output, execute, not manner.get("quiet"))
+    scores = result.scores()
+    brief = scores.filter(["count", "log_score", "crps", "relative_msfe", "coverage", "qps", "auc"])
+    values = {"seed": result.seed, **summary, "notes": job.notes, "scores": scores}
+    printing.show(manner, [repr(result), printing.text(brief)], values, paths)
+    printing.tell("warning", summary["warnings"])
+    return summary["error"]
+
+
+def batch(file: Path, output: Path | None, device: str, workers: Words, manner: Words) -> str:
+    """Run or resume a batch, and return what failed."""
+    from bayesvar.batch.run import run_batch
+
+    with _cluster(workers.get("scheduler")) as client:
+        summary = run_batch(
+            file,
+            output=output,
+            workers=workers.get("workers"),
+            client=client,
+            device=device,
+            force=manner.get("force", False),
+            progress=not manner.get("quiet"),
+        )
+    printing.show(manner, [printing.text(summary.iloc[:, :4])], {"jobs": summary})
+    for kind, column in (("warning", "warnings"), ("failed", "error")):
+        printing.tell(kind, (f"{job}: {text}" for job, text in summary[column].items() if text))
+    failed = (summary["status"] == "failed").sum()
+    return f"{failed} of {len(summary)} jobs failed; run it again to retry them." * bool(failed)
+
+
+def report(
+    file: Path, output: Path | None, horizon: int, future: Path | None, manner: Words
+) -> None:
+    """Write the page of a saved fit or backtest."""
+    from bayesvar.data.reading.table import read_table
+    from bayesvar.evaluation.loading import load
+    from bayesvar.reporting import page
+
+    paths = _free([output or file.with_suffix(".html")], manner)
+    exogenous = None if future is None else read_table(future)
+    page.report(load(file), paths[0], horizon=horizon, exogenous=exogenous)
+    printing.show(manner, [], {}, paths)
+
+
+def inspect(data: Words, output: Path | None, manner: Words) -> None:
+    """Show what was understood of some files."""
+    from bayesvar.data.periods import FREQUENCIES
+    from bayesvar.data.reading.table import read_table
+
+    paths = _free([output] if output else [], manner)
+    table = read_table(data.pop("files"), **data)
+    kind = FREQUENCIES.get(getattr(table.index, "freqstr", " ")[0], "numbered")
+    spans = {name: c.loc[c.first_valid_index() : c.last_valid_index()] for name, c in table.items()}
+    about = pd.DataFrame(
+        [
+            [c.index[0], c.index[-1], c.count(), c.isna().sum(), c.min(), c.max()]
+            for c in spans.values()
+        ],
+        pd.Index(spans, name="column"),
+        ["first", "last", "values", "gaps", "min", "max"],
+    )
+    if output:
+        from bayesvar.results.files import csv_text, write_text
+
+        write_text(output, csv_text(table))
+    head = f"{table.shape[1]} {kind} series, {table.index[0]} to {table.index[-1]}: {len(table):,} rows"
+    ends = table.rename_axis(None).to_string(max_rows=8, max_cols=8, float_format="{:.10g}".format)
+    sections = ["\n".join([head, *table.attrs["notes"]]), about.to_string(max_rows=60), ends]
+    values = {
+        "frequency": kind,
+        "rows": len(table),
+        "notes": table.attrs["notes"],
+        "columns": about,
+    }
+    printing.show(manner, sections, values, paths)

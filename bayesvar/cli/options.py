@@ -1,0 +1,144 @@
+"""Groups of options that several commands share, under the library's own words."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+from typer import Option
+
+
+class Flag(NamedTuple):
+    """One option. Unless it is given, the library's default stands."""
+
+    kind: Any
+    help: str
+    names: tuple[str, ...] = ()  # if they do not follow from its word
+
+
+Group = dict[str, Flag]
+_MANY = list[str]
+
+DATA: Group = {
+    "frequency": Flag(str, "Y, Q, M, W or D: choose among a file's several, or aggregate to it."),
+    "aggregate": Flag(
+        _MANY, "mean (the default), sum, first, last, max, min or majority; or COLUMN=HOW."
+    ),
+    "rename": Flag(_MANY, "OLD=NEW. Later steps use the new name."),
+    "spread": Flag(_MANY, "NEW=A,B: a new column, A less B."),
+    "log_growth": Flag(_MANY, "Columns to replace by 100 times the change in their log."),
+    "annualise": Flag(bool, "State that growth at an annual rate."),
+    "difference": Flag(_MANY, "Columns to replace by their change."),
+    "transform": Flag(_MANY, "FRED-MD's codes, as COLUMN=5; or 'true' for those in the file."),
+    "select": Flag(_MANY, "Columns to keep."),
+    "start": Flag(str, "The first period to keep.", ("--start", "--sample-start")),
+    "end": Flag(str, "The last period to keep.", ("--end", "--sample-end")),
+    "sheet": Flag(str, "Which sheet of a workbook."),
+    "day_first": Flag(
+        bool, "How to read 01/02/2020, if the file leaves it open.", ("--day-first/--month-first",)
+    ),
+    "decimal": Flag(str, "The decimal mark, if the file leaves it open."),
+    "missing": Flag(_MANY, "Further marks for no value, such as -999."),
+    "encoding": Flag(str, "That of a file which is not UTF-8 or UTF-16."),
+}
+# In a backtest, --start and --end are origins.
+BACKTEST_DATA = DATA | {w: DATA[w]._replace(names=DATA[w].names[1:]) for w in ("start", "end")}
+
+MODEL: Group = {
+    "indicator": Flag(
+        str, "The binary or ordered column. Default: recession, or the only one of 0 and 1."
+    ),
+    "lags": Flag(
+        str,
+        "Default: 4 for qualvar and bvar, else 1. qrvar also takes 4,3; threshold, growth:2,spread:3.",
+    ),
+    "variables": Flag(_MANY, "Columns to model. Default: all."),
+    "exogenous": Flag(_MANY, "Regressors, with their future values in the file's last rows."),
+    "exclude": Flag(_MANY, "Periods to leave out. Default: 2020Q2,2020Q3 in the bundled data."),
+    "tightness": Flag(float, "The Minnesota prior's tightness. Default: sampled."),
+    "prior": Flag(str, "Another prior by name, such as he_diffuse."),
+    "errors": Flag(str, "qualvar, bvar: normal (the default) or student."),
+    "stationary": Flag(bool, "qualvar: keep only stable draws."),
+    "max_regimes": Flag(int, "changepoint: the cap on regimes, future ones included. Default: 5."),
+    "regimes": Flag(int, "changepoint: fix their number. threshold: 1, 2 (the default) or 3."),
+    "breaks": Flag(str, "changepoint: all (the default) or intercept_and_covariance."),
+    "min_regime_length": Flag(int, "changepoint: the fewest periods in a regime."),
+    "probit_lags": Flag(_MANY, "probvar, qrvar, probit: such as 1,2,3,4 or spread:3,rate:1."),
+    "link": Flag(str, "qrvar: probit (the default) or logit."),
+    "autoregressive": Flag(bool, "probit: let the index follow its own lag."),
+    "transition": Flag(str, "threshold: the column that picks the regime."),
+    "max_delay": Flag(int, "threshold: its longest delay. Default: 1."),
+    "trim": Flag(float, "threshold: a regime's least share. Default: 0.1."),
+    "structural_break": Flag(bool, "threshold: allow a break."),
+    "break_trim": Flag(float, "threshold: a side's least share."),
+    "same_threshold": Flag(bool, "threshold: keep it across the break."),
+    "by_equation": Flag(bool, "threshold: regimes for each equation."),
+}
+
+SAMPLING: Group = {
+    "ml": Flag(bool, "Estimate by maximum likelihood instead of sampling."),
+    "draws": Flag(int, "Draws kept from each chain. Default: 1000."),
+    "tune": Flag(int, "Tuning sweeps of each chain. Default: 1000."),
+    "chains": Flag(int, "Default: 4."),
+    "thin": Flag(int, "Keep one sweep in this many. Default: 1."),
+    "seed": Flag(int, "Makes the run repeatable. Default: drawn."),
+    "device": Flag(str, "cpu, gpu or auto (the default)."),
+}
+
+ORIGINS: Group = {
+    "start": Flag(str, "The first origin. Required."),
+    "end": Flag(str, "The last origin. Default: the last period but one."),
+    "horizons": Flag(str, "Such as 1,2,4; a single number n means 1 to n. Default: 1."),
+    "label_lag": Flag(int, "How many of the indicator's latest values are unknown at an origin."),
+    "publication_lags": Flag(_MANY, "The same for other columns: COLUMN=PERIODS."),
+    "vintages": Flag(_MANY, "Real-time data: COLUMN=FILE, with a column for each vintage."),
+    "known_in_advance": Flag(_MANY, "Exogenous columns whose future a forecast may see."),
+    "window": Flag(int, "Fit only this many of the latest periods. Default: all."),
+    "refit_every": Flag(int, "Fit at every so many origins. Default: 1."),
+    "events": Flag(_MANY, "A further target, such as fall=below:gdp_growth,at_least:2,within:5."),
+    "pools": Flag(_MANY, "Add pools of the models: equal, log_score or optimal."),
+}
+
+WORKERS: Group = {
+    "workers": Flag(int, "How many processes. Default: one a core."),
+    "scheduler": Flag(str, "Use the Dask cluster at this address instead."),
+}
+
+MANNER: Group = {
+    "force": Flag(bool, "Replace earlier results."),
+    "quiet": Flag(bool, "Print only warnings and errors.", ("--quiet", "-q")),
+    "json": Flag(bool, "Print the results as JSON."),
+}
+
+
+def _parameter(group: str, word: str, flag: Flag) -> inspect.Parameter:
+    names = flag.names or (f"--{word.replace('_', '-')}",)
+    option = Option(*names, help=flag.help, show_default=False)
+    return inspect.Parameter(
+        f"{group}_{word}",
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None,
+        annotation=Annotated[flag.kind | None, option],
+    )
+
+
+def grouped(**groups: Group) -> Callable[[Callable], Callable]:
+    """Give a command the options of some groups; it receives those given as a mapping a group."""
+
+    def decorate(command: Callable) -> Callable:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            for group, flags in groups.items():
+                values = {word: given.pop(f"{group}_{word}") for word in flags}
+                given[group] = {w: v for w, v in values.items() if v is not None and v != []}
+            command(**given)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name not in groups]
+        every = own + [
+            _parameter(g, *item) for g, flags in groups.items() for item in flags.items()
+        ]
+        run.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in every}
+        return run
+
+    return decorate
