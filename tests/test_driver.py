@@ -67,7 +67,7 @@ def test_draws_do_not_depend_on_cores_chunks_thinning_or_resuming(monkeypatch):
     first = walk(draws=50, thin=2)
     (rest,) = driver.resume([WALK], [first.states], driver.Settings(50, 100, 3, 2, 1), 100, False)
     np.testing.assert_array_equal(rest.records["position"], whole[:, 101::2])
-    monkeypatch.setattr(driver, "_cores", lambda: 1)
+    monkeypatch.setattr(driver, "cores", lambda: 1)
     monkeypatch.setattr(driver, "_CHUNK_SECONDS", 0.0)
     np.testing.assert_array_equal(walk().records["position"], whole)
 

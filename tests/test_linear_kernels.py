@@ -223,7 +223,7 @@ def test_stability_agrees_with_eigenvalues():
     np.testing.assert_array_equal(stability.are_stable(equations, P), expected)
 
 
-def test_the_projected_gradient_equals_automatic_differentiation():
+def test_the_projected_density_and_gradient_equal_the_whole_ones():
     series = jax.device_put(draw_jointly(np.random.default_rng(3), True, False)[0])
 
     def density(latent, log_tightness):
@@ -233,6 +233,11 @@ def test_the_projected_gradient_equals_automatic_differentiation():
 
     point = series.values[:, 0] + 0.3, -0.6
     projection = latent_gradient.project(series.values, series, PRIOR)
+    gaps = [
+        latent_gradient.log_density(*at, projection, series, PRIOR) - density(*at)
+        for at in (point, (2 * point[0], 0.4))
+    ]
+    np.testing.assert_allclose(*gaps)
     ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
     np.testing.assert_allclose(
         np.hstack(ours), np.hstack(jax.jit(jax.jacfwd(density, (0, 1)))(*point))

@@ -50,7 +50,11 @@ class QualVARFit(LinearFit, IndicatorFit):
         self._refuse_flat_prior_if_separated()
         indicator = self._indicator
         kernel = qualvar.QualVARKernel(
-            len(indicator.classes), self._samples_tightness, self.model.stationary, self._student
+            len(indicator.classes),
+            self._samples_tightness,
+            self.model.stationary,
+            self._student,
+            bool(self._unknown().any()),
         )
         series, prior, projection = self._series, self._prior, None
         if not (len(series.missing_periods) or self._student):

@@ -4,13 +4,18 @@ These equal ArviZ's, which a test holds. ArviZ takes the quantities one at a tim
 path that costs about as much as the sampling, which every fit would pay.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
+from bayesvar.samplers.runtime import cores
+
 MIN_DRAWS = 4  # a chain, below which neither is defined
-_BATCH = 64
+_BATCH = 16
 
 
 def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
@@ -18,12 +23,16 @@ def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
     rhat, ess = np.full((2, len(draws)), np.nan)
     if draws.shape[2] < MIN_DRAWS:
         return rhat, ess
-    for start in range(0, len(draws), _BATCH):
+
+    def judge(start: int) -> None:
         batch = slice(start, start + _BATCH)
         halves = _split(draws[batch])
         bulk = _normal_scores(halves)
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
         rhat[batch], ess[batch] = np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(judge, range(0, len(draws), _BATCH)))
     return rhat, ess
 
 
@@ -45,17 +54,22 @@ def _split(draws: NDArray) -> NDArray:
 def _normal_scores(draws: NDArray) -> NDArray:
     flat = np.ascontiguousarray(draws.reshape(len(draws), -1))
     count = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    ordered = np.take_along_axis(flat, order, axis=1)
+    order = (np.argsort(flat, axis=1) + count * np.arange(len(flat))[:, None]).ravel()
+    ordered = flat.ravel()[order]
     # Ties share the mean of their first and last rank.
-    index = np.arange(count)
-    rises = np.diff(ordered, axis=1) > 0
-    first = np.maximum.accumulate(np.pad(rises, ((0, 0), (1, 0))) * index, axis=1)
-    from_end = np.maximum.accumulate(np.pad(rises[:, ::-1], ((0, 0), (1, 0))) * index, axis=1)
-    table = ndtri((np.arange(2 * count) / 2 + 1 - 3 / 8) / (count + 1 / 4))
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, table[first + count - 1 - from_end[:, ::-1]], axis=1)
+    rises = np.append(True, ordered[1:] != ordered[:-1])
+    rises[::count] = True
+    (starts,) = np.nonzero(rises)
+    lengths = np.diff(starts, append=len(ordered))
+    scores = np.empty(flat.size)
+    scores[order] = np.repeat(_score_table(count)[2 * (starts % count) + lengths - 1], lengths)
     return scores.reshape(draws.shape)
+
+
+@lru_cache(4)
+def _score_table(count: int) -> NDArray:
+    """Return the normal score of every whole and half rank."""
+    return ndtri((np.arange(2 * count) / 2 + 1 - 3 / 8) / (count + 1 / 4))
 
 
 def _rhat(draws: NDArray) -> NDArray:

@@ -19,7 +19,7 @@ _EDGE = 1e-12
 
 def cut_points(log_gaps: Array) -> Array:
     """Return the cut points, the first of which is zero."""
-    return jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.exp(log_gaps))])
+    return jnp.concatenate([jnp.zeros(1, log_gaps.dtype), jnp.cumsum(jnp.exp(log_gaps))])
 
 
 def bounds(labels: Array, log_gaps: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The gradient of a latent path's density, with the VAR's parameters integrated out.
+"""A latent path's density and its gradient, with the VAR's parameters integrated out.
 
 A trajectory evaluates this many times, so the observed regressors are dealt with once: in a basis
 that diagonalises both their cross-products and the prior's shrinkage, projecting them out at any
@@ -21,9 +21,11 @@ from bayesvar.samplers.series import Series, regression_rows
 
 
 class Projection(NamedTuple):
-    """The ``q`` observed regressors in that basis, against the ``p + m`` other columns."""
+    """The ``q`` observed regressors in that basis, then the ``p + m`` other columns."""
 
-    weighted_rows: Tensor  # (q + m - 1, n): the basis, then the observed responses
+    rows: Tensor  # (n, q + p + m), weighted, and zero in the latent columns
+    columns: Tensor  # its transpose, held apart because transposing costs more than multiplying
+    weights: Tensor  # (n,)
     shrinkage: Tensor  # (q,): the diagonal of the prior's shrinkage
     constant: Tensor  # (p + m, q + p + m): cross-products that hold no latent value
     per_shrinkage: Tensor  # the same shape: their change with 1 / tightness ** 2
@@ -31,7 +33,7 @@ class Projection(NamedTuple):
 
 @jax.jit
 def project(values: Array, series: Series, prior: ConjugatePrior) -> Projection:
-    """Prepare `gradients` at the prior's central tightness; the latent values are not used."""
+    """Prepare the rest at the prior's central tightness; the latent values are not used."""
     m, size = values.shape[1], len(prior.fixed)
     rest = np.r_[series.deterministic.shape[1] : size - m : m, size - m : size]
     regressors = np.setdiff1d(np.arange(size), rest)
@@ -40,18 +42,63 @@ def project(values: Array, series: Series, prior: ConjugatePrior) -> Projection:
         prior.log_tightness_mean
     )
 
-    block = np.ix_(regressors, regressors)
+    block, identity = np.ix_(regressors, regressors), np.eye(size)
     whiten = linalg.inverse(linalg.cholesky(moments[block]))
     shrinkage, rotation = jnp.linalg.eigh(whiten @ prior.shrinkage[block] @ whiten.T)
-    basis = whiten.T @ rotation
+    basis = identity[:, regressors] @ whiten.T @ rotation
+    # Responses become residuals, which changes no density but spares single precision a cancellation.
+    others = identity[:, rest] - basis @ (basis.T @ moments[:, rest]) * (rest > size - m)
+    change = jnp.concatenate([basis, others], axis=1)
+    weighted = rows @ change * series.weights[:, None]
+    constant, per_shrinkage = (others.T @ own @ change for own in (moments, prior.shrinkage))
+    return Projection(weighted, weighted.T, series.weights, shrinkage, constant, per_shrinkage)
 
-    def in_basis(matrix: Array, others: np.ndarray) -> Array:
-        return jnp.concatenate([matrix[:, regressors] @ basis, matrix[:, others]], axis=1)
 
-    weighted = in_basis(rows, rest[len(rest) - m + 1 :]).T * series.weights
-    return Projection(
-        weighted, shrinkage, in_basis(moments[rest], rest), in_basis(prior.shrinkage[rest], rest)
-    )
+class _Reduced(NamedTuple):
+    columns: Array  # (p + 1, n): the latent variable's lags and its current value, weighted
+    diagonal: Array  # (q,): the basis's cross-products
+    loadings: Array  # (p + m, q): of the other columns on the basis
+    moments: Array  # (p + m, p + m): the cross-products of their residuals
+
+
+def _reduce(latent: Array, extra: Array, projection: Projection) -> _Reduced:
+    """Project the basis out, at ``extra`` more prior precision than the central tightness has."""
+    p, q = len(latent) - len(projection.weights), len(projection.shrinkage)
+    observed = len(projection.constant) - p - 1
+    columns = jnp.stack(lagged(latent, p))
+    weighted = columns * projection.weights
+    with_fixed = jnp.pad(columns @ projection.rows, ((0, observed), (0, 0)))
+    moments = projection.constant + extra * projection.per_shrinkage + with_fixed
+    diagonal = 1 + extra * projection.shrinkage
+    loadings = moments[:, :q] / diagonal
+    among = with_fixed[:, q:].T + jnp.pad(_products(weighted, columns), (0, observed))
+    reduced = moments[:, q:] + among - _products(loadings, moments[:, :q])
+    return _Reduced(weighted, diagonal, loadings, reduced)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T`` for matrices so small that a library call would cost more."""
+    return (left[:, None] * right).sum(2)
+
+
+def _extra_precision(log_tightness: Array, prior: ConjugatePrior) -> Array:
+    return jnp.exp(-2 * log_tightness) - jnp.exp(-2 * prior.log_tightness_mean)
+
+
+def log_density(
+    latent: Array,
+    log_tightness: Array,
+    projection: Projection,
+    series: Series,
+    prior: ConjugatePrior,
+) -> Array:
+    """Return the log density of a path ``(T,)`` and a log tightness, up to a constant."""
+    m = series.values.shape[1]
+    reduced = _reduce(latent, _extra_precision(log_tightness, prior), projection)
+    degrees = prior.degrees_of_freedom + series.size
+    total = regression.log_normaliser(linalg.cholesky(reduced.moments), degrees, m, True)
+    total -= (m * jnp.log(reduced.diagonal).sum() + series.anchor_precision[:, 0] @ latent**2) / 2
+    return total + regression.tightness_log_prior(log_tightness, prior, m)
 
 
 def gradients(
@@ -61,35 +108,26 @@ def gradients(
     series: Series,
     prior: ConjugatePrior,
 ) -> tuple[Array, Array]:
-    """Return the gradients of the log density in the path ``(T,)`` and in the log tightness."""
-    p, m, q = series.lags, series.values.shape[1], len(projection.shrinkage)
-    precision = jnp.exp(-2 * log_tightness)
-    extra = precision - jnp.exp(-2 * prior.log_tightness_mean)
-    columns = jnp.stack(lagged(latent, p))
-    basis, responses = projection.weighted_rows[:q], projection.weighted_rows[q:]
-    weighted = jnp.concatenate([basis, columns * series.weights, responses])
-    with_latent = jnp.pad(columns @ weighted.T, ((0, m - 1), (0, 0)))
-    mirrored = jnp.pad(with_latent[:, q + p + 1 :].T, ((p + 1, 0), (q, 0)))
-    moments = projection.constant + extra * projection.per_shrinkage + with_latent + mirrored
-    diagonal = 1 + extra * projection.shrinkage
-    loadings = moments[:, :q] / diagonal
-    factor = linalg.cholesky(moments[:, q:] - loadings @ moments[:, :q].T)
+    """Return the gradients of `log_density`, computed in the precision of the first and third."""
+    p, m, kind = series.lags, series.values.shape[1], latent.dtype
+    extra = _extra_precision(log_tightness, prior).astype(kind)
+    columns, diagonal, loadings, moments = _reduce(latent, extra, projection)
+    factor = linalg.cholesky(moments)
 
     # Minus twice the derivative of `regression.log_normaliser` in the projected cross-products.
     index = np.arange(p + m)
-    degrees = prior.degrees_of_freedom + series.size
+    degrees = (prior.degrees_of_freedom + series.size).astype(kind)
     powers = jnp.where(index > p, degrees, m + (index == p) * (factor[p, p] ** 2 - 1))
-    inverse = linalg.inverse(factor)
-    slope = inverse.T @ (inverse * powers[:, None])
-    through = slope @ loadings
+    inverse = linalg.inverse(factor).T
+    slope = _products(inverse * powers, inverse)
+    through = _products(slope, loadings.T)
 
-    by_column = jnp.concatenate([through, -slope], axis=1)[: p + 1] @ weighted
+    by_column = jnp.concatenate([through, -slope], axis=1)[: p + 1] @ projection.columns
+    by_column -= sum(slope[: p + 1, j, None] * columns[j] for j in range(p + 1))
     lags = (*range(1, p + 1), 0)
     shifted = (jnp.pad(row, (p - lag, lag)) for row, lag in zip(by_column, lags, strict=True))
-    by_latent = sum(shifted, -series.anchor_precision[:, 0] * latent)
-    by_precision = jnp.vdot(
-        jnp.concatenate([-2 * through, slope], axis=1), projection.per_shrinkage
-    )
+    by_latent = sum(shifted, -series.anchor_precision[:, 0].astype(kind) * latent)
+    by_precision = (jnp.concatenate([-2 * through, slope], axis=1) * projection.per_shrinkage).sum()
     by_precision += projection.shrinkage @ (m / diagonal + (through * loadings).sum(0))
     by_prior = jax.grad(regression.tightness_log_prior)(log_tightness, prior, m)
-    return by_latent, precision * by_precision + by_prior
+    return by_latent, jnp.exp(-2 * log_tightness) * by_precision + by_prior

@@ -62,4 +62,4 @@ def solve(factor: Array, values: Array, transposed: bool = False) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Invert one lower triangular matrix."""
-    return solve(factor, jnp.eye(len(factor)))
+    return solve(factor, jnp.eye(len(factor), dtype=factor.dtype))

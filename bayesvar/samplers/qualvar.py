@@ -59,6 +59,7 @@ class QualVARKernel:
     sample_tightness: bool
     stationary: bool
     student: bool = False
+    nowcasts: bool = False  # whether to record what the probabilities of unknown labels need
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from a path, cut points and persistence of a chain's own size."""
@@ -101,13 +102,14 @@ class QualVARKernel:
         duration = jnp.where(gain > 0, _TUNING_DURATION, _DURATION)
         state, record = self.joint_move(joint_key, state._replace(values=values), problem, duration)
 
-        site_mean, site_sd = latent_gibbs.site_conditionals(state.values, state.equations, series)
+        if self.nowcasts:
+            record["site_mean"], record["site_sd"] = latent_gibbs.site_conditionals(
+                state.values, state.equations, series
+            )
         miss = record["acceptance_rate"] - _TARGET_ACCEPTANCE
         return state._replace(log_step_size=state.log_step_size + gain * miss), record | {
             "latent": state.values[:, 0],
             "tails": tails,
-            "site_mean": site_mean,
-            "site_sd": site_sd,
             "missing": state.values[series.missing_periods, series.missing_variables],
             "log_gaps": state.log_gaps,
             "log_tightness": state.log_tightness,
@@ -130,23 +132,29 @@ class QualVARKernel:
         def pack(path: Array, tightness: Array) -> Array:
             return jnp.append(path, tightness) if self.sample_tightness else path
 
+        # Any fixed field of force keeps a trajectory reversible, and the acceptance step is exact,
+        # so the gradient can be taken in single precision, which is much quicker.
+        single = jax.tree.map(lambda array: array.astype("float32"), projection)
+
         def gradient(position: Array) -> Array:
             (latent, _), pull_back = jax.vjp(
-                lambda free: coordinates.constrain(free, labels), position[:size]
+                lambda free: coordinates.constrain(free, labels), position[:size].astype("float32")
             )
             by_latent, by_tightness = latent_gradient.gradients(
+                latent, tightness_at(position), single, series, prior
+            )
+            by_free = pull_back((by_latent, jnp.ones((), "float32")))[0]
+            return pack(by_free.astype(float), by_tightness)
+
+        def evaluate(position: Array) -> tuple[Array, tuple[Array, Array]]:
+            latent, adjustment = coordinates.constrain(position[:size], labels)
+            density = latent_gradient.log_density(
                 latent, tightness_at(position), projection, series, prior
             )
-            return pack(pull_back((by_latent, jnp.ones(())))[0], by_tightness)
+            return density + adjustment, (position, state.values.at[:, 0].set(latent))
 
-        def evaluate(position: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            latent, adjustment = coordinates.constrain(position[:size], labels)
-            values = state.values.at[:, 0].set(latent)
-            density, factor = collapsed.log_kernel(
-                values, tightness_at(position), series, prior, True
-            )
-            anchor = series.anchor_precision[:, 0] @ latent**2 / 2
-            return density + adjustment - anchor, (position, values, factor)
+        def factor_at(position: Array, values: Array) -> Array:
+            return collapsed.log_kernel(values, tightness_at(position), series, prior, True)[1]
 
         path_key, accept_key, parameter_key = jax.random.split(key, 3)
         free = coordinates.unconstrain(state.values[:, 0], state.log_gaps, labels)
@@ -158,13 +166,13 @@ class QualVARKernel:
         )
         equations, stands, stable_share = redraw_equations(
             parameter_key,
-            current[2],
-            moved[2],
+            factor_at(*current),
+            factor_at(*moved),
             state.equations,
             prior.degrees_of_freedom + series.size,
             series.lags if self.stationary else None,
         )
-        position, values, _ = select(stands, moved, current)
+        position, values = select(stands, moved, current)
         state = state._replace(
             values=values,
             log_gaps=position[len(labels) : size],

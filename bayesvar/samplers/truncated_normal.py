@@ -12,7 +12,7 @@ _FAR = 30.0
 def quantile(fraction: Array, lower: Array, upper: Array) -> Array:
     """Return quantiles of a standard normal truncated to ``[lower, upper]``.
 
-    Bounds may be infinite. There is no rejection loop, so the cost is the same for every interval.
+    Bounds may be infinite. There is no rejection loop, so the cost is bounded.
     """
     # Probabilities keep their relative precision only in the left tail: reflect into it.
     reflect = lower > -upper
@@ -21,8 +21,12 @@ def quantile(fraction: Array, lower: Array, upper: Array) -> Array:
     above = jnp.where(reflect, fraction, 1 - fraction)
 
     near = ndtri(jnp.clip(above * _cdf(low) + below * _cdf(high), 1e-300, 1 - 1e-16))
-    far = _far_quantile(below, above, jnp.minimum(low, -_FAR), jnp.minimum(high, -_FAR))
-    value = jnp.clip(jnp.where(high < -_FAR, far, near), low, high)
+
+    def with_far() -> Array:
+        far = _far_quantile(below, above, jnp.minimum(low, -_FAR), jnp.minimum(high, -_FAR))
+        return jnp.where(high < -_FAR, far, near)
+
+    value = jnp.clip(jax.lax.cond(jnp.any(high < -_FAR), with_far, lambda: near), low, high)
     return jnp.where(reflect, -value, value)
 
 
