@@ -99,7 +99,9 @@ def draw_jointly(rng, prior):
 
 def only_the_global_move(key, state, problem, gain):
     current = global_move.Point(state.edges, state.roots, state.position)
-    point, _ = global_move.global_move(key, current, state.meta, problem, state.guide, 1.0)
+    point, _ = global_move.global_move(
+        key, current, state.meta, problem, state.guide, global_move.Carry(1.0, 2)
+    )
     meta = hyperparameters.placed(state.meta, point.position)
     return state._replace(**point._asdict(), meta=meta), {}
 

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayesvar.samplers import linalg
 from bayesvar.samplers.changepoint import hyperparameters, partitions, regimes, states
 from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta
 from bayesvar.samplers.metropolis import accept
+from bayesvar.samplers.runtime import Tensor
 
 
 class Point(NamedTuple):
@@ -27,21 +29,40 @@ class Point(NamedTuple):
     position: Array  # of the hyperparameters
 
 
-def _suited_position(squares: Array, counts: Array, edges: Array, guide: Guide) -> Array:
-    """Return the position at which Omega0 is the harmonic mean of the regimes' covariances."""
-    fits = jax.vmap(partial(regimes.covariance_posterior, meta=guide.meta))(squares, counts)
-    roots, seen = jax.vmap(InverseWishart.typical)(fits), jnp.diff(edges) > 0
-    precision = jnp.tensordot(seen / seen.sum(dtype=float), roots @ roots.mT, 1)
-    return hyperparameters.position_of(jnp.linalg.inv(precision), jnp.ones(3))
+class Carry(NamedTuple):
+    """How Omega0 comes along: by ``share`` of the change in where it would settle in ``steps``."""
+
+    share: Tensor
+    steps: Tensor
+
+
+def _suited_position(
+    squares: Array, counts: Array, edges: Array, problem: Problem, guide: Guide, steps: Array
+) -> Array:
+    """Return the position that Omega0 reaches by EM steps from the guide's, given a partition."""
+    seen, prior = jnp.diff(edges) > 0, problem.prior
+    degrees = guide.meta.degrees_of_freedom + squares.shape[1]
+    pull = jnp.maximum(seen.sum() * degrees - prior.covariance_degrees, 1.0)
+
+    def inverted(matrix: Array) -> Array:
+        inverse = linalg.inverse(linalg.cholesky(matrix))
+        return inverse.T @ inverse
+
+    def step(_: Array, scale: Array) -> Array:
+        precision = jnp.tensordot(seen * (degrees + counts), jax.vmap(inverted)(scale + squares), 1)
+        return pull * inverted(precision) + prior.covariance_scale / pull
+
+    settled = jax.lax.fori_loop(0, steps, step, guide.meta.scale)
+    return hyperparameters.position_of(settled, jnp.ones(3))
 
 
 def global_move(
-    key: Array, current: Point, meta: Meta, problem: Problem, guide: Guide, carry: Array | None
+    key: Array, current: Point, meta: Meta, problem: Problem, guide: Guide, carry: Carry | None
 ) -> tuple[Point, Array]:
     """Make one attempt, and return its acceptance probability too.
 
     Omega0 is tied closely to the calmest regime, so some modes are reached only if it comes along.
-    It is shifted by ``carry`` times the change in where it would sit; ``None`` if it is fixed.
+    ``carry`` is ``None`` if it is fixed.
     """
     partition_key, root_key, accept_key = jax.random.split(key, 3)
     table, cap, edges = problem.table, len(current.roots), current.edges
@@ -56,8 +77,9 @@ def global_move(
 
     positions = jnp.stack([current.position] * 2)
     if carry is not None:
-        suited = jax.vmap(partial(_suited_position, guide=guide))(squares, counts, both)
-        positions += carry * (suited - suited[0])
+        settle = partial(_suited_position, problem=problem, guide=guide, steps=carry.steps)
+        suited = jax.vmap(settle)(squares, counts, both)
+        positions += carry.share * (suited - suited[0])
 
     def meta_at(position: Array) -> Meta:
         return meta if carry is None else hyperparameters.placed(meta, position)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayesvar.samplers import linalg
 from bayesvar.samplers.changepoint import hyperparameters, partitions, regimes, states
-from bayesvar.samplers.changepoint.global_move import Point, global_move
+from bayesvar.samplers.changepoint.global_move import Carry, Point, global_move
 from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta
@@ -20,7 +20,9 @@ from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.runtime import Tensor
 
 _TARGET_ACCEPTANCE = 0.8
-_CARRIES = (1.0, 0.5)  # an attempt at the global move with each, as Omega0's prior holds it back
+# Two attempts at the global move. The second reaches the mode in which a regime of a few periods
+# and a calm one together draw Omega0 towards singularity.
+_CARRIES = Carry(share=np.array([1.0, 2.0]), steps=np.array([2, 16]))
 
 
 class State(NamedTuple):
@@ -129,15 +131,16 @@ class ChangePointKernel:
         )
         roots = jax.vmap(InverseWishart.draw)(conditionals, jax.random.split(keys[1], len(squares)))
 
-        def attempt(point: Point, inputs: tuple[Array, Array]) -> tuple[Point, Array]:
-            carry = inputs[1] if self.hierarchical else None
-            return global_move(inputs[0], point, meta, problem, state.guide, carry)
+        def attempt(point: Point, inputs: tuple[Array, Carry | None]) -> tuple[Point, Array]:
+            return global_move(inputs[0], point, meta, problem, state.guide, inputs[1])
 
-        carries = jnp.array(_CARRIES if self.hierarchical else [0.0])
         (edges, roots, position), acceptance = jax.lax.scan(
             attempt,
             Point(state.edges, roots, state.position),
-            (jax.random.split(keys[2], len(carries)), carries),
+            (
+                jax.random.split(keys[2], 1 + self.hierarchical),
+                _CARRIES if self.hierarchical else None,
+            ),
         )
         record["partition_acceptance_rate"] = acceptance.mean()
         if self.hierarchical:

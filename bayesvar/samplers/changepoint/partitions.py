@@ -21,6 +21,8 @@ from bayesvar.samplers.changepoint.regimes import Meta
 from bayesvar.samplers.runtime import Tensor
 
 _TEMPER = 0.8  # flattens the table, so that it also covers what it underrates
+# A regime of a few periods suits a small Omega0, which the table, made at a typical one, cannot see.
+_BRIEF, _BRIEF_BONUS = 5, 3.0
 _TRUST = 10.0  # the visits to a cell at which they count as much as the table does
 
 
@@ -84,7 +86,7 @@ def tabulate(prefix: Array, guide: Guide, shortest: Array, log_counts: Array) ->
 
     ended = jnp.arange(size + 1) < size
     durations = states.log_duration(jnp.maximum(stays, 0), ended, meta.stay_alpha, meta.stay_beta)
-    segments = _TEMPER * (scores + durations)[:, :-1]
+    segments = (_TEMPER * (scores + durations) + _BRIEF_BONUS * (stays < _BRIEF))[:, :-1]
     last = _TEMPER * (scores[:, -1] + (jnp.arange(cap) < cap - 1)[:, None] * durations[:, -1])
     log_widths = jnp.log(jnp.append(1.0, jnp.diff(cells)))
 

@@ -128,7 +128,10 @@ def refined_fit(moments: Array, meta: Meta, ridge: Array) -> tuple[Array, Array]
     )
     deviation = linalg.solve(factor, whitened, transposed=True)
     best = meta.mean + jnp.pad(deviation, (0, len(meta.mean) - len(deviation)))
-    return residual_moments(moments, best.reshape(-1, len(squares)))[1], count
+    # A few rows can be fitted almost exactly, and then say little of the covariance. A proposal that
+    # trusted them would be too narrow, and a chain that reached such a regime would stay in it.
+    trust = (moments[0, 0] / (moments[0, 0] + 2)) ** 2
+    return trust * residual_moments(moments, best.reshape(-1, len(squares)))[1], trust * count
 
 
 def log_joint(moments: Array, root: Array, meta: Meta) -> Array:
