@@ -1,5 +1,6 @@
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -225,16 +226,13 @@ def test_mistakes_are_refused_before_any_fit(macro, fitted, options, message):
 
 
 def test_asking_for_a_gpu_where_there_is_none_says_what_to_do(macro):
-    import jax
-
     if jax.default_backend() == "gpu":
         pytest.skip("this machine has a GPU")
     with pytest.raises(bv.ModelError, match=r"finds no GPU.*\[cuda\]"):
         bv.BVAR().fit(macro, device="gpu")
-    assert (
-        bv.BVAR()
-        .fit(macro, device="cpu", seed=1)
-        .posterior.identical(bv.BVAR().fit(macro, seed=1).posterior)
+    model, options = bv.BVAR(errors="student"), {"draws": 10, "tune": 0, "seed": 1}
+    assert model.fit(macro, device="cpu", **options).posterior.identical(
+        model.fit(macro, **options).posterior
     )
 
 

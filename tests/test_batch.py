@@ -4,7 +4,9 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from distributed import Client
 
 import bayesvar as bv
 from bayesvar.batch.forecasting import ForecastJob
+from bayesvar.batch.jobs import make_jobs
 from bayesvar.evaluation.workers import Failure, executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
@@ -24,6 +27,7 @@ select = ["fed_funds"]
 
 [models.var]
 model = "bvar"
+tightness = 0.2
 grid = {lags = [1, 2]}
 
 [fit]
@@ -103,7 +107,7 @@ def test_failures_damage_and_changes_are_noticed(run, jobs, macro, tmp_path, mon
     [
         ("[1, 2]", "[1, 70]", "var,lags=70 on mine: Too few rows"),
         ("draws", "drows", "Did you mean 'draws'"),
-        ('"bvar"', '"bvar"\nprior = {name = "Minnesota", tight = 1}', "Did you mean 'tightness'"),
+        ("tightness = 0.2", 'prior = {name = "Minnesota", tight = 1}', "Did you mean 'tightness'"),
         ('"mine.csv"', '"absent.csv"', "no file"),
         ('"2002Q1"', '"2020Q1"', "outside the data"),
         ("[forecast]", "[forecast", "not valid TOML"),
@@ -114,6 +118,20 @@ def test_the_whole_file_is_checked_before_anything_runs(run, jobs, tmp_path, old
     jobs.write_text(JOBS.replace(old, new))
     assert message in run("batch", jobs)[0]
     assert not (tmp_path / "results").exists()
+
+
+def test_the_manuals_file_is_valid(us, tmp_path):
+    text = (Path(__file__).parents[1] / "docs/batches.md").read_text()
+    columns = {
+        "GS10": us.eval("term_spread + fed_funds"),
+        "TB3MS": us["fed_funds"],
+        "USREC": us["recession"],
+    }
+    for name, column in columns.items():
+        column.rename(name).to_csv(tmp_path / f"{name}.csv")
+    made = make_jobs(tomllib.loads(text.split("```")[1].removeprefix("toml")), tmp_path, 0, "auto")
+    assert len(made) == 12
+    assert made["us/qual,lags=2,tightness=0.2"].model.prior.tightness == 0.2
 
 
 def test_a_name_cannot_leave_the_output_folder(jobs, tmp_path):
@@ -154,8 +172,8 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(
     cluster, run, jobs, macro, tmp_path
 ):
     client, workers = cluster
-    options = {"start": "1999Q1", "horizons": 2, "draws": 200, "seed": 1}
-    models, data = {"var": bv.BVAR()}, macro[["fed_funds"]]
+    options = {"start": "2001Q1", "horizons": 2, "draws": 100, "tune": 50, "seed": 1}
+    models, data = {"var": bv.BVAR(errors="student")}, macro[["fed_funds"]]
     with ThreadPoolExecutor() as pool:
         remote = pool.submit(
             bv.backtest, models, data, client=client, checkpoint=tmp_path, **options

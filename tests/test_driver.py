@@ -102,13 +102,14 @@ def test_a_drawn_seed_is_recorded(macro):
 
 
 def test_the_progress_bar_goes_to_a_terminal_only(macro, capsys, monkeypatch):
-    bv.BVAR(lags=3).fit(macro, draws=10)
+    model = bv.BVAR(errors="student")
+    model.fit(macro, draws=10, tune=0)
     assert capsys.readouterr() == ("", "")
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    bv.BVAR(lags=3).fit(macro, draws=10, progress=False)
+    model.fit(macro, draws=10, tune=0, progress=False)
     assert capsys.readouterr() == ("", "")
-    bv.BVAR(lags=3).fit(macro, draws=10)
+    model.fit(macro, draws=10, tune=0)
     assert "40/40" in capsys.readouterr().err
 
 

@@ -62,6 +62,8 @@ def numbers(column: pd.Series) -> pd.Series:
             f"Column {column.name!r} holds {column.dtype} values, not real numbers. If they are "
             f"the dates, use data.set_index({column.name!r}); otherwise leave the column out."
         )
+    if column.dtype == np.float64 and not (np.abs(column.to_numpy()) > _LARGEST).any():
+        return column
     cells = column.astype(object).where(column.notna(), np.nan)
     values = pd.to_numeric(cells, errors="coerce").astype(float)
     text = values.isna() & column.notna()

@@ -114,7 +114,10 @@ class Design:
     ) -> xr.Dataset:
         """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units."""
         linear, constant = self.coefficient_map()
-        labelled = self.name(linear @ coefficients * self.scale + constant, dims)
+        converted = linear @ coefficients
+        converted *= self.scale
+        converted += constant
+        labelled = self.name(converted, dims)
         back = np.argsort(self.order)
         covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
         return labelled.assign(covariance=((*dims, "equation", "variable"), covariance))

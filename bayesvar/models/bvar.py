@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from bayesvar.errors import ModelError, one_of
 from bayesvar.models import laws, least_squares
@@ -19,8 +21,27 @@ from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.samplers import bvar, regression
-from bayesvar.samplers.driver import Records, Target
-from bayesvar.samplers.runtime import double_precision, one_blas_thread
+from bayesvar.samplers.driver import Records, Run, Target
+from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
+
+_BLOCK_NUMBERS = 2_000_000
+_SURELY_ENOUGH = 1000  # independent draws a chain: so many are not checked until someone asks
+
+
+def _exact_draws(
+    moments: NDArray, count: float, prior: Any, table: Any, m: int, length: int, stream: list[int]
+) -> tuple[NDArray, NDArray]:
+    """Return independent draws of the equations and the log tightness, given complete data."""
+    rng, logs = np.random.default_rng(stream), np.full(1, prior.log_tightness_mean)
+    if table is not None:
+        logs = np.interp(rng.random(length), table.cumulative, table.grid)
+    posterior = moments + prior.fixed + np.exp(-2 * logs)[:, None, None] * prior.shrinkage
+    noise = laws.equation_noise(rng, (length,), len(moments), m, prior.degrees_of_freedom + count)
+    try:
+        inverses = [lapack.dtrtri(factor.T)[0] for factor in np.linalg.cholesky(posterior)]
+    except np.linalg.LinAlgError:
+        inverses = [moments * np.nan]  # which the fit reports as a singular covariance
+    return np.array(inverses) @ noise, np.broadcast_to(logs, length)
 
 
 class BVARFit(LinearFit):
@@ -29,21 +50,47 @@ class BVARFit(LinearFit):
     @property
     def _complete(self) -> bool:
         """Whether the posterior is conjugate as it stands."""
-        return not (len(self._series.missing_periods) or self._student)
+        return not (len(self._sample.missing[0]) or self._student)
 
     @cached_property
-    def _exact(self) -> bvar.ExactProblem:
-        series, prior = self._series, self._prior
+    def _moments(self) -> Tensor:
+        rows = self._design.rows[self._design.weights > 0]
+        return rows.T @ rows
+
+    @cached_property
+    def _table(self) -> bvar.TightnessTable | None:
+        if not self._samples_tightness:
+            return None
         with double_precision(), one_blas_thread():
-            table = bvar.tabulate_tightness(series, prior) if self._samples_tightness else None
-            moments = bvar.data_moments(series)
-            return jax.device_get(bvar.ExactProblem(moments, series.size, prior, table))
+            return jax.device_get(bvar.tabulate_tightness(self._series, self._prior))
 
     def _targets(self) -> dict[str, Target]:
-        if self._complete:
-            return {"": Target(bvar.ExactKernel(self._design.m), self._exact, windows=())}
         kernel = bvar.GibbsKernel(self._samples_tightness, self._student)
         return {"": Target(kernel, bvar.Problem(self._series, self._prior))}
+
+    def _runs(self, done: int, progress: bool, previous: Any = None) -> dict[str, Run]:
+        if not self._complete:
+            return super()._runs(done, progress, previous)
+        chains, draws = self._settings.chains, self._settings.draws
+        # Each block has its own stream, so that an extended fit equals a longer one.
+        length = int(np.clip(_BLOCK_NUMBERS // self._moments.size, 1, 250))
+        blocks = range(done // length, -(-draws // length))
+        streams = [[self.seed, chain, block] for chain in range(chains) for block in blocks]
+        count = self._design.weights.sum()
+        draw = partial(_exact_draws, self._moments, count, self._prior, self._table)
+        drawn = in_threads(partial(draw, self._design.m, length), streams)
+        kept = slice(done % length, done % length + draws - done)
+        records = {
+            name: np.concatenate(parts).reshape(chains, -1, *parts[0].shape[1:])[:, kept]
+            for name, parts in zip(
+                ("equations", "log_tightness"), zip(*drawn, strict=True), strict=True
+            )
+        }
+        return {"": Run([()], records)}
+
+    def _warnings(self) -> list[Warning]:
+        enough = self._complete and self._settings.draws >= _SURELY_ENOUGH
+        return [] if enough else super()._warnings()
 
     def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
         accepted = np.ones(records["log_tightness"].shape)  # no draw is ever rejected
@@ -79,7 +126,7 @@ class BVARFit(LinearFit):
         if not self._complete:
             return super().log_marginal_likelihood(method)
         self._require_posterior("marginal likelihood")
-        moments, count, prior, table = self._exact
+        moments, count, prior, table = self._moments, self._series.size, self._prior, self._table
         m = self._design.m
         with double_precision():
             constant = regression.log_constant(prior, count, m, False, table is not None)

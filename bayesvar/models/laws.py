@@ -101,10 +101,18 @@ def draw_equations(
     """
     *batch, size, _ = moments.shape
     m = m or size
-    chi = np.sqrt(rng.chisquare(np.asarray(degrees)[..., None] - m + 1 + np.arange(m), (*batch, m)))
-    noise = np.triu(rng.standard_normal((*batch, size, m)), 1 + m - size)
-    noise += chi[..., None, :] * np.eye(size, m, m - size)
+    noise = equation_noise(rng, tuple(batch), size, m, degrees)
     return np.triu(np.linalg.solve(np.linalg.cholesky(moments).mT, noise), m - size)
+
+
+def equation_noise(
+    rng: np.random.Generator, batch: tuple[int, ...], size: int, m: int, degrees: Any
+) -> NDArray:
+    """Return ``(*batch, size, m)``: what a transposed Cholesky factor turns into equations."""
+    chi = np.sqrt(rng.chisquare(np.asarray(degrees)[..., None] - m + 1 + np.arange(m), (*batch, m)))
+    noise = rng.standard_normal((*batch, size, m))
+    noise[..., -m:, :] = np.triu(noise[..., -m:, :], 1) + chi[..., None, :] * np.eye(m)
+    return noise
 
 
 def future(sample: Sample, horizon: int, exogenous: object, paths: int) -> tuple[pd.Index, NDArray]:
@@ -113,6 +121,12 @@ def future(sample: Sample, horizon: int, exogenous: object, paths: int) -> tuple
     require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
     index = periods.following(sample.index, horizon)
     return index, exogenous_values(list(sample.exogenous.columns), index, exogenous)
+
+
+def path_noise(seed: int, history: NDArray, horizon: int) -> NDArray:
+    """Draw ``(n, horizon, m)`` period by period, so that a longer horizon continues the same paths."""
+    shape = horizon, len(history), history.shape[2]
+    return np.random.default_rng([seed, FORECAST_STREAM, 2]).standard_normal(shape).swapaxes(0, 1)
 
 
 def run_paths(
@@ -124,9 +138,7 @@ def run_paths(
     linear: bool = True,
 ) -> Paths:
     """Simulate one path for each row of ``parameters`` and ``history (n, p, m)``."""
-    # Period by period, so that a longer horizon continues the same paths.
-    shape = len(exogenous), len(history), history.shape[2]
-    noise = np.random.default_rng([seed, FORECAST_STREAM, 2]).standard_normal(shape).swapaxes(0, 1)
+    noise = path_noise(seed, history, len(exogenous))
     with double_precision():
         return jax.tree.map(
             np.asarray, simulate(transition, linear, noise, parameters, history, exogenous)

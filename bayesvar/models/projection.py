@@ -9,7 +9,10 @@ from bayesvar.models import laws, scenarios
 from bayesvar.models.origins import Start
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.forecast import Mixture, equal_mixture
-from bayesvar.samplers.simulation import Law
+from bayesvar.samplers.runtime import in_threads
+from bayesvar.samplers.simulation import Law, Paths
+
+_BATCH_NUMBERS = 250_000  # so that a batch stays in the processor's cache
 
 
 def scaled_law(parameters: tuple[Law, Array], step: Array, lags: Array, regressors: Array) -> Law:
@@ -29,6 +32,39 @@ def error_scales(
     )
 
 
+def _constant_paths(law: Law, history: NDArray, regressors: NDArray, seed: int) -> Paths:
+    """Do as `laws.run_paths` does for a law that never changes, but more cheaply.
+
+    The variances then follow from the responses to one period's shocks, which obey the same
+    recursion as the path and its mean, so no covariance of all the lags is carried.
+    """
+    (n, p, m), horizon = history.shape, len(regressors)
+    noise, paths = laws.path_noise(seed, history, horizon), Paths(*np.empty((3, n, horizon, m)))
+    size = max(_BATCH_NUMBERS // ((horizon + p) * m * (m + 2)), 1)
+
+    def project(first: int) -> None:
+        part = slice(first, first + size)
+        own = Law(*(array[part] for array in law))
+        # Latest period first, so that a period's lags are the rows just after it.
+        rows = np.zeros((len(own.root), horizon + p, m, m + 2))
+        rows[:, horizon:, :, :2] = history[part, ::-1, :, None]
+        ahead = rows[:, horizon - 1 :: -1]
+        ahead[..., 1] = own.intercept[:, None] + regressors @ own.exogenous.mT
+        ahead[..., 0] = ahead[..., 1] + noise[part] @ own.root.mT
+        ahead[:, 0, :, 2:] = own.root
+        with np.errstate(over="ignore", invalid="ignore"):  # a `Forecast` refuses an explosion
+            for at in range(horizon - 1, -1, -1):
+                rows[:, at] += own.slopes @ rows[:, at + 1 : at + 1 + p].reshape(
+                    len(rows), -1, m + 2
+                )
+            variances = np.einsum("nhij,nhij->nhi", ahead[..., 2:], ahead[..., 2:]).cumsum(1)
+        paths.values[part], paths.mean[part] = ahead[..., 0], ahead[..., 1]
+        paths.sd[part] = np.sqrt(variances)
+
+    in_threads(project, range(0, n, size))
+    return paths
+
+
 def project_linear(
     law: Law,
     start: Start,
@@ -40,7 +76,10 @@ def project_linear(
     """Project one law a path; with ``cuts (n, classes - 1)``, its last variable is latent."""
     shape = len(start.draws), len(regressors)
     scales = error_scales(np.random.default_rng([seed, laws.FORECAST_STREAM, 1]), degrees, shape)
-    paths = laws.run_paths(scaled_law, seed, (law, scales), start.history, regressors)
+    if degrees is None:
+        paths = _constant_paths(law, start.history, regressors, seed)
+    else:
+        paths = laws.run_paths(scaled_law, seed, (law, scales), start.history, regressors)
     if start.conditions is not None:
         slopes = np.broadcast_to(law.slopes[:, None], shape + law.slopes.shape[1:])
         root = law.root[:, None] * scales[..., None, None]

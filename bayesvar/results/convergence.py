@@ -4,7 +4,6 @@ These equal ArviZ's, which a test holds. ArviZ takes the quantities one at a tim
 path that costs about as much as the sampling, which every fit would pay.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-from bayesvar.samplers.runtime import cores
+from bayesvar.samplers.runtime import in_threads
 
 MIN_DRAWS = 4  # a chain, below which neither is defined
 _BATCH = 16
@@ -31,8 +30,7 @@ def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
         rhat[batch], ess[batch] = np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
 
-    with ThreadPoolExecutor(cores()) as pool:
-        list(pool.map(judge, range(0, len(draws), _BATCH)))
+    in_threads(judge, range(0, len(draws), _BATCH))
     return rhat, ess
 
 

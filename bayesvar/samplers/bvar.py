@@ -1,4 +1,4 @@
-"""The conjugate VAR's samplers: exact draws from complete data, Gibbs steps otherwise."""
+"""The conjugate VAR: its tightness's posterior given complete data, and Gibbs steps otherwise."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -41,15 +41,6 @@ class TightnessTable(NamedTuple):
     log_integral: Tensor  # of exp(log_density)
 
 
-class ExactProblem(NamedTuple):
-    """Complete data, reduced to what the posterior depends on."""
-
-    moments: Tensor
-    count: Tensor
-    prior: ConjugatePrior
-    table: TightnessTable | None  # None if the tightness is fixed
-
-
 def log_density(
     log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
 ) -> Array:
@@ -83,13 +74,6 @@ def tabulate_tightness(series: Series, prior: ConjugatePrior) -> TightnessTable:
     return TightnessTable(grid, area / area[-1], logs.max() + jnp.log(area[-1]))
 
 
-def _draw_equations(
-    key: Array, log_tightness: Array, prior: ConjugatePrior, moments: Array, count: Array, m: int
-) -> Array:
-    factor = linalg.cholesky(prior.moments(log_tightness) + moments)
-    return regression.draw_equations(key, factor, prior.degrees_of_freedom + count, m, False)
-
-
 def update(
     key: Array, log_tightness: Array, given: tuple, sample_tightness: bool
 ) -> tuple[Array, Array]:
@@ -99,42 +83,14 @@ def update(
         log_tightness = slice_step(
             tightness_key, log_tightness, lambda x: log_density(x, *given), width=2.0
         )
-    return log_tightness, _draw_equations(key, log_tightness, *given)
-
-
-class _Untuned:
-    def adapt(self, states: list, records: Records, problem: object) -> list:
-        """Leave the states alone: there is nothing to tune."""
-        return states
+    prior, moments, count, m = given
+    factor = linalg.cholesky(prior.moments(log_tightness) + moments)
+    degrees = prior.degrees_of_freedom + count
+    return log_tightness, regression.draw_equations(key, factor, degrees, m, False)
 
 
 @dataclass(frozen=True)
-class ExactKernel(_Untuned):
-    """Independent draws for this many variables; it has no state."""
-
-    variables: int
-
-    def start(self, rng: np.random.Generator, problem: ExactProblem) -> tuple[()]:
-        """Return the empty state."""
-        return ()
-
-    def __call__(
-        self, key: Array, state: tuple[()], problem: ExactProblem, gain: Array
-    ) -> tuple[tuple[()], dict]:
-        """Make one draw."""
-        moments, count, prior, table = problem
-        tightness_key, key = jax.random.split(key)
-        log_tightness = prior.log_tightness_mean
-        if table is not None:
-            log_tightness = jnp.interp(
-                jax.random.uniform(tightness_key), table.cumulative, table.grid
-            )
-        equations = _draw_equations(key, log_tightness, prior, moments, count, self.variables)
-        return state, {"equations": equations, "log_tightness": log_tightness}
-
-
-@dataclass(frozen=True)
-class GibbsKernel(_Untuned):
+class GibbsKernel:
     """Draw the parameters, the missing cells and any Student-t weights, each as one block."""
 
     sample_tightness: bool
@@ -168,3 +124,7 @@ class GibbsKernel(_Untuned):
             "log_tightness": log_tightness,
             "missing": values[series.missing_periods, series.missing_variables],
         }
+
+    def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
+        """Leave the states alone: there is nothing to tune."""
+        return states

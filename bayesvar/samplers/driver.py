@@ -51,7 +51,7 @@ class Target(NamedTuple):
     kernel: Kernel
     problem: Any
     stream: int = 0  # tells apart the random numbers of several targets under one seed
-    windows: tuple[float, ...] = _WINDOW_ENDS  # none, if the kernel needs no tuning
+    windows: tuple[float, ...] = _WINDOW_ENDS
     # (problem, a chain's state) -> the problem, with large arrays that follow from the tuning
     complete: Callable[[Any, Any], Any] | None = None
 
@@ -84,11 +84,10 @@ def start_states(target: Target, settings: Settings) -> list[Any]:
 
 def sample(targets: Sequence[Target], settings: Settings, progress: bool) -> list[Run]:
     """Tune and then sample each target."""
-    tunes = [settings.tune if target.windows else 0 for target in targets]
-    total = sum(tunes) + len(targets) * settings.draws * settings.thin
-    runs = []
+    tune, runs = settings.tune, []
+    total = len(targets) * (tune + settings.draws * settings.thin)
     with _runner(settings, total, progress) as runner:
-        for target, tune in zip(targets, tunes, strict=True):
+        for target in targets:
             states, first = start_states(target, settings), 0
             for end in sorted({round(share * tune) for share in target.windows} - {0}):
                 thin = -(-(end - first) // _WINDOW_DRAWS)

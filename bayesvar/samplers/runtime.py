@@ -1,7 +1,8 @@
 """How the library enters JAX: double precision and random keys, with no global setting."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -54,6 +55,12 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map NumPy work over the cores; the results are as if it had run in turn."""
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(function, items))
 
 
 def make_key(seed: int, *stream: int) -> jax.Array:
