@@ -122,6 +122,7 @@ def test_the_benchmarks_are_what_they_say(us):
     assert own.loc[("random walk", "term_spread"), "mean"] == data.loc["2003Q1", "term_spread"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["student", "qualvar", "qrvar", "changepoint"])
 def test_spare_rows_leave_the_posterior_as_it_was(name):
     model, data = MODELS[name], example_data(name)

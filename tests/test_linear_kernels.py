@@ -239,9 +239,8 @@ def test_the_projected_density_and_gradient_equal_the_whole_ones():
     ]
     np.testing.assert_allclose(*gaps)
     ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
-    np.testing.assert_allclose(
-        np.hstack(ours), np.hstack(jax.jit(jax.jacfwd(density, (0, 1)))(*point))
-    )
+    along = jax.jit(lambda d: jax.jvp(density, point, (d[:-1], d[-1]))[1])
+    np.testing.assert_allclose(np.hstack(ours), [along(d) for d in np.eye(len(point[0]) + 1)])
 
 
 def test_a_long_paths_metric_draws_from_the_covariance_that_it_multiplies_by():

@@ -22,7 +22,8 @@ from bayesvar.samplers.runtime import Tensor
 
 _TEMPER = 0.8  # flattens the table, so that it also covers what it underrates
 # A regime of a few periods suits a small Omega0, which the table, made at a typical one, cannot see.
-_BRIEF, _BRIEF_BONUS = 5, 3.0
+# So the odds of proposing one are raised towards a floor, by at most a factor.
+_BRIEF, _BRIEF_ODDS, _BRIEF_FACTOR = 5, 0.4, 20.0
 _TRUST = 10.0  # the visits to a cell at which they count as much as the table does
 
 
@@ -86,24 +87,33 @@ def tabulate(prefix: Array, guide: Guide, shortest: Array, log_counts: Array) ->
 
     ended = jnp.arange(size + 1) < size
     durations = states.log_duration(jnp.maximum(stays, 0), ended, meta.stay_alpha, meta.stay_beta)
-    segments = (_TEMPER * (scores + durations) + _BRIEF_BONUS * (stays < _BRIEF))[:, :-1]
+    segments = _TEMPER * (scores + durations)[:, :-1]
     last = _TEMPER * (scores[:, -1] + (jnp.arange(cap) < cap - 1)[:, None] * durations[:, -1])
     log_widths = jnp.log(jnp.append(1.0, jnp.diff(cells)))
 
-    def boosted(boost: Array) -> Table:
+    def boosted(boost: Array, segments: Array) -> Table:
         def extend(reached: Array, _: None) -> tuple[Array, Array]:
             return logsumexp(reached[:, None] + segments, axis=0) + boost + log_widths, reached
 
         forward = jax.lax.scan(extend, jnp.full(size, -jnp.inf).at[0].set(0.0), length=cap)[1]
         return Table(segments + boost, last, forward)
 
+    brief = (stays < _BRIEF)[:, :-1]
+    whole, without = (
+        log_total(boosted(jnp.zeros(size), own), log_counts)
+        for own in (segments, jnp.where(brief, -jnp.inf, segments))
+    )
+    segments += brief * jnp.log(
+        jnp.clip(_BRIEF_ODDS / jnp.expm1(whole - without), 1, _BRIEF_FACTOR)
+    )
+
     # The table cannot know how the hierarchy shifts with the dates, but the tuning run saw it:
     # nudge each cell's probability towards how often it was visited.
     def calibrate(_: Array, boost: Array) -> Array:
-        expected = draws * _break_probabilities(boosted(boost), log_widths, log_counts)
+        expected = draws * _break_probabilities(boosted(boost, segments), log_widths, log_counts)
         return boost.at[1:].add(jnp.log((visits + _TRUST) / (expected + _TRUST)) / 2)
 
-    return boosted(jax.lax.fori_loop(0, 3 * (draws > 0), calibrate, jnp.zeros(size)))
+    return boosted(jax.lax.fori_loop(0, 3 * (draws > 0), calibrate, jnp.zeros(size)), segments)
 
 
 def _break_probabilities(table: Table, log_widths: Array, log_counts: Array) -> Array:
