@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: forecast test test-slow test-portable lint benchmarks
+.PHONY: forecast test test-slow test-portable lint notebooks benchmarks
 
 forecast: $(VENV)/.base
 	$(BIN)/bayesvar forecast --seed 1 --output output --force
@@ -21,7 +21,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: $(VENV)/.test
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter-nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
@@ -32,6 +35,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,test lint notebooks benchmarks): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

@@ -3,12 +3,24 @@
 import argparse
 import os
 import platform
+import warnings
 from importlib import import_module
 
 import jax
 import pytest
 
-CASES = ("qualvar", "changepoint", "probit", "threshold", "responses")
+CASES = (
+    "qualvar",
+    "monthly",
+    "changepoint",
+    "he",
+    "bvar",
+    "probit",
+    "threshold",
+    "responses",
+    "backtest",
+    "scaling",
+)
 
 
 def main() -> None:
@@ -18,13 +30,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, help="ratios are medians over these")
     options = parser.parse_args()
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
-    print("| Case | Measure | bayesvar | Baseline | Ratio |\n|---|---|---|---|---|")
+    print(
+        "| Case | Measure | bayesvar | Baseline | Ratio | Compile s | Peak MB |\n"
+        + "|---" * 7
+        + "|"
+    )
+    warnings.simplefilter("ignore")
     for name in options.names:
         try:
             for row in import_module(f"benchmarks.{name}").rows(range(options.seeds)):
                 print(f"| {' | '.join(row)} |", flush=True)
         except pytest.skip.Exception as reason:
-            print(f"| {name} | skipped: {reason} | | | |")
+            print(f"| {name} | skipped: {reason} | | | | | |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The change-point VAR against MCMCpack, and its growth with the sample's length."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -57,18 +56,23 @@ def exact_breaks(table: pd.DataFrame) -> tuple[np.ndarray, float]:
     return np.array([joint.sum(1), joint.sum(0)]) @ np.arange(n + 1), joint[:80].sum()
 
 
+def autoregression(series: pd.Series, seed: int) -> bv.Fit:
+    """Fit three regimes of an AR(3), with the hierarchy fixed."""
+    model = bv.ChangePointVAR(lags=3, regimes=3, max_regimes=3, prior=PRIOR)
+    return model.fit(series, seed=seed, progress=False)
+
+
 def against_mcmcpack(seeds: Sequence[int]) -> Iterator[Row]:
     """Compare ESS per second on an AR(3) of industrial production growth."""
     series = real_data.he()["growth"]
     table = pd.DataFrame(
         {f"lag{lag}": series.shift(lag) for lag in (1, 2, 3)} | {"y": series}
     ).dropna()
-    model = bv.ChangePointVAR(lags=3, regimes=3, max_regimes=3, prior=PRIOR)
-    model.fit(series, seed=0, progress=False)
+    autoregression(series, 0)
     pairs, (exact, exact_early) = [], exact_breaks(table)
     for seed in seeds:
         theirs, slow = mcmcpack.run(SAME_IN_R, table, seed)
-        fit, seconds = measure.timed(model.fit, series, seed=seed, progress=False)
+        fit, seconds = measure.timed(autoregression, series, seed)
         # MCMCpack stays in one mode of the first break, which flatters its ESS; so the exact
         # posterior, not it, is the referee of ours.
         assert_mean(fit.posterior["break_row"] - 3, exact)
@@ -77,7 +81,8 @@ def against_mcmcpack(seeds: Sequence[int]) -> Iterator[Row]:
             (measure.worst_ess(quantities(fit)) / seconds, measure.worst_ess(theirs) / slow)
         )
     case = "Change-point AR(3), three regimes"
-    yield measure.ratio_row(case, "ESS/s against MCMCregressChange", pairs)
+    row = measure.ratio_row(case, "ESS/s against MCMCregressChange", pairs)
+    yield measure.with_cold(row, autoregression, series, 0)
     yield Row(
         case,
         f"chance of a break before 1971; exactly {exact_early:.2f}",
@@ -85,33 +90,32 @@ def against_mcmcpack(seeds: Sequence[int]) -> Iterator[Row]:
     )
 
 
-def simulated_fit(rows: int, seed: int = 0) -> None:
-    """Fit three variables with two breaks, at default settings."""
+def simulated_fit(rows: int, **options: int) -> float:
+    """Return the seconds to fit three variables with two breaks, for 1 to 3 regimes."""
     parameters = {
         "intercept": [[0.5, 0, 0], [0, 0.5, 0], [0.5, 0, -0.5]],
         "coefficients": np.tile(0.5 * np.eye(3), (3, 1, 1, 1)),
         "covariance": [np.eye(3), 3 * np.eye(3), np.eye(3)],
         "break_row": [rows // 3, 2 * rows // 3],
     }
-    model = bv.ChangePointVAR()
-    model.fit(model.simulate(parameters, rows, seed=1), seed=seed, progress=False)
+    model = bv.ChangePointVAR(max_regimes=3)
+    data = model.simulate(parameters, rows, seed=1)
+    return measure.timed(model.fit, data, seed=0, progress=False, **options)[1]
+
+
+def warm_fit(rows: int) -> tuple[float, int]:
+    """Return a warm fit's seconds, and how often its kernel was compiled."""
+    simulated_fit(rows, draws=20, tune=0)
+    return simulated_fit(rows), run_chunk._cache_size()
 
 
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's lines."""
-    warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    case, before = "Change-point VAR, 3 variables, 1 to 5 regimes", run_chunk._cache_size()
-    simulated_fit(500)
-    yield Row(case, "compilations of the kernel", str(run_chunk._cache_size() - before))
-    simulated_fit(5000)
-    long, short = (measure.timed(simulated_fit, rows, 1)[1] for rows in (5000, 500))
-    yield Row(
-        case,
-        "warm seconds, 5,000 rows against 500",
-        f"{long:.0f}",
-        f"{short:.0f}",
-        f"{long / short:.1f}x",
-    )
-    seconds, peak = measure.cold(simulated_fit, 5000)
-    yield Row(case, "5,000 rows in a new process", f"{seconds:.0f} s, {peak:.0f} MB")
     yield from against_mcmcpack(seeds)
+    case = "Change-point VAR, 3 variables, 1 to 3 regimes"
+    long, short = (measure.cold(warm_fit, rows) for rows in (5000, 500))
+    yield Row(case, "compilations of the kernel", str(long.result[1]))
+    row = measure.ratio_row(
+        case, "seconds, 5,000 rows against 500", [(long.result[0], short.result[0])]
+    )
+    yield row._replace(**long.cells())

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ class Row(NamedTuple):
     ours: str
     baseline: str = ""
     ratio: str = ""
+    compiling: str = ""
+    peak: str = ""
 
 
 def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -33,20 +36,55 @@ def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[Any, flo
 def processes(count: int | None = None) -> ProcessPoolExecutor:
     """Return fresh processes, by default one a core."""
     count = count or min(os.cpu_count() or 1, CHAINS)
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # read only by processes yet to start
+    os.environ["PYTHONWARNINGS"] = "ignore"
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
-def _with_peak(function: Callable, *arguments: Any) -> tuple[float, float]:
-    seconds = timed(function, *arguments)[1]
-    with open("/proc/self/status") as status:  # noqa: PTH123
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return seconds, peak / 1024
+def peak_memory() -> float:
+    """Return the most MB that this Linux process has held."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
-def cold(function: Callable, *arguments: Any) -> tuple[float, float]:
-    """Return the seconds, compilation included, and peak MB of a call in a new Linux process."""
+class Cold(NamedTuple):
+    """A call in a new process, with nothing in the compilation cache."""
+
+    result: Any
+    compiling: float  # seconds of tracing, lowering and compiling
+    peak: float
+    seconds: float = 0.0  # from the process's start, so with its imports
+
+    def cells(self) -> dict[str, str]:
+        """Return its part of a `Row`."""
+        return {"compiling": f"{self.compiling:.0f}", "peak": f"{self.peak:,.0f}"}
+
+
+def _watched(function: Callable, *arguments: Any) -> Cold:
+    import jax.monitoring
+
+    spans: list[tuple[float, float]] = []
+
+    def note(event: str, start: float, end: float, **_: object) -> None:
+        spans.extend([(start, end)] * ("/compile/" in event))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    result, total, reached = function(*arguments), 0.0, 0.0
+    for start, end in sorted(spans):  # they nest, and threads overlap
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return Cold(result if isinstance(result, float | list | tuple) else None, total, peak_memory())
+
+
+def cold(function: Callable, *arguments: Any) -> Cold:
+    """Call a function in a new process."""
     with processes(1) as pool:
-        return pool.submit(_with_peak, function, *arguments).result()
+        found, seconds = timed(lambda: pool.submit(_watched, function, *arguments).result())
+    return found._replace(seconds=seconds)
+
+
+def with_cold(row: Row, function: Callable, *arguments: Any) -> Row:
+    """Add a call's compile time and peak memory to a line."""
+    return row._replace(**cold(function, *arguments).cells())
 
 
 def worst_ess(draws: np.ndarray) -> float:
@@ -71,6 +109,6 @@ def ratio_row(
     return Row(
         case,
         measure,
-        *(f"{float(f'{np.median(v):.3g}'):g}" for v in (ours, theirs)),
+        *(f"{float(f'{np.median(v):.3g}'):,g}" for v in (ours, theirs)),
         f"{ratio:.1f}x",
     )

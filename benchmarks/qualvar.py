@@ -1,7 +1,6 @@
-"""The Qual VAR against one-site Gibbs sampling of the same posterior."""
+"""The Qual VAR against one-site Gibbs sampling and against NUTS, on the same posterior."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesvar as bv
+from bayesvar.results.diagnostics import MIN_ESS
 from bayesvar.samplers.regression import reduced_form
 from benchmarks import measure, numpy_qualvar
 from benchmarks.measure import CHAINS, Row
@@ -21,9 +21,11 @@ def quarterly() -> pd.DataFrame:
     return bv.datasets.us_quarterly(convention="midpoint").loc["1968Q1":"2000Q3"]
 
 
-def default_fit() -> None:
-    """Fit with nothing but defaults."""
-    bv.QualVAR(indicator="recession", lags=5).fit(quarterly(), seed=1, progress=False)
+def fit(data: pd.DataFrame, lags: int, seed: int = 0, **options: int) -> bv.Fit:
+    """Fit at a fixed tightness."""
+    prior = bv.priors.Minnesota(tightness=TIGHTNESS)
+    model = bv.QualVAR(indicator="recession", lags=lags, prior=prior)
+    return model.fit(data, seed=seed, progress=False, **options)
 
 
 def quantities(posterior: xr.Dataset) -> np.ndarray:
@@ -33,12 +35,14 @@ def quantities(posterior: xr.Dataset) -> np.ndarray:
     return np.concatenate(flat, axis=2)[..., :-1]  # the last variance is fixed
 
 
-def against_gibbs(case: str, data: pd.DataFrame, lags: int, seeds: Sequence[int], thin: int) -> Row:
-    """Compare ESS per second; the baseline runs ``3000 * thin`` sweeps, so that its ESS is known."""
-    prior = bv.priors.Minnesota(tightness=TIGHTNESS)
-    model = bv.QualVAR(indicator="recession", lags=lags, prior=prior)
-    warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    warm = model.fit(data, draws=4, tune=0, seed=0, progress=False)
+def race(
+    data: pd.DataFrame, lags: int, seeds: Sequence[int], chain: Callable, short: tuple, long: tuple
+) -> tuple[list[tuple[float, float]], float, float]:
+    """Return both sides' ESS per second by seed; and the baseline's seconds to start and to run.
+
+    ``chain(problem, *lengths, seed)`` runs ``short`` to warm its processes, and then ``long``.
+    """
+    warm = fit(data, lags, draws=4, tune=0)
     problem = {
         "values": warm._series.values,
         "signs": 2.0 * warm._indicator.labels - 1,
@@ -47,25 +51,43 @@ def against_gibbs(case: str, data: pd.DataFrame, lags: int, seeds: Sequence[int]
         "degrees": float(warm._prior.degrees_of_freedom),
         "anchor": float(warm._series.anchor_precision[0, 0]),
     }
-    pairs = []
+    pairs, times = [], []
     with measure.processes() as pool:
-        list(pool.map(partial(numpy_qualvar.chain, problem, 0, 200, 1), range(CHAINS)))
+
+        def run(lengths: tuple, seed: int) -> list[dict]:
+            streams = [(seed, c) for c in range(CHAINS)]
+            return list(pool.map(partial(chain, problem, *lengths), streams))
+
+        start = measure.timed(run, short, 0)[1]
         for seed in seeds:
-            fit, seconds = measure.timed(model.fit, data, seed=seed, progress=False)
-            chain = partial(numpy_qualvar.chain, problem, 1000, 3000, thin)
-            runs, slow = measure.timed(list, pool.map(chain, [(seed, c) for c in range(CHAINS)]))
+            (own, seconds), (runs, slow) = (
+                measure.timed(fit, data, lags, seed),
+                measure.timed(run, long, seed),
+            )
             equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
             theirs = warm._design.label(*reduced_form(equations), ("chain", "draw"))
             theirs["latent"] = ("chain", "draw", "time"), latent
-            ours, theirs = quantities(fit.posterior), quantities(theirs)
+            ours, theirs = quantities(own.posterior), quantities(theirs)
             measure.check_same_posterior(ours, theirs)
             pairs.append((measure.worst_ess(ours) / seconds, measure.worst_ess(theirs) / slow))
-    return measure.ratio_row(case, "ESS/s against NumPy one-site Gibbs", pairs)
+            times.append(slow)
+    return pairs, start, float(np.median(times))
 
 
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's lines."""
-    case = "Qual VAR, 1968Q1-2000Q3, 5 lags"
-    yield against_gibbs(case, quarterly(), 5, seeds, thin=5)
-    seconds, peak = measure.cold(default_fit)
-    yield Row(case, "default fit in a new process", f"{seconds:.0f} s, {peak:.0f} MB")
+    from benchmarks import numpyro_qualvar as nuts
+
+    case, data = "Qual VAR, 1968Q1-2000Q3, 5 lags", quarterly()
+    pairs = race(data, 5, seeds, numpy_qualvar.chain, (0, 200, 1), (1000, 3000, 5))[0]
+    cold = measure.cold(fit, data, 5)
+    yield measure.ratio_row(case, "ESS/s against NumPy one-site Gibbs", pairs)._replace(
+        **cold.cells()
+    )
+    pairs, start, run = race(data, 5, seeds, nuts.chain, (0,), (nuts.TUNE + nuts.DRAWS,))
+    yield measure.ratio_row(case, "ESS/s against NumPyro's NUTS", pairs)
+    # Its tuning is counted once and as half of its run; its draws are scaled to the ESS wanted.
+    needed = start + run / 2 * (1 + MIN_ESS / (np.median(pairs, axis=0)[1] * run))
+    yield measure.ratio_row(
+        case, "seconds from a cold start to ESS 400, against NUTS", [(cold.seconds, needed)], False
+    )

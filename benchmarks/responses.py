@@ -24,6 +24,6 @@ def bands() -> None:
 
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's line."""
-    seconds, peak = measure.cold(bands)
+    cold = measure.cold(bands)
     case = "Historical decomposition, 10 variables, 500 periods, 4,000 draws"
-    yield Row(case, "fit and bands in a new process", f"{seconds:.0f} s, {peak:.0f} MB")
+    yield Row(case, "seconds for the fit and bands, cold", f"{cold.seconds:.0f}", **cold.cells())

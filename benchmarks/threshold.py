@@ -43,7 +43,5 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
     yield measure.ratio_row(
         case, "the search's seconds against least squares at each point", pairs, larger=False
     )
-    seconds, peak = measure.cold(bootstrap)
-    yield Row(
-        case, "1,000 bootstrap replications in a new process", f"{seconds:.0f} s, {peak:.0f} MB"
-    )
+    cold = measure.cold(bootstrap)
+    yield Row(case, "seconds for 1,000 bootstraps, cold", f"{cold.seconds:.0f}", **cold.cells())

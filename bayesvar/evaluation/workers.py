@@ -4,6 +4,7 @@ Jobs carry their data and return their results, so workers need share no disk.
 """
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -64,6 +65,7 @@ def _on_cluster(client: Any, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
 
 def _settle(parent: int, own_cores: list[int]) -> None:
     """Keep a new worker to its cores, and end it if whoever started it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent answers
     if own_cores:
         os.sched_setaffinity(0, own_cores)
 

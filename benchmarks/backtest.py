@@ -1,0 +1,53 @@
+"""A long backtest's compilation and memory, and the gain from a second worker."""
+
+from collections.abc import Iterator, Sequence
+
+import bayesvar as bv
+from bayesvar.evaluation.backtesting.plan import make_plan
+from bayesvar.evaluation.backtesting.run import run_plan
+from bayesvar.evaluation.checkpoint import Checkpoint
+from bayesvar.evaluation.workers import Executor, Jobs, Processes, attempt
+from bayesvar.models.base import checked_settings
+from benchmarks import measure
+from benchmarks.measure import Row
+
+
+def run(execute: Executor, end: str, **options: int) -> None:
+    """Backtest the Qual VAR from 1984Q4."""
+    data = bv.datasets.us_quarterly().loc["1960Q1":"2019Q4"]
+    model = bv.QualVAR(indicator="recession", lags=4)
+    plan = make_plan(model, data, start="1984Q4", end=end, horizons=[1, 2, 4], label_lag=4)
+    run_plan(plan, checked_settings(seed=1, **options), Checkpoint(None), execute, False)
+
+
+def whole() -> list[float]:
+    """Return the peak memory so far, after each of 137 origins; longer runs would compile relatively less."""
+    peaks = []
+
+    def watched(jobs: Jobs) -> Iterator:
+        for tag, job in jobs:
+            yield tag, attempt(job)
+            peaks.append(measure.peak_memory())
+
+    run(watched, "2018Q4", draws=500, tune=500)
+    return peaks
+
+
+def rows(seeds: Sequence[int]) -> Iterator[Row]:
+    """Yield the table's lines."""
+    case, cold = "Qual VAR backtest, 137 origins, 500 draws", measure.cold(whole)
+    share = f"{cold.compiling / cold.seconds:.0%} of {cold.seconds:.0f} s"
+    yield Row(case, "time spent compiling", share, **cold.cells())
+    # The third and last size of sample is compiled at the 94th origin.
+    yield measure.ratio_row(
+        case, "peak MB at origin 137 against origin 100", [(cold.result[-1], cold.result[99])]
+    )
+    rates = []
+    for count in (2, 1):
+        workers = Processes(count, threads=1)
+        run(workers, "1985Q1", draws=4, tune=4)
+        rates.append(60 * 8 / measure.timed(run, workers, "1986Q3", draws=500, tune=500)[1])
+        workers.close()
+    yield measure.ratio_row(
+        "the same, 8 origins", "origins a minute, two one-core workers against one", [tuple(rates)]
+    )
