@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from bayesvar.results.convergence import mean_error, rhat_and_ess
 
@@ -96,7 +97,9 @@ def check_same_posterior(ours: np.ndarray, theirs: np.ndarray) -> None:
     """Refuse to report a ratio between samplers whose means differ."""
     errors = [mean_error(np.moveaxis(draws, 2, 0)) for draws in (ours, theirs)]
     z = np.abs(ours.mean((0, 1)) - theirs.mean((0, 1))) / np.hypot(*errors)
-    if z.max() > 5:
+    # An error that is itself estimated from a few effective draws makes the score Student-t.
+    degrees = theirs.var((0, 1)) / errors[1] ** 2
+    if stats.t.sf(z, degrees).min() < stats.norm.sf(5):
         raise RuntimeError(f"The posteriors differ by {z.max():.1f} standard errors.")
 
 

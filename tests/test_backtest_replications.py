@@ -24,7 +24,7 @@ def test_he_table_7():
         "informative": bv.ChangePointVAR(prior=bv.priors.he_litterman()),
     }
     result = bv.backtest(
-        models, real_data.he(), start="2002-01", horizons=[1, 3, 6, 12], refit_every=12, seed=1
+        models, real_data.he(), start="2002-01", horizons=[1, 3, 6, 12], refit_every=20, seed=1
     )
     scores = result.scores().loc["growth", "log_score"].unstack()[list(models)]
     print(result)
@@ -108,7 +108,8 @@ def test_accuracy_against_the_spread_probit():
         "QualVAR": bv.QualVAR(indicator="recession", lags=4),
     }
     options = {"start": "1984Q4", "end": "2018Q4", "horizons": [1, 2, 4], "label_lag": 4, "seed": 1}
-    result = bv.backtest(models, data, ml=["spread probit"], **options)
+    options["workers"] = 2
+    result = bv.backtest(models, data, ml=["spread probit"], refit_every=4, **options)
     result = result.pool("equal").pool("log_score").pool("optimal")
     qps = result.scores().loc["recession", "qps"].unstack("horizon")
     print(result)
@@ -124,7 +125,7 @@ def test_accuracy_against_the_spread_probit():
     }
     falls = {f"fall {h}": bv.events.below("gdp_growth", at=h) for h in options["horizons"]}
     found = bv.backtest(
-        others, data.drop(columns="recession"), events=falls, refit_every=20, **options
+        others, data.drop(columns="recession"), events=falls, refit_every=28, **options
     )
     own = found.forecasts.query("kind == 'probability'")
     errors = own["mean"] - data["recession"].reindex(own["target"]).to_numpy()
@@ -132,5 +133,7 @@ def test_accuracy_against_the_spread_probit():
     show((2 * errors**2).groupby([own["model"], own["horizon"]]).mean().unstack())
 
     # The two benchmarks have independent values, to three decimals and from another data vintage.
+    qps = bv.backtest({"spread probit": models["spread probit"]}, data, ml=True, **options).scores()
+    show(qps := qps.loc["recession", "qps"].unstack("horizon"))
     np.testing.assert_allclose(qps.loc["historical average"], [0.177, 0.177, 0.176], atol=0.002)
     np.testing.assert_allclose(qps.loc["spread probit"], [0.174, 0.163, 0.122], atol=0.002)

@@ -16,6 +16,8 @@ from bayesvar.models.probit.fit import draw_noise
 from bayesvar.models.probit.joint import JointFit, JointModel, switching_law
 from bayesvar.models.probit.structure import Structure
 from bayesvar.results.forecast import Mixture
+from bayesvar.samplers.runtime import in_threads
+from bayesvar.samplers.simulation import Law
 
 
 class QRVARFit(JointFit):
@@ -41,15 +43,17 @@ class QRVARFit(JointFit):
                 (n, horizon, regressors.shape[1] + 1),
             )
         ]
-        effects = [
-            np.concatenate([law.slopes.mT, law.exogenous.mT, law.intercept[:, None]], axis=1)
-            for law in both
-        ]
-        means = np.concatenate(np.concatenate(inputs, axis=2) @ np.ascontiguousarray(effects))
+        stacked = np.concatenate(inputs, axis=2)
+
+        def in_regime(law: Law) -> NDArray:
+            effects = [law.slopes.mT, law.exogenous.mT, law.intercept[:, None]]
+            return stacked @ np.ascontiguousarray(np.concatenate(effects, axis=1))
+
+        means = np.concatenate(in_threads(in_regime, both))
         sd = np.linalg.norm(np.concatenate([law.root for law in both]), axis=2)
         sd[:, -1] = 1.0 if link == "probit" else np.pi / np.sqrt(3)
         index = values[..., -1]
-        weights = (ndtr if link == "probit" else expit)(np.stack([-index, index])) / n
+        weights = np.stack(in_threads(ndtr if link == "probit" else expit, [-index, index])) / n
         log_classes = np.log(np.maximum(weights.sum(1).T, 1e-300))
         mixture = Mixture(
             means,
