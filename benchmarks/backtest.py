@@ -21,7 +21,7 @@ def run(execute: Executor, end: str, **options: int) -> None:
 
 
 def whole() -> list[float]:
-    """Return the peak memory so far, after each of 137 origins; longer runs would compile relatively less."""
+    """Return the peak memory after each of 137 origins; longer runs would compile relatively less."""
     peaks = []
 
     def watched(jobs: Jobs) -> Iterator:
