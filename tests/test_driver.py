@@ -82,7 +82,10 @@ def test_thinning_does_not_hold_the_skipped_draws():
     assert peak < 3 * 5000 * 8000 / 10
 
 
-def test_ctrl_c_stops_a_run_that_would_never_end():
+def test_ctrl_c_stops_a_run_that_would_never_end(request):
+    # A shell starts background jobs with Ctrl-C ignored, and the run would then really never end.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     walk()
     before = set(threading.enumerate())
     threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
