@@ -9,7 +9,7 @@ from bayesvar.data.design import Design
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
 from bayesvar.samplers import driver
 from tests import real_data
-from tests.monte_carlo import assert_within, mean_and_error
+from tests.monte_carlo import assert_within, limit, mean_and_error
 
 MEANS = bv.ChangePointVAR(lags=0)
 HE = bv.ChangePointVAR(prior=bv.priors.he_diffuse())
@@ -167,7 +167,13 @@ def test_hes_data_give_the_same_answer_from_any_seed(seed):
     print(fit.diagnostics, table["posterior"].round(2).tolist(), medians(fit))
     assert fit.diagnostics.ok
     assert table["posterior"].idxmax() == 4
-    assert medians(fit)[1:] == ["1979-10", "1982-11"]
+    # The median of a date jumps by a month when its distribution passes a half close by.
+    rows = fit.posterior["break_row"].to_numpy()[..., 1:]
+    dates = [fit.data.index.get_loc(date) for date in ("1979-10", "1982-11")]
+    (before, early), (through, late) = mean_and_error(rows < dates), mean_and_error(rows <= dates)
+    print(before.round(3), through.round(3), late.round(3))
+    assert (before - limit(4) * early < 0.5).all()
+    assert (through + limit(4) * late > 0.5).all()
     assert fit.break_dates()["median"][1].year == 1966
     assert table["standard_error"].max() < 0.5
     column = "log_marginal_likelihood"
