@@ -12,7 +12,7 @@ from bayesvar.batch.words import Source
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
-from bayesvar.errors import ConvergenceWarning, ModelError, switch, whole_number
+from bayesvar.errors import ModelError, switch, whole_number
 from bayesvar.evaluation.backtesting.job import usable
 from bayesvar.models.estimation import Estimable
 from bayesvar.reporting.page import report
@@ -128,7 +128,7 @@ def summarise(fit: Any, forecast: Forecast) -> dict[str, Any]:
     """Return whether to trust a forecast, as plain values."""
     doubts, verdict = fit._warnings(), fit.diagnostics
     return {
-        "converged": not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts),
+        "converged": fit._converged,
         "max_rhat": verdict.max_rhat,
         "min_ess": verdict.min_ess,
         "warnings": [text for text in (*map(str, doubts), forecast._mean_and_doubt()[1]) if text],

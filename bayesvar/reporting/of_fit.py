@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from bayesvar.data.exogenous import exogenous_values
-from bayesvar.errors import ConvergenceWarning
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 from bayesvar.results.forecast import Forecast
@@ -87,7 +86,6 @@ def page(fit: Any, horizon: int, exogenous: Any) -> Page:
     if exogenous is not None or fit._sample.exogenous.columns.empty:
         forecast = fit.forecast(horizon, exogenous=exogenous)
     doubts, settings = fit._warnings(), vars(fit._settings).copy()
-    trusted = not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts)
     verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, doubts)]))
     sections = [*([_forecast(forecast)] if forecast else []), _history(fit)]
     del settings["device"]
@@ -111,4 +109,6 @@ def page(fit: Any, horizon: int, exogenous: Any) -> Page:
     data = pd.concat([fit._sample.numbers(), fit._sample.exogenous], axis=1)
     sections.append(reproduction.section(data, fit._facts(), lines))
     title = f"{type(fit.model).__name__}, on data to {fit._sample.index[-1]}"
-    return Page(title, _answer(fit, forecast), trusted, verdict, [s for s in sections if s.blocks])
+    return Page(
+        title, _answer(fit, forecast), fit._converged, verdict, [s for s in sections if s.blocks]
+    )

@@ -318,6 +318,11 @@ class Fit(ABC):
     def _warnings(self) -> list[Warning]:
         return [] if self.diagnostics.ok else [ConvergenceWarning(self.diagnostics.advice)]
 
+    @property
+    def _converged(self) -> bool:
+        """Whether every Monte Carlo result can be trusted, estimates of evidence included."""
+        return not any(isinstance(doubt, ConvergenceWarning) for doubt in self._warnings())
+
     def _findings(self) -> dict[str, str]:
         """Return a model's own lines of the description."""
         return {}

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayesvar.errors import ConvergenceWarning
 from bayesvar.evaluation.backtesting import rows
 from bayesvar.evaluation.workers import Failure, attempt
 from bayesvar.samplers.driver import Settings
@@ -77,9 +76,8 @@ class Job:
             seed=self.settings.seed + place,
         )
         doubts, verdict = fit._warnings(), fit.diagnostics
-        converged = not any(isinstance(doubt, ConvergenceWarning) for doubt in doubts)
         note = " ".join([*map(str, doubts), forecast._mean_and_doubt()[1]]).strip()
         return {
-            "status": [converged, verdict.max_rhat, verdict.min_ess, note, ""],
+            "status": [fit._converged, verdict.max_rhat, verdict.min_ess, note, ""],
             "rows": rows.of_forecast(forecast, gap, self.asked, outcomes),
         }
