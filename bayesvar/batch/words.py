@@ -13,23 +13,8 @@ from bayesvar.data import columns
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading.table import read_table
 from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, texts
-from bayesvar.models.bvar import BVAR
-from bayesvar.models.changepoint.model import ChangePointVAR
-from bayesvar.models.probit.direct import DirectProbit
-from bayesvar.models.probit.probvar import ProbVAR
-from bayesvar.models.probit.qrvar import QRVAR
-from bayesvar.models.qualvar import QualVAR
-from bayesvar.models.threshold.model import ThresholdVAR
+from bayesvar.models.catalogue import MODELS
 
-MODELS: dict[str, Any] = {
-    "qualvar": QualVAR,
-    "changepoint": ChangePointVAR,
-    "probvar": ProbVAR,
-    "qrvar": QRVAR,
-    "probit": DirectProbit,
-    "threshold": ThresholdVAR,
-    "bvar": BVAR,
-}
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {
     "changepoint": {"variables": ["gdp_growth"], "lags": 2, "max_regimes": 6, "exclude": ["2020"]},

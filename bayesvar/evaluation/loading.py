@@ -1,34 +1,16 @@
-"""Opening a saved fit or backtest, which needs to know every model and prior."""
+"""Opening a saved fit or backtest."""
 
 import os
 from typing import Any
 
 from bayesvar import priors
 from bayesvar.evaluation.backtesting.result import Backtest
-from bayesvar.models.bvar import BVAR
-from bayesvar.models.changepoint.model import ChangePointVAR
-from bayesvar.models.probit.direct import DirectProbit
-from bayesvar.models.probit.probvar import ProbVAR
-from bayesvar.models.probit.qrvar import QRVAR
-from bayesvar.models.qualvar import QualVAR
-from bayesvar.models.threshold.model import ThresholdVAR
+from bayesvar.models.catalogue import MODELS
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.results import storage
 
 # A file can name only these classes; nothing in it is run.
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        BVAR,
-        QualVAR,
-        ChangePointVAR,
-        ProbVAR,
-        QRVAR,
-        DirectProbit,
-        ThresholdVAR,
-        HeLitterman,
-    )
-}
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*MODELS.values(), HeLitterman)}
 _CLASSES |= {name: kind for name, kind in vars(priors).items() if isinstance(kind, type)}
 
 

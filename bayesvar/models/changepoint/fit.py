@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,16 +23,15 @@ from bayesvar.models.changepoint.count_prior import count_probabilities
 from bayesvar.models.changepoint.evidence import joint_evidence
 from bayesvar.models.origins import Start, observed_starts
 from bayesvar.models.projection import project_linear
-from bayesvar.models.structural.nonlinear import StructuralFit
+from bayesvar.models.regimes import RegimeFit
 from bayesvar.priors.hierarchy import stay_prior
 from bayesvar.results import storage
 from bayesvar.results.dates import date_table
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
-from bayesvar.results.fit import DRAW_DIMS, Draws
+from bayesvar.results.fit import Draws
 from bayesvar.results.forecast import Forecast, Mixture
 from bayesvar.results.marginal_likelihood import Estimates, MarginalLikelihood, unreliable
 from bayesvar.samplers.driver import Records, Target, start_states
-from bayesvar.samplers.simulation import Law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +43,7 @@ def _part(count: int) -> str:
     return f"_{count}"
 
 
-class ChangePointFit(StructuralFit):
+class ChangePointFit(RegimeFit):
     """The posterior of a `ChangePointVAR`, for each number of regimes.
 
     `posterior`, `summary`, `to_arviz` and `break_dates` describe the most probable number;
@@ -343,10 +341,6 @@ class ChangePointFit(StructuralFit):
             2, keepdims=True
         )
 
-    @cached_property
-    def _law(self) -> Law:
-        return self._regime_laws()
-
     def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         sample.require_complete("A change-point VAR")
         breaks = self._break_rows(self._weights.idxmax())[draws]
@@ -357,33 +351,6 @@ class ChangePointFit(StructuralFit):
     def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
         return project_linear(
             laws.taken(self._law, (start.draws, start.context)), start, regressors, seed, None
-        )
-
-    # For ArviZ: each period is judged under the regime that its draw puts it in.
-
-    def _in_own_regime(self, compute: Any) -> NDArray:
-        """Return ``compute(means, root)``, by fitted period, for the regime that holds it."""
-        sample, law = self._sample, laws.law_of(self.posterior)
-        edges = self._main.auxiliary["edges"].to_numpy()[..., None] + sample.lags
-        rows, total = np.flatnonzero(sample.fitted), np.zeros(())
-        for regime in range(self.posterior.sizes["regime"]):
-            own = jax.tree.map(lambda array, regime=regime: array[:, :, regime], law)
-            values = compute(laws.one_step_means(sample, own, sample.observed.to_numpy()), own.root)
-            inside = (edges[:, :, regime] <= rows) & (rows < edges[:, :, regime + 1])
-            total = total + np.where(inside[..., None], values, 0.0)
-        return total
-
-    def _log_likelihood(self) -> xr.DataArray:
-        actual = self._sample.observed[self._sample.fitted]
-        logs = self._in_own_regime(
-            lambda means, root: laws.log_normal(actual.to_numpy() - means, root)[..., None]
-        )
-        return xr.DataArray(logs[..., 0], {"time": actual.index}, (*DRAW_DIMS, "time"))
-
-    def _replicates(self) -> NDArray:
-        rng = np.random.default_rng([self.seed, laws.REPLICATE_STREAM])
-        return self._in_own_regime(
-            lambda means, root: means + rng.standard_normal(means.shape) @ root.mT
         )
 
     def _prior_draws(self) -> xr.Dataset:

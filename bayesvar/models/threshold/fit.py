@@ -16,7 +16,7 @@ from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
 from bayesvar.models import laws, least_squares
 from bayesvar.models.origins import Start, observed_starts
-from bayesvar.models.structural.nonlinear import StructuralFit
+from bayesvar.models.regimes import RegimeFit
 from bayesvar.models.threshold.grid import Choice, Grid
 from bayesvar.models.threshold.motion import Switching, threshold_law
 from bayesvar.models.threshold.posterior import Posterior
@@ -27,7 +27,6 @@ from bayesvar.results.forecast import Mixture, equal_mixture
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.samplers import regression
 from bayesvar.samplers.driver import Records, Run
-from bayesvar.samplers.simulation import Law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +34,7 @@ if TYPE_CHECKING:
 _BY_REGIME = (*DRAW_DIMS, "regime")
 
 
-class ThresholdFit(StructuralFit):
+class ThresholdFit(RegimeFit):
     """The posterior, or least-squares estimate, of a `ThresholdVAR`.
 
     Regimes are numbered from 1, lowest values of the transition variable first; those after a
@@ -303,10 +302,6 @@ class ThresholdFit(StructuralFit):
 
     # The future, and the past again.
 
-    @cached_property
-    def _law(self) -> Law:
-        return self._regime_laws()
-
     def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         self.model._check_complete(sample)
         shift = ordinals(sample.index)[0] - ordinals(self._sample.index)[0]
@@ -338,35 +333,6 @@ class ThresholdFit(StructuralFit):
 
     def _regime_rows(self) -> NDArray:
         return self._grid.regimes(self._choice).mT
-
-    def _in_own_regime(self) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
-        """Yield, for each regime, where it holds ``(n, time, m)``, its means there and its factor."""
-        regimes = self._regime_rows()[:, self._grid.fitted]
-        for regime in self._regime_numbers - 1:
-            law = laws.taken(self._law, (slice(None), regime))
-            yield (
-                regimes == regime,
-                laws.one_step_means(self._sample, law, self._sample.observed.to_numpy()),
-                law.root,
-            )
-
-    def _log_likelihood(self) -> xr.DataArray:
-        actual = self._sample.observed[self._sample.fitted]
-        total = sum(
-            (holds * laws.log_normal_terms(actual.to_numpy() - means, root)).sum(2)
-            for holds, means, root in self._in_own_regime()
-        )
-        return xr.DataArray(
-            self._by_chain(np.asarray(total)), {"time": actual.index}, (*DRAW_DIMS, "time")
-        )
-
-    def _replicates(self) -> NDArray:
-        rng = np.random.default_rng([self.seed, laws.REPLICATE_STREAM])
-        total = sum(
-            holds * (means + rng.standard_normal(means.shape) @ root.mT)
-            for holds, means, root in self._in_own_regime()
-        )
-        return self._by_chain(np.asarray(total))
 
     def _prior_draws(self) -> xr.Dataset:
         self._require_posterior("prior draws")
