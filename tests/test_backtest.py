@@ -126,11 +126,11 @@ def test_the_benchmarks_are_what_they_say(us):
 @pytest.mark.parametrize("name", ["student", "qualvar", "qrvar", "changepoint"])
 def test_spare_rows_leave_the_posterior_as_it_was(name):
     model, data = MODELS[name], example_data(name)
-    fits = [
-        model._fit_type()(model, model._prepare(data), Settings(500, 300, 4, 1, s)) for s in (1, 2)
-    ]
-    fits[1]._spare = job.capacity(len(data)) - len(data)
-    plain, padded = (list(fit._run(False)._parts.values())[-1].posterior for fit in fits)
+    fits = (
+        model._fit(data, Settings(500, 300, 4, 1, seed), False, spare)
+        for seed, spare in [(1, 0), (2, job.capacity(len(data)) - len(data))]
+    )
+    plain, padded = (list(fit._parts.values())[-1].posterior for fit in fits)
     plain, padded = (np.moveaxis(flatten(p)[1], 0, 2) for p in (plain, padded))
     below = [draws < np.median(plain, axis=(0, 1)) for draws in (plain, padded)]
     assert_within(*mean_and_error(below[0]), *mean_and_error(below[1]))

@@ -15,6 +15,7 @@ from bayesvar.data.periods import following
 from bayesvar.errors import ModelError, switch, whole_number
 from bayesvar.evaluation.backtesting.job import usable
 from bayesvar.models.estimation import Estimable
+from bayesvar.plots.series import FAN
 from bayesvar.reporting.page import report
 from bayesvar.results.files import atomic, csv_text, write_text
 from bayesvar.results.forecast import Forecast
@@ -55,8 +56,8 @@ class ForecastJob:
         if self.ml:
             fit = self.model.fit_ml(self.data, seed=self.settings.seed)
         else:
-            fit = self.model._fit_type()(self.model, self.model._prepare(self.data), self.settings)
-            fit._run(progress)._warnings()  # which works out what the saved file should hold
+            fit = self.model._fit(self.data, self.settings, progress)
+            fit._warnings()  # which works out what the saved file should hold
         fit.save(folder / FILES[0])
         forecast = fit.forecast(self.horizon, exogenous=self.future)
         write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
@@ -117,7 +118,7 @@ def forecast_table(forecast: Forecast) -> pd.DataFrame:
     """Return the probabilities, then each variable's mean and quantiles."""
     parts, sample = [forecast._probability_columns()], forecast._sample
     means = pd.DataFrame(forecast._mean_and_doubt()[0], forecast._index, sample.names)
-    quantiles = forecast.quantiles([0.05, 0.16, 0.5, 0.84, 0.95])
+    quantiles = forecast.quantiles(FAN)
     for name in sample.observed:
         parts.append(means[name].rename(f"{name} mean"))
         parts.append(quantiles[name].rename(columns=lambda level, name=name: f"{name} {level:.0%}"))

@@ -138,7 +138,7 @@ class Sample:
         return pd.concat([self.observed, *indicator, self.exogenous], axis=1)
 
 
-def prepare(
+def checked_sample(
     data: object,
     *,
     lags: int,

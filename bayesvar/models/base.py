@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesvar import priors
 from bayesvar.data import limits
-from bayesvar.data.sample import Sample, prepare
+from bayesvar.data.sample import Sample, checked_sample
 from bayesvar.errors import ModelError, one_of, texts, whole_number
 from bayesvar.results.fit import Fit
 from bayesvar.samplers.driver import Settings
@@ -97,7 +97,7 @@ class Model(ABC, Generic[FitType]):
     def _prepare(self, data: object) -> Sample:
         if self._memory() > limits.LAGS:
             raise ModelError(f"{self._memory()} lags are too many; the limit is {limits.LAGS}.")
-        return prepare(
+        return checked_sample(
             data,
             lags=self._memory(),
             variables=self.variables,
@@ -150,9 +150,13 @@ class Model(ABC, Generic[FitType]):
             If any R-hat is above 1.01 or any effective sample size below 400.
         """
         settings = checked_settings(draws, tune, chains, thin, seed, device)
-        fit = self._fit_type()(self, self._prepare(data), settings)._run(progress)
+        fit = self._fit(data, settings, progress)
         fit._check()
         return fit
+
+    def _fit(self, data: object, settings: Settings, progress: bool, spare: int = 0) -> FitType:
+        """Do as `fit` does, but leave the warnings to the caller; for ``spare``, see `Fit`."""
+        return self._fit_type()(self, self._prepare(data), settings, spare)._run(progress)
 
 
 def check_indicator(model: Any) -> None:

@@ -25,7 +25,8 @@ from bayesvar.samplers.driver import Records, Run, Target
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
 
 _BLOCK_NUMBERS = 2_000_000
-_SURELY_ENOUGH = 1000  # independent draws a chain: so many are not checked until someone asks
+# So many independent draws cannot fail the checks by chance, so none is made until someone asks.
+_ENOUGH_CHAINS, _ENOUGH_DRAWS = 4, 1000
 
 
 def _exact_draws(
@@ -89,8 +90,8 @@ class BVARFit(LinearFit):
         return {"": Run([()], records)}
 
     def _warnings(self) -> list[Warning]:
-        enough = self._complete and self._settings.draws >= _SURELY_ENOUGH
-        return [] if enough else super()._warnings()
+        enough = self._settings.chains >= _ENOUGH_CHAINS and self._settings.draws >= _ENOUGH_DRAWS
+        return [] if self._complete and enough else super()._warnings()
 
     def _label(self, name: str, records: Records) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
         accepted = np.ones(records["log_tightness"].shape)  # no draw is ever rejected

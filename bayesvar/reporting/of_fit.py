@@ -85,10 +85,8 @@ def page(fit: Any, horizon: int, exogenous: Any) -> Page:
     horizon, forecast = min(horizon, getattr(fit.model, "max_horizon", horizon)), None
     if exogenous is not None or fit._sample.exogenous.columns.empty:
         forecast = fit.forecast(horizon, exogenous=exogenous)
-    doubts, settings = fit._warnings(), vars(fit._settings).copy()
-    verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, doubts)]))
+    verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, fit._warnings())]))
     sections = [*([_forecast(forecast)] if forecast else []), _history(fit)]
-    del settings["device"]
     if fit._is_point:
         note = "These are maximum likelihood estimates, so the bands leave out their uncertainty."
         verdict.append(note)
@@ -100,7 +98,7 @@ def page(fit: Any, horizon: int, exogenous: Any) -> Page:
         fits, misses = checks.predictive(fit)
         verdict += misses
         sections += [checks.mixing(fit), checks.learning(fit), fits]
-        fitting = f"fit(data, {reproduction.call(settings)})"
+        fitting = f"fit(data, {reproduction.call(fit._settings.recorded())})"
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]
     if forecast:
         future = exogenous_values(list(fit._sample.exogenous), forecast._index, exogenous)

@@ -49,14 +49,14 @@ class Fit(ABC):
         The description that was fitted.
     """
 
-    # Empty rows that kernels see after the sample, so that a backtest's fits share compilations.
-    # Such a fit only forecasts: it is never saved or handed to a user.
-    _spare = 0
     _remedy = ""  # what to try, besides more draws, when the chains disagree
 
-    def __init__(self, model: Any, sample: Sample, settings: Settings) -> None:
+    def __init__(self, model: Any, sample: Sample, settings: Settings, spare: int = 0) -> None:
         self.model = model
         self._sample, self._settings = sample, settings
+        # Empty rows that kernels see after the sample, so that a backtest's fits share compilations.
+        # Such a fit only forecasts: it is never saved or handed to a user.
+        self._spare = spare
         self._parts: dict[str, Draws] = {}
         self._results: dict[str, Any] = {}  # what is costly to derive, and so is saved too
 
@@ -265,7 +265,7 @@ class Fit(ABC):
         header = {
             "kind": "fit",
             "model": storage.describe(self.model),
-            "settings": {k: v for k, v in vars(self._settings).items() if k != "device"},
+            "settings": self._settings.recorded(),
             "data": sample_header,
             "parts": list(self._parts),
             "results": self._results,

@@ -67,6 +67,10 @@ class Settings:
     seed: int
     device: str = field(default="auto", compare=False)  # it does not change what is estimated
 
+    def recorded(self) -> dict[str, int]:
+        """Return those that a result depends on, and that are kept with it."""
+        return {name: value for name, value in vars(self).items() if name != "device"}
+
 
 class Run(NamedTuple):
     """Draws, and the states from which the chains go on."""

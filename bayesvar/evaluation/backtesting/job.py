@@ -61,9 +61,7 @@ class Job:
     def _fit(self, data: pd.DataFrame) -> Any:
         if self.ml:
             return self.model.fit_ml(data, seed=self.settings.seed)
-        fit = self.model._fit_type()(self.model, self.model._prepare(data), self.settings)
-        fit._spare = capacity(len(data)) - len(data)
-        return fit._run(progress=False)
+        return self.model._fit(data, self.settings, False, capacity(len(data)) - len(data))
 
     def _forecast(self, fit: Any, place: int) -> dict[str, Any]:
         known, exogenous, outcomes = self.origins[place]

@@ -165,5 +165,5 @@ def run_plan(
         [[name, row, *line] for name, row, lines in found for line in lines],
         columns=["model", "origin", *rows.COLUMNS],
     )
-    options = plan.options | {k: v for k, v in vars(settings).items() if k != "device"}
+    options = plan.options | settings.recorded()
     return Backtest(plan.models, rows.as_numbers(plan.information.data), options, table, fits)
