@@ -35,10 +35,8 @@ def chain(problem: dict, tune: int, draws: int, thin: int, seed: tuple) -> dict[
                 own, precision, slope = effect, full, 0.0
                 if t < p:
                     own = effect[(p - t) * m :]
-                    precision, slope = (
-                        float(own @ own) + problem["anchor"],
-                        problem["anchor"] * latent[t],
-                    )
+                    precision = float(own @ own) + problem["anchor"]
+                    slope = problem["anchor"] * latent[t]
                 elif t >= periods - p:
                     own = effect[: len(window)]
                     precision = float(own @ own)

@@ -41,14 +41,10 @@ def loop_over_paths(estimates: dict, last: np.ndarray, first_index: float, seed:
     """Follow the paper's seven steps, one path at a time, with the noise drawn beforehand."""
     rng, paths = np.random.default_rng(seed), np.empty((PATHS, STEPS, len(last)))
     intercepts, slopes = list(estimates["intercept"]), list(estimates["coefficients"][:, 0])
-    roots, loadings = (
-        list(np.linalg.cholesky(estimates["covariance"])),
-        estimates["probit_coefficients"],
-    )
-    constant, persistence = (
-        float(estimates["probit_intercept"]),
-        float(estimates["probit_persistence"]),
-    )
+    roots = list(np.linalg.cholesky(estimates["covariance"]))
+    loadings = estimates["probit_coefficients"]
+    constant = float(estimates["probit_intercept"])
+    persistence = float(estimates["probit_persistence"])
     for path, noise, uniforms in zip(
         paths, rng.standard_normal(paths.shape), rng.random((PATHS, STEPS)), strict=True
     ):

@@ -60,10 +60,8 @@ def race(
 
         start = measure.timed(run, short, 0)[1]
         for seed in seeds:
-            (own, seconds), (runs, slow) = (
-                measure.timed(fit, data, lags, seed),
-                measure.timed(run, long, seed),
-            )
+            own, seconds = measure.timed(fit, data, lags, seed)
+            runs, slow = measure.timed(run, long, seed)
             equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
             theirs = warm._design.label(*reduced_form(equations), ("chain", "draw"))
             theirs["latent"] = ("chain", "draw", "time"), latent

@@ -17,14 +17,12 @@ from tests.monte_carlo import assert_mean, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior sits on the cap")
 
-MEAN, VARIANCE, SCALE, DEGREES, ALPHA, BETA = (
-    np.array([10.0, 0.2]),
-    np.array([16.0, 0.09]),
-    8.0,
-    3.0,
-    8,
-    0.5,
-)
+MEAN = np.array([10.0, 0.2])
+VARIANCE = np.array([16.0, 0.09])
+SCALE = 8.0
+DEGREES = 3.0
+ALPHA = 8
+BETA = 0.5
 PRIOR = bv.priors.FixedHierarchy(
     mean=MEAN[:, None],
     variance=VARIANCE,
@@ -154,14 +152,12 @@ def test_future_breaks_equal_enumeration_of_every_path(data, current, shortest):
     actual = np.array([12.0, 0.0, 4.0, 3.0])
     density, means, broken = np.zeros((3, horizon))
     for steps in itertools.product([0, 1], repeat=horizon):
-        regime, age, chance, mean, variance, moments = (
-            current,
-            shortest,
-            1.0,
-            data["y1"].iloc[-1],
-            0.0,
-            [],
-        )
+        regime = current
+        age = shortest
+        chance = 1.0
+        mean = data["y1"].iloc[-1]
+        variance = 0.0
+        moments = []
         for step in steps:
             hazard = leave[regime] * (age >= shortest)
             chance *= hazard if step else 1 - hazard
@@ -201,10 +197,8 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
         [[3.0, 3.5, 2.8, 4.9, 5.5, 4.6, 5.8, 5.0], [-1, -0.4, -0.9, 0.3, -0.5, 0.2, 0.1, -0.6]]
     ).T
     mean = np.array([[2.5, -1.0], [0.5, 0.2], [0.0, 0.3]])
-    variance, spread = (
-        np.array([0.2, 0.01, 0.02, 0.1, 0.005, 0.03]),
-        np.array([3, 0.1, 0.2, 1, 0.03, 0.3]),
-    )
+    variance = np.array([0.2, 0.01, 0.02, 0.1, 0.005, 0.03])
+    spread = np.array([3, 0.1, 0.2, 1, 0.03, 0.3])
     prior = bv.priors.Hierarchical(
         mean=mean, variance=variance, spread_scale=spread, spread_excess=7, covariance_scale=[60, 20],
         covariance_excess=12, degrees_of_freedom=(6, 1), stay_alpha=(5, 1), stay_beta=(3, 0.4),
@@ -215,10 +209,8 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
         len(changing) + 7, np.diag(spread[changing]), size, random_state=rng
     )
     scale = stats.invwishart.rvs(14, np.diag([60, 20]), size, random_state=rng)
-    degrees, stay = (
-        rng.gamma(6, 1, size) + 2,
-        rng.beta(rng.gamma(5, 1, size), rng.gamma(3, 0.4, size)),
-    )
+    degrees = rng.gamma(6, 1, size) + 2
+    stay = rng.beta(rng.gamma(5, 1, size), rng.gamma(3, 0.4, size))
     densities, intercepts = [], []
     for _ in range(2):
         own = common.copy()

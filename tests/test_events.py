@@ -24,10 +24,8 @@ def test_counts_and_runs_agree_with_a_plain_reading(values, at_least, consecutiv
         ]
         return (max(runs, default=0) if consecutive else sum(runs)) >= at_least
 
-    data, expected = (
-        pd.DataFrame({"x": values}),
-        [happens(values[i : i + 5]) for i in range(len(values) - 4)],
-    )
+    data = pd.DataFrame({"x": values})
+    expected = [happens(values[i : i + 5]) for i in range(len(values) - 4)]
     options = {"at_least": at_least, "consecutive": consecutive, "within": 5}
     assert events.realised(events.below("x", **options), data).tolist() == expected
     assert events.realised(events.above("x", **options), -data).tolist() == expected

@@ -80,10 +80,8 @@ def test_fornari_and_lemkes_call_of_2001():
         exclude=BEFORE_THE_PAPERS_FIRST_LABEL,
     )
     fit = model.fit_ml(data.loc[:"2000Q3"])
-    probability, later = (
-        fit.forecast(5).probability(),
-        fit.forecast(4, data=data, origin="2001Q3").probability(),
-    )
+    probability = fit.forecast(5).probability()
+    later = fit.forecast(4, data=data, origin="2001Q3").probability()
     print(probability.round(3).tolist(), later.round(3).tolist())
     np.testing.assert_allclose(probability["2001"], [0.267, 0.373, 0.444, 0.395], atol=0.005)
     assert later["2001Q4"] > 0.2 > 0.1 > later["2002"].max()

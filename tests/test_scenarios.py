@@ -94,10 +94,8 @@ def test_bad_conditions(macro, conditions, message):
 
 def test_levels_undo_growth_rates_and_differences_path_by_path(macro):
     forecast = bv.BVAR(lags=3).fit_ml(macro).forecast(4)
-    growth, past = (
-        forecast.paths.sel(variable="gdp_growth").to_numpy(),
-        pd.Series([90.0, 100.0], macro.index[-2:]),
-    )
+    growth = forecast.paths.sel(variable="gdp_growth").to_numpy()
+    past = pd.Series([90.0, 100.0], macro.index[-2:])
     undo = {
         "log": lambda x: 400 * np.diff(np.log(x)),
         "percent": lambda x: 400 * np.diff(x) / x[..., :-1],

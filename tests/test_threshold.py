@@ -162,10 +162,8 @@ def test_simulated_thresholds_delays_and_breaks_are_recovered(transition):
         with pytest.raises(bv.DataError, match="future values of the exogenous 'outside'"):
             fit.forecast(3)
         low, high = (point_fit.forecast(2, exogenous=[value, 0.0]).mean() for value in (-1.0, 1.0))
-        slopes, intercepts = (
-            point(point_fit, "coefficients")[2:, 0],
-            point(point_fit, "intercept")[2:],
-        )
+        slopes = point(point_fit, "coefficients")[2:, 0]
+        intercepts = point(point_fit, "intercept")[2:]
         assert low.iloc[0].equals(high.iloc[0])
         np.testing.assert_allclose(
             [low.iloc[1], high.iloc[1]], intercepts + slopes @ low.iloc[0].to_numpy(), atol=0.03
@@ -177,10 +175,8 @@ def test_the_regime_follows_the_simulated_path(us):
     series = us.loc[:"2019Q4", "gdp_growth"]
     fit = bv.ThresholdVAR(transition="gdp_growth").fit_ml(series, paths=50_000)
     level, intercepts = point(fit, "threshold"), point(fit, "intercept").ravel()
-    slopes, deviations = (
-        point(fit, "coefficients").ravel(),
-        np.sqrt(point(fit, "covariance").ravel()),
-    )
+    slopes = point(fit, "coefficients").ravel()
+    deviations = np.sqrt(point(fit, "covariance").ravel())
 
     def density(value, before):
         regime = (before > level).astype(int)

@@ -63,10 +63,8 @@ def regenerate(
     design, sample, k, (size, n, m) = grid.design, grid.sample, grid.k, shocks.shape
     centre, scale, delays = design.scaling.centre, design.scale, np.arange(1, len(grid.values) + 1)
     series = np.tile((sample.observed.to_numpy() - centre) / scale, (size, 1, 1))
-    rows, values = (
-        np.empty((size, n, k + m)),
-        grid.values[None, :, grid.fitted].repeat(size, axis=0),
-    )
+    rows = np.empty((size, n, k + m))
+    values = grid.values[None, :, grid.fitted].repeat(size, axis=0)
     # Variances that grow with the lags could feed on themselves, so keep to the range that was seen.
     largest = (null.regressors**2 @ loadings).max(0)
     for place, row in enumerate(np.flatnonzero(grid.fitted)):

@@ -65,10 +65,8 @@ class _Test:
             else [names.index(one_of("equation", equation, names))]
         )
         self.tested = np.append(np.arange(k), k + np.array(self.block))
-        self.rows, self.values = (
-            grid.rows(self.everything).T[None, grid.fitted],
-            grid.values[None, :, grid.fitted],
-        )
+        self.rows = grid.rows(self.everything).T[None, grid.fitted]
+        self.values = grid.values[None, :, grid.fitted]
         self.n = int(grid.fitted.sum())
         self.fewest = fewest_rows(self.n, grid.model.trim, k + len(self.block))
         if self.fewest * (2 + (null_has_threshold and alternative == "threshold")) > self.n:
@@ -96,20 +94,18 @@ class _Test:
             below = (own <= first.level[:, None]).sum(1)
             return best_split(rows, own[:, None], k, self.fewest, 3 * self.grid.k, below), first
         if self.alternative == "variance":
-            rows, k = (
-                np.concatenate([np.ones((*rows.shape[:2], 1)), residuals(rows, k)[1] ** 2], axis=2),
-                1,
+            rows = np.concatenate(
+                [np.ones((*rows.shape[:2], 1)), residuals(rows, k)[1] ** 2], axis=2
             )
+            k = 1
         return self._best_break(rows, k), first
 
     def run(self, method: str, robust: bool, replications: int, seed: int | None) -> TestResult:
         """Compute the statistic and its p-value."""
         methods = {"fixed_regressor": self._by_fixed_regressors, "residual": self._by_residuals}
         replicate, robust = methods[one_of("bootstrap", method, methods)], switch("robust", robust)
-        count, rng = (
-            whole_number("replications", replications, 1),
-            np.random.default_rng(resolve_seed(seed)),
-        )
+        count = whole_number("replications", replications, 1)
+        rng = np.random.default_rng(resolve_seed(seed))
         grid, (found, first) = self.grid, self.statistic(self.rows, self.values)
         if not all(np.isfinite(split.statistic).all() for split in (found, first or found)):
             raise grid.no_room()
@@ -122,10 +118,8 @@ class _Test:
             drawn = replicate(rng, null, min(batch, count - done), robust)
             larger += int((~(drawn.statistic < found.statistic)).sum())
 
-        location, source = (
-            float(found.level[0]),
-            first or (found if self.alternative == "threshold" else None),
-        )
+        location = float(found.level[0])
+        source = first or (found if self.alternative == "threshold" else None)
         if self.alternative != "threshold":
             location = grid.sample.index[grid.sample.fitted][int(found.level[0]) + 1]
         delay = None if source is None else int(source.key[0]) + 1

@@ -66,11 +66,9 @@ def simulate_linear(
     seed: int | None,
 ) -> pd.DataFrame:
     """Simulate one VAR, with normal or Student-t errors."""
-    law, index, seed = (
-        synthetic.checked_law(model, parameters),
-        synthetic.time_index(periods),
-        resolve_seed(seed),
-    )
+    law = synthetic.checked_law(model, parameters)
+    index = synthetic.time_index(periods)
+    seed = resolve_seed(seed)
     degrees = None
     if model.errors == "student":
         degrees = synthetic.parameter(parameters, "degrees_of_freedom", (1,), "a number")

@@ -63,10 +63,8 @@ def read_conditions(given: Any, sample: Sample, index: pd.Index) -> Conditions |
 
 
 def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
-    column, span = (
-        pd.Series(None, index, object, name),
-        f"the forecast runs from {index[0]} to {index[-1]}",
-    )
+    column = pd.Series(None, index, object, name)
+    span = f"the forecast runs from {index[0]} to {index[-1]}"
     if (
         isinstance(path, pd.Series)
         and path.index.equals(pd.RangeIndex(len(path)))
@@ -138,10 +136,8 @@ def condition(
     seed: int,
 ) -> Paths:
     """Condition paths whose laws had these ``slopes`` and ``root``, each ``(n, horizon, m, ...)``."""
-    rng, (values, mean, sd) = (
-        np.random.default_rng([seed, len(conditions.steps)]),
-        (a.copy() for a in paths),
-    )
+    rng = np.random.default_rng([seed, len(conditions.steps)])
+    values, mean, sd = (a.copy() for a in paths)
     cells = slice(None), conditions.steps, conditions.variables
     size = max(
         1,

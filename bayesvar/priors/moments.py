@@ -77,10 +77,8 @@ def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
 
 def own_lag_mean(own_lag: Any, design: Design, default: NDArray | None = None) -> NDArray:
     """Return coefficients ``(k, m)`` that are zero but for each variable's own first lag."""
-    means, names = (
-        np.array(design.scaling.persistence if default is None else default),
-        design.sample.names,
-    )
+    means = np.array(design.scaling.persistence if default is None else default)
+    names = design.sample.names
     if isinstance(own_lag, float):
         means[: design.m - design.latent] = own_lag
     else:

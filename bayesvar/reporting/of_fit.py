@@ -39,10 +39,8 @@ def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
         return chances if isinstance(chances, pd.Series) else chances.iloc[:, -1]
 
     name, classes = sample.indicator.name, sample.indicator.classes
-    what, chances = (
-        name if classes == (0, 1) else f"{name} = {classes[-1]}",
-        top(forecast.probability()),
-    )
+    what = name if classes == (0, 1) else f"{name} = {classes[-1]}"
+    chances = top(forecast.probability())
     words = f"The probability of {what} is {_percent(chances.iloc[0])} in {first}"
     if chances.idxmax() != first:
         words += f", and peaks at {_percent(chances.max())} in {chances.idxmax()}"

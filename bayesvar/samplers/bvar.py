@@ -99,10 +99,8 @@ class GibbsKernel:
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from scattered cells and tightness."""
         offset = self.sample_tightness * rng.normal(scale=0.7)
-        values, tails = (
-            scatter_missing(rng, problem.series),
-            student.start_tails(rng, problem.series, self.student),
-        )
+        values = scatter_missing(rng, problem.series)
+        tails = student.start_tails(rng, problem.series, self.student)
         return State(values, problem.prior.log_tightness_mean + offset, tails)
 
     def __call__(

@@ -160,10 +160,8 @@ class ProbitKernel:
             own, equations = bvar.update(
                 var_keys[regime], log_tightness[regime], given, self.sample_tightness
             )
-            log_tightness, record[f"equations_{regime}"] = (
-                log_tightness.at[regime].set(own),
-                equations,
-            )
+            log_tightness = log_tightness.at[regime].set(own)
+            record[f"equations_{regime}"] = equations
             shocks = problem.regressions[regime][0] @ equations
             fits.append(
                 jnp.log(jnp.diagonal(equations[-self.variables :])).sum() - (shocks**2).sum(1) / 2

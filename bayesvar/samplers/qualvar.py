@@ -91,10 +91,8 @@ class QualVARKernel:
         tails = student.update_tails(
             tail_key, state.tails, state.values, state.equations, problem.series
         )
-        state, problem = (
-            state._replace(tails=tails),
-            problem._replace(series=student.weighted(problem.series, tails)),
-        )
+        state = state._replace(tails=tails)
+        problem = problem._replace(series=student.weighted(problem.series, tails))
         series, labels = problem[:2]
         lower, upper = coordinates.bounds(labels, state.log_gaps)
         values = latent_gibbs.sweep(gibbs_key, state.values, state.equations, series, lower, upper)

@@ -128,10 +128,8 @@ class Chains:
         deviations = (
             rng.standard_normal((size, count, b)) @ np.linalg.cholesky(prior.spread_scale).T
         )
-        scale, excess = (
-            np.tile(prior.covariance_scale, (size, 1, 1)),
-            np.full(size, prior.gamma_shapes[0]),
-        )
+        scale = np.tile(prior.covariance_scale, (size, 1, 1))
+        excess = np.full(size, prior.gamma_shapes[0])
         if self.hierarchical:
             between = draw_equations(
                 rng, np.tile(np.eye(count), (size, 1, 1)), prior.spread_degrees - b + count

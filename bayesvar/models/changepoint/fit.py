@@ -255,10 +255,8 @@ class ChangePointFit(RegimeFit):
         elif one_of("variable", variable, names + exogenous) in exogenous:
             draws, what = own["exogenous_coefficients"].sel(exogenous=variable), variable
         elif whole_number("lag", lag, 1) <= self.model.lags:
-            draws, what = (
-                own["coefficients"].sel(variable=variable, lag=lag),
-                f"{variable} at lag {lag}",
-            )
+            draws = own["coefficients"].sel(variable=variable, lag=lag)
+            what = f"{variable} at lag {lag}"
         else:
             raise ModelError(f"lag={lag} is beyond the model's {self.model.lags} lags.")
         starts = [self._sample.index[self.model.lags], *self.break_dates()["median"]]
@@ -354,10 +352,8 @@ class ChangePointFit(RegimeFit):
         )
 
     def _prior_draws(self) -> xr.Dataset:
-        rng, size = (
-            np.random.default_rng([self.seed, laws.PRIOR_STREAM]),
-            self._settings.chains * self._settings.draws,
-        )
+        rng = np.random.default_rng([self.seed, laws.PRIOR_STREAM])
+        size = self._settings.chains * self._settings.draws
         return self._chains.prior_draws(rng, size, self._weights.idxmax())
 
     def _findings(self) -> dict[str, str]:

@@ -255,10 +255,8 @@ class ProbitFit(IndicatorFit):
         def ratios(
             train: NDArray, test: NDArray, rng: np.random.Generator
         ) -> tuple[NDArray, NDArray]:
-            normal, share = (
-                Normal.fit(train[:, :smooth]),
-                (train[:, smooth:].sum(0) + 1) / (len(train) + 2),
-            )
+            normal = Normal.fit(train[:, :smooth])
+            share = (train[:, smooth:].sum(0) + 1) / (len(train) + 2)
 
             def log_ratio(points: NDArray) -> NDArray:
                 labels, drawn = np.tile(problem.labels, (len(points), 1)), points[:, smooth:]

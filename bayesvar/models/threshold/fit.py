@@ -96,10 +96,8 @@ class ThresholdFit(RegimeFit):
         )
         shown = xr.Dataset({name: (dims[:3], values) for name, values in by_block.items()})
         if model.regimes > 1:
-            shown["threshold"], shown["delay"] = (
-                (dims, choice.thresholds),
-                (dims[:4], choice.delays),
-            )
+            shown["threshold"] = dims, choice.thresholds
+            shown["delay"] = dims[:4], choice.delays
         if model.structural_break:
             shown["break_row"] = dims[:3], choice.break_at + self._sample.lags
         labels = {
@@ -289,10 +287,8 @@ class ThresholdFit(RegimeFit):
             for side in range(
                 self._grid.sides - self.model.same_threshold if self.model.regimes > 1 else 0
             ):
-                delays, thresholds = (
-                    self._choice.delays[:, j, side],
-                    self._choice.thresholds[:, j, side],
-                )
+                delays = self._choice.delays[:, j, side]
+                thresholds = self._choice.thresholds[:, j, side]
                 delay = np.bincount(delays).argmax()
                 levels = " and ".join(
                     f"{level:.4g}" for level in np.median(thresholds[delays == delay], axis=0)

@@ -189,11 +189,9 @@ class ThresholdVAR(Estimable[ThresholdFit]):
             dims = ", ".join(["equation", "side", "boundary"][: len(shape)])
             return np.broadcast_to(synthetic.parameter(parameters, name, shape, dims), full)
 
-        delays, thresholds, break_step = (
-            np.ones((m, sides), int),
-            np.zeros((m, sides, 0)),
-            np.full(m, len(index)),
-        )
+        delays = np.ones((m, sides), int)
+        thresholds = np.zeros((m, sides, 0))
+        break_step = np.full(m, len(index))
         if self.regimes > 1:
             delays = given("delay", lead, (m, sides)).astype(int)
             thresholds = given("threshold", (*lead, self.regimes - 1), (m, sides, self.regimes - 1))
@@ -201,10 +199,8 @@ class ThresholdVAR(Estimable[ThresholdFit]):
                 raise ModelError(f"'delay' must lie between 1 and max_delay={self.max_delay}.")
         if self.structural_break:
             break_step = given("break_row", lead[:1], (m,))
-        names, outside = (
-            synthetic.variable_names(self, parameters, m),
-            list(self._exogenous_columns()),
-        )
+        names = synthetic.variable_names(self, parameters, m)
+        outside = list(self._exogenous_columns())
         if self.transition not in (None, *names, *outside):
             raise ModelError(
                 f"transition: there is no variable {self.transition!r}. {suggest(self.transition, names)}"

@@ -51,10 +51,8 @@ def log_ratios(
                 root
             )
 
-        keys, moments = (
-            jax.random.split(root_key, len(roots)),
-            jnp.diff(problem.prefix[edges], axis=0),
-        )
+        keys = jax.random.split(root_key, len(roots))
+        moments = jnp.diff(problem.prefix[edges], axis=0)
         roots, ratios = jax.vmap(regime)(keys, moments, roots)
         total += states.log_prior(edges, problem.shortest, meta.stay_alpha, meta.stay_beta)
         return edges, roots, total + ratios.sum() - partitions.log_probability(edges, table, cells)
