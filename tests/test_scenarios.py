@@ -148,3 +148,12 @@ def test_student_errors_find_2020_by_themselves(us, model):
         own.paths.std(("chain", "draw")).to_numpy() / np.sqrt(250),
         own.mean().to_numpy(),
     )
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_ragged_end_in_other_data_equals_conditioning_on_what_is_known(macro, step):
+    fit = bv.BVAR().fit_ml(macro.iloc[:, ::step])
+    news = pd.DataFrame({"inflation": 15.0}, pd.period_range("2005Q1", periods=1, freq="Q"))
+    exact = fit.forecast(2, conditions=news).mean().iloc[1:]
+    filtered = fit.forecast(1, data=pd.concat([macro, news]))
+    assert_mean(filtered.paths, exact.to_numpy())

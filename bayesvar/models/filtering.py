@@ -84,9 +84,16 @@ def _complete(
     known: NDArray,
     edges: NDArray | None,
 ) -> tuple[NDArray, NDArray]:
-    """Draw a period's unknown cells in turn; return all cells and the log density of the known."""
+    """Draw a period's unknown cells in turn; return all cells and the log density of the known.
+
+    The known come first, so that the others are drawn given them and no particle is wasted.
+    """
+    order = np.argsort(np.isnan(known), kind="stable")
+    if (np.diff(order) < 0).any():
+        factor = np.linalg.cholesky(root[:, order] @ root[:, order].mT)
+        root = factor[:, np.argsort(order)][..., np.argsort(order)]
     values, log_weights = mean, np.zeros(mean.shape[:2])
-    for j, value in enumerate(known):
+    for j, value in zip(order, known[order], strict=True):
         centre, sd = values[..., j], root[:, None, j, j] * scales
         if np.isnan(value):
             shock = rng.standard_normal(centre.shape)
