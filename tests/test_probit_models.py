@@ -309,3 +309,22 @@ def drifting(data):
 def test_bad_input(data, attempt, message):
     with pytest.raises((bv.ModelError, bv.DataError), match=message):
         attempt(data)
+
+
+def test_an_excluded_gap_costs_each_horizon_only_the_rows_that_need_it(data):
+    data = data[["term_spread", "recession"]]
+    data.loc["1985Q1", "term_spread"] = np.nan
+    model = bv.DirectProbit(indicator="recession", max_horizon=3, exclude=["1985Q1", "1985Q2"])
+    ours = point(model.fit_ml(data))
+    data.loc["1985Q1":"1985Q2", "recession"] = np.nan
+    np.testing.assert_allclose(
+        [ours["probit_coefficients"][2, 0], ours["probit_intercept"][2]],
+        reference_probit(data, [3]).params,
+    )
+
+
+@pytest.mark.parametrize("first", ["2006Q4", "2007Q1"])
+def test_the_newest_rows_alone_continue_an_autoregressive_index(data, first):
+    fit = QRVAR.fit_ml(data[:"2006Q4"], paths=100)
+    whole, newest = (fit.forecast(2, data=data[start:"2007Q2"]) for start in (None, first))
+    pd.testing.assert_series_equal(newest.probability(), whole.probability())

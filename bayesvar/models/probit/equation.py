@@ -38,16 +38,17 @@ class Equation:
     def __init__(self, sample: Sample, terms: list[tuple[str, int]], horizon: int) -> None:
         assert sample.indicator is not None
         self.terms, self.horizon = terms, horizon
-        self.weights = sample.fitted[sample.lags :] & (
-            np.arange(len(sample.index) - sample.lags) >= horizon - 1
-        )
+        raw = self._raw(sample)
+        # A longer horizon looks further back: before the data begin, or into an excluded gap.
+        begun = np.arange(len(raw)) >= horizon - 1
+        self.weights = sample.fitted[sample.lags :] & begun & ~np.isnan(raw).any(axis=1)
         self.labels = sample.indicator.labels[sample.lags :]
         if len(set(self.labels[self.weights]) - {-1}) < 2:
             raise ModelError(
                 f"At horizon {horizon}, the periods that are left hold only one class of "
                 f"{sample.indicator.name!r}. Use a longer sample, or a lower max_horizon."
             )
-        raw = self._raw(sample)[self.weights]
+        raw = raw[self.weights]
         self.centre, self.spread = raw.mean(0), np.where(np.ptp(raw, axis=0) > 0, raw.std(0), 1.0)
 
     def _raw(self, sample: Sample) -> NDArray:

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import log_softmax, logsumexp
@@ -82,6 +84,14 @@ class ProbitFit(IndicatorFit):
 
     def _targets(self) -> dict[str, Target]:
         return {"": self._target}
+
+    def _standing(self, origin: Any, data: pd.DataFrame | None) -> Sample:
+        # An autoregressive index remembers much more than the lags, so newer rows alone will not do.
+        if data is not None and self._structure.autoregressive:
+            newer = self._sample.like(data, self.model.exclude)
+            if self._sample.index[0] < newer.index[0] <= self._sample.index[-1] + 1:
+                data = pd.concat([self.data.loc[: newer.index[0] - 1], newer.frame()])
+        return super()._standing(origin, data)
 
     # Labels.
 
