@@ -157,3 +157,28 @@ def test_a_ragged_end_in_other_data_equals_conditioning_on_what_is_known(macro, 
     exact = fit.forecast(2, conditions=news).mean().iloc[1:]
     filtered = fit.forecast(1, data=pd.concat([macro, news]))
     assert_mean(filtered.paths, exact.to_numpy())
+
+
+def test_fiscal_periods_are_named_as_their_index_names_them(macro):
+    def results(data):
+        fit = bv.BVAR(exclude=["1990", "1995Q2..1995Q3"]).fit_ml(data, paths=10)
+        assert fit._sample.excluded.sum() == 6
+        return fit.forecast(3, origin="2000Q2", conditions={"inflation": {"2000Q4": 9}}).mean()
+
+    fiscal = macro.set_axis(pd.PeriodIndex(macro.index.astype(str), freq="Q-SEP"))
+    np.testing.assert_array_equal(results(fiscal), results(macro))
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [({"2005-01": 1, "2005-02": 2}, "both fall in 2005Q1"), ([[1, 2], [3]], "in one list")],
+)
+def test_two_values_for_one_period_are_refused(macro, path, message):
+    with pytest.raises(bv.DataError, match=message):
+        bv.BVAR().fit_ml(macro).forecast(2, conditions={"inflation": path})
+
+
+@pytest.mark.parametrize("span", ["1995..1990", "1995.."])
+def test_a_span_needs_both_ends_in_order(macro, span):
+    with pytest.raises(bv.ModelError, match=r"first\.\.last"):
+        bv.BVAR(exclude=span).fit_ml(macro)

@@ -54,7 +54,10 @@ MODEL: Group = {
     ),
     "variables": Flag(_MANY, "Columns to model. Default: all."),
     "exogenous": Flag(_MANY, "Regressors, with their future values in the file's last rows."),
-    "exclude": Flag(_MANY, "Periods to leave out. Default: 2020Q2,2020Q3 in the bundled data."),
+    "exclude": Flag(
+        _MANY,
+        "Periods, or spans as A..B, to leave out. Default: 2020Q2,2020Q3 in the bundled data.",
+    ),
     "tightness": Flag(float, "The Minnesota prior's tightness. Default: sampled."),
     "prior": Flag(str, "Another prior by name, such as he_diffuse."),
     "errors": Flag(str, "qualvar, bvar: normal (the default) or student."),

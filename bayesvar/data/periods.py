@@ -86,42 +86,44 @@ def following(index: pd.Index, count: int) -> pd.Index:
     return pd.Index(index[-1] + 1 + np.arange(count), name="time")
 
 
-def matching(index: pd.Index, periods: Iterable[str], option: str) -> NDArray:
-    """Mark the entries that overlap any of ``periods``: a year covers its quarters."""
-    found = np.zeros(len(index), dtype=bool)
-    dated = isinstance(index, pd.PeriodIndex)
-    for text in periods:
-        try:
-            if dated:
-                period = pd.Period(text)
-                found |= (index.start_time <= period.end_time) & (
-                    index.end_time >= period.start_time
-                )
-            else:
-                found |= index == int(text)
-        except (ValueError, AttributeError, TypeError):
-            raise ModelError(
-                f"{option} has {text!r}, which is not a period of these data. "
-                f"Write each period as the index does, such as {str(index[-1])!r}."
-            ) from None
-    return found
+def _reach(index: pd.Index, text: str, option: str) -> tuple[NDArray, NDArray]:
+    """Mark the entries that do not end before a period, and those that do not begin after it."""
+    try:
+        if not isinstance(index, pd.PeriodIndex):
+            return index >= int(text), index <= int(text)
+        period, (unit, _, anchor) = pd.Period(text), index.freqstr.partition("-")
+        # In fiscal data, a quarter or a year is the index's own and not the calendar's.
+        if (unit + period.freqstr[0]) in ("QQ", "QY", "YY"):
+            period = pd.Period(text, f"{period.freqstr[0]}-{anchor}")
+        return index.end_time >= period.start_time, index.start_time <= period.end_time
+    except (ValueError, AttributeError, TypeError):
+        raise ModelError(
+            f"{option} has {text!r}, which is not a period of these data. "
+            f"Write each period as the index does, such as {str(index[-1])!r}."
+        ) from None
 
 
 def between(index: pd.Index, first: object, last: object, option: str) -> NDArray:
     """Mark the entries from one period to another, both included; ``None`` leaves an end open."""
     inside = np.ones(len(index), dtype=bool)
-    dated = isinstance(index, pd.PeriodIndex)
-    for bound, is_first in ((first, True), (last, False)):
-        if bound is None:
-            continue
-        matching(index, [str(bound)], option)  # which refuses what is not a period
-        if dated:
-            period = pd.Period(str(bound))
-            inside &= (
-                index.end_time >= period.start_time
-                if is_first
-                else index.start_time <= period.end_time
-            )
-        else:
-            inside &= index >= int(str(bound)) if is_first else index <= int(str(bound))
+    for side, bound in enumerate((first, last)):
+        if bound is not None:
+            inside &= _reach(index, str(bound), option)[side]
     return inside
+
+
+def _in_order(index: pd.Index, first: str, last: str) -> bool:
+    if isinstance(index, pd.PeriodIndex):
+        return pd.Period(first).start_time <= pd.Period(last).end_time
+    return int(first) <= int(last)
+
+
+def matching(index: pd.Index, periods: Iterable[str], option: str) -> NDArray:
+    """Mark the entries that overlap any of ``periods``: a year, say, or a span ``first..last``."""
+    found = np.zeros(len(index), dtype=bool)
+    for text in periods:
+        first, _, last = (part.strip() for part in text.partition(".."))
+        found |= between(index, first, last or first, option)
+        if ".." in text and not (last and _in_order(index, first, last)):
+            raise ModelError(f"{option} has {text!r}. Write a span as its first..last period.")
+    return found

@@ -224,8 +224,8 @@ class QualVAR(Model[QualVARFit]):
     exogenous
         Columns that enter each equation in the same period and are not themselves modelled.
     exclude
-        Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]`` or ``"2020"``. They
-        still serve as the lags of later periods.
+        Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]``, ``"2020"`` or
+        ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
     """
 
     indicator: str

@@ -72,18 +72,29 @@ def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
     ):
         path = path.to_list()
     if not isinstance(path, Mapping | pd.Series):
-        values = list(path) if np.ndim(path) else [path] * len(index)
+        several = np.iterable(path) and not isinstance(path, str)
+        values = list(path) if several else [path] * len(index)
+        if not all(map(pd.api.types.is_scalar, values)):
+            raise DataError(
+                f"conditions: {name!r} must have one value for each period, in one list."
+            )
         if len(values) > len(index):
             raise DataError(
                 f"conditions: {name!r} has {len(values)} values, outside the horizon: {span}."
             )
         column.iloc[: len(values)] = values
         return column
+    taken: dict[bytes, Any] = {}
     for period, value in path.items():
         found = matching(index, [str(period)], "conditions")
         if not (found.any() or pd.isna(value)):
             raise DataError(
                 f"conditions: {name!r} is fixed at {period}, outside the horizon: {span}."
+            )
+        if found.any() and (other := taken.setdefault(found.tobytes(), period)) != period:
+            raise DataError(
+                f"conditions: {name!r} is fixed at {other} and {period}, which both fall in "
+                f"{index[found][0]}. Give one value a period."
             )
         column[found] = value
     return column
