@@ -5,8 +5,8 @@ variable``, as `Forecast.paths` is, and returns a boolean for each chain and dra
 also know how many periods they look at.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class _Crossing:
     consecutive: bool
     first: int
     horizon: int | None  # None: to the end of the paths
+    of_indicator: bool = False
 
     def __call__(self, paths: xr.DataArray) -> xr.DataArray:
         names = [str(name) for name in paths["variable"].to_numpy()]
@@ -73,7 +74,7 @@ def _crossing(
     consecutive: bool,
     within: int | None,
     at: int | None,
-) -> Event:
+) -> _Crossing:
     if within is not None and at is not None:
         raise ModelError("Give within= or at=, not both.")
     first = 1 if at is None else whole_number("at", at, 1)
@@ -137,7 +138,29 @@ def occurs(indicator: str, *, within: int | None = None, at: int | None = None) 
 
     For an ordered indicator, it is that of any class above the lowest.
     """
-    return above(indicator, 0.0, within=within, at=at)
+    return replace(_crossing(indicator, 0.0, True, 1, False, within, at), of_indicator=True)
+
+
+def check_scale(event: Event, indicators: Collection[str]) -> None:
+    """Refuse an event that takes a latent variable for its classes, or a variable for an indicator."""
+    if not isinstance(event, _Crossing):
+        return
+    if event.of_indicator and event.variable not in indicators:
+        others = suggest(event.variable, indicators) if indicators else "There is none."
+        raise ModelError(
+            f"occurs needs a model's indicator, which {event.variable!r} is not. {others} For an "
+            "ordinary variable, use above or below."
+        )
+    if event.level and event.variable in indicators:
+        raise ModelError(
+            f"A path holds the latent variable of {event.variable!r}, so the level {event.level:g} "
+            "says nothing of its classes. Use occurs, or a level of 0."
+        )
+
+
+def signed(classes: pd.Series) -> pd.Series:
+    """Turn an indicator's class numbers into values with the sign of its latent variable."""
+    return classes - 0.5
 
 
 def outcomes(event: Event, paths: xr.DataArray) -> NDArray:

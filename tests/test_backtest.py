@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesvar as bv
-from bayesvar.evaluation.backtesting import job
+from bayesvar.evaluation.backtesting import job, rows
 from bayesvar.results import storage
 from bayesvar.results.diagnostics import flatten
 from bayesvar.samplers.driver import Settings, run_chunk
@@ -263,3 +263,29 @@ def test_a_correct_model_is_calibrated():
         model, model.simulate(truth, 700, seed=1), start=550, refit_every=150, ml=True
     )
     assert stats.kstest(result.forecasts["pit"], "uniform").pvalue > 1e-3
+
+
+def test_an_indicators_events_do_not_depend_on_how_it_is_coded(us):
+    data = us.loc[:"2010Q4", ["term_spread", "recession"]]
+    models = {"probit": bv.ProbVAR(indicator="recession"), "var": bv.BVAR(variables=list(data))}
+    events = {"on": bv.events.occurs("recession", at=1), "off": bv.events.below("recession", at=1)}
+    plain, shifted = (
+        bv.backtest(models, d, start="2007Q3", end="2008Q1", events=events, ml=True, seed=1).pool()
+        for d in (data, data.assign(recession=data["recession"] + 1))
+    )
+    own = [r.forecasts.query("kind == 'probability'") for r in (plain, shifted)]
+    pd.testing.assert_frame_equal(*own)
+    assert "var" not in set(own[0]["model"])
+    actual = own[0].query("model == 'probit'").groupby("variable")["actual"].agg(list).to_dict()
+    assert actual == {"recession": [0, 1, 1], "on": [0, 1, 1], "off": [1, 0, 0]}
+    assert plain.scores()["count"].eq(3).all()
+
+
+def test_a_class_that_leaves_the_window_keeps_a_benchmark():
+    data = example_data("probvar")
+    data.loc["1993":, "grade"] = data["grade"].where(data["grade"] != "low", "mid")
+    known, outcomes = data[["grade"]]["1994":"1998"], rows.Outcomes(data, data, data.isna() * 1.0)
+    asked = rows.Questions((1,), {}, {"grade": ("low", "mid", "high")})
+    found = {row[1]: row[3] for row in rows.of_benchmarks(known, asked, outcomes)[rows.AVERAGE]}
+    assert found["grade = low"] == pytest.approx(0.5 / 20.5)
+    assert sum(found.values()) == pytest.approx(1)

@@ -63,12 +63,12 @@ def test_results_carry_the_users_names_and_dates(fit):
 
 def test_events_are_counted_on_the_paths_and_traced_through_the_sample(fit):
     name = fit._explained.names[0]
-    event, forecast = bv.events.below(name, 0.1, at=2), fit.forecast(3, exogenous=future(fit))
-    assert forecast.event_probability(event) == (forecast.paths[:, :, 1, 0] < 0.1).mean()
+    event, forecast = bv.events.below(name, at=2), fit.forecast(3, exogenous=future(fit))
+    assert forecast.event_probability(event) == (forecast.paths[:, :, 1, 0] < 0).mean()
     traced = fit.event_probability(event)
-    assert traced.loc["1995Q1", "realised"] == (fit.data.loc["1995Q2", name] < 0.1)
+    assert traced.loc["1995Q1", "realised"] == (fit.data.loc["1995Q2", name] <= 0)
     assert traced["probability"].between(0, 1).all()
-    assert fit.plot_event(event).axes[0].get_title("left").endswith("below 0.1 in period 2")
+    assert fit.plot_event(event).axes[0].get_title("left").endswith("below 0 in period 2")
 
 
 def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):

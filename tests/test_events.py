@@ -65,3 +65,15 @@ def test_mistakes_are_named(macro, us):
     direct = bv.DirectProbit(indicator="recession", max_horizon=2).fit_ml(us).forecast(2)
     with pytest.warns(UserWarning, match="horizons as independent"):
         direct.event_probability(events.occurs("recession", within=2))
+
+
+def test_a_latent_variable_is_not_taken_for_its_classes(us):
+    forecast = bv.ProbVAR(indicator="recession").fit_ml(us, paths=10).forecast(2)
+    for event, message in [
+        (events.above("recession", 0.5), "latent variable of 'recession'.*Use occurs"),
+        (events.occurs("inflation"), "'inflation' is not"),
+    ]:
+        with pytest.raises(bv.ModelError, match=message):
+            forecast.event_probability(event)
+    with pytest.warns(UserWarning, match="already a level"):
+        forecast.levels("fed_funds", last=1, scale=1)

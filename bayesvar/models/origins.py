@@ -139,7 +139,10 @@ class ProjectingFit(EstimableFit):
         length = events.horizon_of(event, horizon)
         shares = {f._index[0]: f.event_probability(event) for f in self._through_sample(length)}
         table = pd.Series(shares).rename_axis("time").to_frame("probability")
-        return table.assign(realised=events.realised(event, self._explained.numbers(), length))
+        actual = self._explained.numbers()
+        if indicator := self._sample.indicator:
+            actual[indicator.name] = events.signed(actual[indicator.name])
+        return table.assign(realised=events.realised(event, actual, length))
 
     def plot_event(self, event: events.Event, horizon: int | None = None) -> "Figure":
         """Draw `event_probability`, shading the periods from which the event did happen."""

@@ -76,6 +76,8 @@ class Forecast:
     def mean(self) -> pd.DataFrame:
         """Return the predictive mean, a row a period and a column a variable.
 
+        An indicator's column is the mean of its latent variable; for its chances, see `probability`.
+
         Warns
         -----
         ConvergenceWarning
@@ -190,6 +192,12 @@ class Forecast:
         if one_of("kind", kind, ["log", "percent", "difference"]) == "difference":
             return (level + changes.cumsum("time")).rename(variable)
         rates = changes / real_number("scale", scale, above=0)
+        if (usual := float(abs(rates).median())) > 1:
+            warnings.warn(
+                f"{variable!r} would grow by about {usual:.0%} a period. If it is already a level, "
+                "read it from paths; if it is a change, use kind='difference'.",
+                stacklevel=2,
+            )
         growth: Any = np.exp(rates.cumsum("time")) if kind == "log" else (1 + rates).cumprod("time")
         return (level * growth).rename(variable)
 
@@ -200,8 +208,10 @@ class Forecast:
         ----------
         event
             One from `bayesvar.events`, or any function that takes `paths` and returns True or
-            False for each chain and draw.
+            False for each chain and draw. There, an indicator is on when it is above zero.
         """
+        indicator = self._sample.indicator
+        events.check_scale(event, [indicator.name] if indicator else [])
         one_period = getattr(event, "first", 1) == getattr(event, "horizon", len(self._index))
         if not (self._joint or one_period):
             warnings.warn(

@@ -28,7 +28,6 @@ class Plan:
     models: dict[str, Any]
     by_likelihood: tuple[str, ...]
     information: Information
-    indicators: set[str]
     origins: range  # rows
     refit_every: int
     asked: rows.Questions
@@ -38,7 +37,7 @@ class Plan:
         """Return the columns that a model uses. Another model's indicator is not one by default."""
         names = model.variables
         if names is None:
-            names = [n for n in self.information.data if n not in self.indicators]
+            names = [n for n in self.information.data if n not in self.asked.classes]
         own = [model.indicator] if hasattr(model, "indicator") else []
         return list(dict.fromkeys([*names, *own, *model._exogenous_columns()]))
 
@@ -76,7 +75,7 @@ class Plan:
         names = [name for name in self.information.data if name not in exogenous]
         for row in self.origins:
             known, outcomes = self.information.at(row), self.outcomes(row)
-            found = rows.of_benchmarks(known, self.indicators, self.asked, outcomes)
+            found = rows.of_benchmarks(known, self.asked, outcomes)
             for name, own in found.items():
                 yield name, row, [r for r in own if r[1] in names or r[1] not in known]
 
@@ -100,7 +99,7 @@ def make_plan(
     """Check all that can be checked before fitting; the arguments are those of `backtest`."""
     named, frame = _named(models), columns.dated_frame(data)
     check_regular(frame.index)
-    origins, asked = _origins(frame.index, start, end), _questions(horizons, events or {}, frame)
+    origins = _origins(frame.index, start, end)
     indicators = {model.indicator for model in named.values() if hasattr(model, "indicator")}
     lags = {
         str(name): whole_number(f"The publication lag of {name!r}", lag, 0)
@@ -111,6 +110,7 @@ def make_plan(
     columns.require(frame, list(lags), "publication_lags")
     columns.require(frame, ahead, "known_in_advance")
     revised = read_vintages({} if vintages is None else vintages, frame)
+    asked = _questions(horizons, events or {}, frame, indicators)
     frame = _used(frame, named, indicators, asked)
 
     early = frame.iloc[: origins[0] + 1].drop(columns=list(ahead), errors="ignore")
@@ -134,9 +134,7 @@ def make_plan(
         "events": {name: str(getattr(e, "__name__", e)) for name, (e, _) in asked.events.items()},
         "ml": list(by_likelihood := _by_likelihood(ml, named)),
     }
-    plan = Plan(
-        named, by_likelihood, information, indicators, origins, int(refit_every), asked, options
-    )
+    plan = Plan(named, by_likelihood, information, origins, int(refit_every), asked, options)
     _rehearse(plan)
     return plan
 
@@ -169,7 +167,9 @@ def _origins(index: pd.Index, start: Any, end: Any) -> range:
     return range(rows[0], rows[1] + 1)
 
 
-def _questions(horizons: Any, events: Any, frame: pd.DataFrame) -> rows.Questions:
+def _questions(
+    horizons: Any, events: Any, frame: pd.DataFrame, indicators: set[str]
+) -> rows.Questions:
     if not isinstance(horizons, Iterable) or isinstance(horizons, str):
         horizons = range(1, whole_number("horizons", horizons, 1) + 1)
     steps = tuple(sorted({whole_number("Each of horizons", h, 1) for h in horizons}))
@@ -186,8 +186,10 @@ def _questions(horizons: Any, events: Any, frame: pd.DataFrame) -> rows.Question
             )
         if str(name) in frame:
             raise ModelError(f"The event {name!r} has the name of a column. Give it another.")
+        event_tools.check_scale(event, indicators)
         asked[str(name)] = event, whole_number("An event's periods", length, 1)
-    return rows.Questions(steps, asked)
+    classes = {name: columns.classify(frame[name])[1] for name in sorted(indicators)}
+    return rows.Questions(steps, asked, classes)
 
 
 def _used(
@@ -206,7 +208,7 @@ def _used(
     )
     for name, (event, length) in asked.events.items():
         try:
-            event_tools.realised(event, rows.as_numbers(table), length)
+            event_tools.realised(event, rows.for_events(table, asked), length)
         except (KeyError, DataError) as error:
             raise ModelError(f"The event {name!r} needs what no model forecasts: {error}") from None
     return table

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesvar import events
-from bayesvar.data import columns
+from bayesvar.data.sample import Indicator
 from bayesvar.errors import ModelError
 from bayesvar.results.forecast import Forecast
 
@@ -30,6 +30,7 @@ class Questions(NamedTuple):
 
     horizons: tuple[int, ...]
     events: Mapping[str, tuple[events.Event, int]]  # with the periods that each looks at
+    classes: Mapping[str, tuple]  # of each indicator, in the whole data; a window may hold fewer
 
     @property
     def reach(self) -> int:
@@ -52,10 +53,21 @@ def crps(ordered: NDArray, actual: float) -> float:
 
 
 def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table in which ordered classes are their positions, as events take them."""
+    """Return a table in which ordered classes are their positions."""
     return table.apply(
         lambda c: c.cat.codes.where(c.notna()) if c.dtype == "category" else c
     ).astype(float)
+
+
+def for_events(table: pd.DataFrame, asked: Questions) -> pd.DataFrame:
+    """Return a table as a path would hold it, with each indicator above zero when it is on."""
+    indicators = (name for name in asked.classes if name in table)
+    return table.assign(**{n: events.signed(_positions(table[n], asked)) for n in indicators})
+
+
+def _positions(column: pd.Series, asked: Questions) -> pd.Series:
+    labels = Indicator(str(column.name), asked.classes[column.name], np.zeros(0)).labels_of(column)
+    return pd.Series(labels, column.index).where(labels >= 0)
 
 
 def _value(name: str, h: int, mixture: tuple, draws: NDArray, outcomes: Outcomes) -> list:
@@ -77,21 +89,22 @@ def _chance(name: str, h: int, logs: NDArray, actual: float, first: float, wait:
 
 
 def _classes(
-    name: str, h: int, classes: tuple, logs: NDArray, outcomes: Outcomes
+    name: str, h: int, classes: tuple, logs: NDArray, asked: Questions, outcomes: Outcomes
 ) -> Iterator[list]:
     """Yield the higher of two classes, or each of several."""
     actual, first, wait = (table[name].iloc[h - 1] for table in outcomes)
-    for place, value in list(enumerate(classes))[len(classes) == 2 :]:
+    binary = len(asked.classes[name]) == 2
+    for place, value in list(enumerate(classes))[binary:]:
         both = np.array([logsumexp(np.delete(logs, place)), logs[place]])
         seen = (np.nan if pd.isna(y) else y == value or str(y) == value for y in (actual, first))
-        label = name if len(classes) == 2 else f"{name} = {value}"
+        label = name if binary else f"{name} = {value}"
         yield _chance(label, h, both, next(seen), next(seen), wait)
 
 
-def _event(name: str, asked: tuple, happened: NDArray, outcomes: Outcomes) -> list:
-    event, length = asked
+def _event(name: str, happened: NDArray, asked: Questions, outcomes: Outcomes) -> list:
+    event, length = asked.events[name]
     actual, first = (
-        events.realised(event, as_numbers(table.iloc[:length]), length).iloc[0]
+        events.realised(event, for_events(table.iloc[:length], asked), length).iloc[0]
         for table in outcomes[:2]
     )
     waits = outcomes.wait.iloc[:length]
@@ -109,25 +122,30 @@ def of_forecast(forecast: Forecast, gap: int, asked: Questions, outcomes: Outcom
         step = gap + h - 1
         for j, name in enumerate(sample.observed):
             own = mixture.mean[:, step, j], mixture.sd[:, step, j], weights[:, step]
-            rows.append(_value(name, h, own, forecast._values[:, :, step, j].ravel(), outcomes))
+            row = _value(name, h, own, forecast._values[:, :, step, j].ravel(), outcomes)
+            if name in asked.classes:  # a density cannot be pooled or compared with a probability
+                row[1] = f"{name} (as a value)"
+            rows.append(row)
         if indicator := sample.indicator:
             logs = forecast._log_probabilities()[step]
-            rows += _classes(indicator.name, h, indicator.classes, logs, outcomes)
+            rows += _classes(indicator.name, h, indicator.classes, logs, asked, outcomes)
     for name, (event, length) in asked.events.items():
         if not (forecast._joint or getattr(event, "first", 1) == length):
             continue  # its periods are independent, which would misjudge the event
+        if getattr(event, "variable", None) in asked.classes.keys() & set(sample.observed):
+            continue  # it concerns an indicator that this model takes for a number
         try:
             happened = events.outcomes(event, forecast.paths.isel(time=slice(gap, gap + length)))
         except (KeyError, ModelError):
             if set(outcomes.final) <= set(sample.names):
                 raise
             continue  # the event works on the data, so it concerns a column that is not modelled
-        rows.append(_event(name, (event, length), happened, outcomes))
+        rows.append(_event(name, happened, asked, outcomes))
     return rows
 
 
 def of_benchmarks(
-    known: pd.DataFrame, indicators: set[str], asked: Questions, outcomes: Outcomes
+    known: pd.DataFrame, asked: Questions, outcomes: Outcomes
 ) -> dict[str, list[list]]:
     """Return the rows of a random walk and of the historical average, both with normal errors."""
     walk: list[list] = []
@@ -136,11 +154,12 @@ def of_benchmarks(
         values = column.dropna()
         if values.nunique() < 2:
             continue
-        if name in indicators:
-            labels, classes = columns.classify(values.astype(column.dtype))
-            logs = np.log(np.bincount(labels) / len(labels))
+        if classes := asked.classes.get(name):
+            counts = np.bincount(_positions(values, asked).astype(int), minlength=len(classes))
+            counts = np.maximum(counts, 0.5)  # a class that a window lacks is not impossible
+            logs = np.log(counts / counts.sum())
             for h in asked.horizons:
-                average += _classes(name, h, classes, logs, outcomes)
+                average += _classes(name, h, classes, logs, asked, outcomes)
             continue
         gap = len(column) - 1 - column.index.get_loc(values.index[-1])
         step = np.sqrt((values.diff() ** 2).mean())
@@ -149,8 +168,8 @@ def of_benchmarks(
             average.append(_normal(name, h, values.mean(), values.std(), outcomes))
     for name, (event, length) in asked.events.items():
         if len(known) >= length:
-            happened = events.realised(event, as_numbers(known), length).dropna().to_numpy()
-            average += [_event(name, (event, length), happened, outcomes)] if len(happened) else []
+            happened = events.realised(event, for_events(known, asked), length).dropna().to_numpy()
+            average += [_event(name, happened, asked, outcomes)] if len(happened) else []
     return {RANDOM_WALK: walk, AVERAGE: average}
 
 
