@@ -81,6 +81,11 @@ def probabilities(name: str, value: object) -> "NDArray":
     return levels
 
 
+def probability(name: str, value: object) -> float:
+    """Return an option that is a single probability."""
+    return float(probabilities(name, real_number(name, value)))
+
+
 def texts(value: object) -> tuple[str, ...]:
     """Take one name or several."""
     if value is None:

@@ -1,4 +1,5 @@
 import io
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 import bayesvar as bv
 from bayesvar.evaluation.backtesting import job, rows
+from bayesvar.evaluation.checkpoint import fingerprint
 from bayesvar.results import storage
 from bayesvar.results.diagnostics import flatten
 from bayesvar.samplers.driver import Settings, run_chunk
@@ -215,7 +217,8 @@ def test_a_failed_origin_is_reported_while_the_rest_go_on(macro):
             "no value for 2005Q1.*earlier end",
         ),
         ({"models": {"x": bv.ChangePointVAR()}}, "has no fit_ml"),
-        ({"models": [bv.BVAR()]}, "must be a mapping"),
+        ({"models": [bv.BVAR]}, "unfitted models"),
+        ({"checkpoint": __file__}, "is a file"),
         ({"client": "tcp://here"}, "must be a dask"),
         ({"device": "tpu"}, "Unknown device"),
     ],
@@ -289,3 +292,20 @@ def test_a_class_that_leaves_the_window_keeps_a_benchmark():
     found = {row[1]: row[3] for row in rows.of_benchmarks(known, asked, outcomes)[rows.AVERAGE]}
     assert found["grade = low"] == pytest.approx(0.5 / 20.5)
     assert sum(found.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def event(paths, *, level=LEVEL): return paths < level",
+        "def event(paths): return (lambda: paths < LEVEL)()",
+        "def low(paths): return paths < LEVEL\nevent = partial(low)",
+        "class Low:\n def __call__(self, p): return p < self.level\nevent = Low()\nevent.level = LEVEL",
+    ],
+)
+def test_a_checkpoint_tells_events_apart_however_they_are_written(source):
+    def digest(level):
+        exec(source, names := {"LEVEL": level, "partial": partial})
+        return fingerprint(names["event"])
+
+    assert digest(0) == digest(0) != digest(5)

@@ -127,3 +127,14 @@ def test_pesaran_timmermann_is_chi_square_without_lags_and_holds_its_size_with_t
     ]
     assert_within(rejected[0], np.sqrt(0.05 * 0.95 / len(chains)), 0.05)
     assert rejected[1] > 0.15
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+def test_models_that_coincide_do_not_differ_by_their_rounding(data):
+    models = [bv.ProbVAR(indicator="recession"), bv.DirectProbit(indicator="recession")]
+    result = bv.backtest(models, data, start="2006Q1", refit_every=10, ml=True, seed=1)
+    assert result.diebold_mariano("ProbVAR", "DirectProbit")["p_value"].tolist() == [1]
+    assert len(result.scores().loc["recession", 1]) == 3
+    assert "chains" not in repr(result)
+    with pytest.raises(bv.ModelError, match="threshold must be"):
+        result.scores(threshold=[0.1, 0.2])

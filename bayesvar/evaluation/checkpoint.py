@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bayesvar._version import __version__
+from bayesvar.errors import ModelError
 from bayesvar.results.files import write_text
 
 
@@ -37,10 +39,31 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return sorted(map(repr, value))
     if isinstance(value, types.CodeType):
         return [value.co_code.hex(), value.co_names, inner(value.co_consts)]
-    if isinstance(value, types.FunctionType) and depth < 2:  # a user's event, and what it refers to
-        used = [value.__globals__.get(name) for name in value.__code__.co_names]
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return _plain([value.__code__, value.__defaults__, cells, used], depth + 1)
+    if callable(value) and depth < 3:  # a user's event, and what it refers to
+        return [_label(value), _plain(_workings(value), depth + 1)]
+    return _label(value)
+
+
+def _workings(function: Any) -> list:
+    """Return all that decides what a function, a partial one or a callable object does."""
+    if isinstance(function, functools.partial):
+        return [function.func, function.args, function.keywords]
+    if isinstance(function, types.MethodType):
+        return [function.__func__, getattr(function.__self__, "__dict__", None)]
+    if isinstance(function, types.FunctionType):
+        used = [function.__globals__.get(name) for name in _names(function.__code__)]
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, used]
+    own = isinstance(type(function).__call__, types.FunctionType) and not isinstance(function, type)
+    return [type(function).__call__, getattr(function, "__dict__", None)] if own else []
+
+
+def _names(code: types.CodeType) -> list[str]:
+    nested = (_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    return [*code.co_names, *itertools.chain.from_iterable(nested)]
+
+
+def _label(value: Any) -> str:
     return re.sub(r" at 0x\w+", "", repr(value))
 
 
@@ -62,6 +85,10 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike | None) -> None:
         self._folder = None if folder is None else Path(folder).expanduser()
+        if self._folder is not None and self._folder.is_file():
+            raise ModelError(
+                f"{self._folder} is a file. Name a folder in which to keep the results."
+            )
         self.stale = 0  # how many records were found to be for other data or settings
 
     def read(self, name: str, digest: str) -> Any:

@@ -1,6 +1,5 @@
 """Posterior probabilities of models, from their marginal likelihoods."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayesvar.errors import ModelError, listing
+from bayesvar.models.base import default_names
 from bayesvar.results.fit import Fit
 
 
@@ -55,10 +55,7 @@ def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
         raise ModelError("compare takes a list or a {name: fit} mapping of fitted models.")
     if isinstance(fits, Mapping):
         return dict(fits)
-    kinds = [type(fit.model).__name__ for fit in items]
-    counts = Counter(kinds)
-    names = [kind if counts[kind] == 1 else f"{kind} {i + 1}" for i, kind in enumerate(kinds)]
-    return dict(zip(names, items, strict=True))
+    return dict(zip(default_names([fit.model for fit in items]), items, strict=True))
 
 
 def _explained(fit: Fit) -> pd.DataFrame:

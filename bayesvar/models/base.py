@@ -159,6 +159,12 @@ class Model(ABC, Generic[FitType]):
         return self._fit_type()(self, self._prepare(data), settings, spare)._run(progress)
 
 
+def default_names(models: Sequence[object]) -> list[str]:
+    """Name some models after their classes, with their places where that is not enough."""
+    kinds = [type(model).__name__ for model in models]
+    return [kind if kinds.count(kind) == 1 else f"{kind} {i + 1}" for i, kind in enumerate(kinds)]
+
+
 def check_indicator(model: Any) -> None:
     """Check a model's ``indicator`` argument."""
     if not isinstance(model.indicator, str | int):

@@ -15,7 +15,7 @@ from bayesvar.errors import DataError, ModelError, listing, one_of, texts, whole
 from bayesvar.evaluation.backtesting import rows
 from bayesvar.evaluation.backtesting.information import Information, read_vintages
 from bayesvar.evaluation.backtesting.job import Job, Origin, usable
-from bayesvar.models.base import Model
+from bayesvar.models.base import Model, default_names
 from bayesvar.models.estimation import Estimable
 from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.samplers.driver import Settings
@@ -146,8 +146,9 @@ def _mapping(option: str, value: Any) -> Mapping:
 
 
 def _named(models: Any) -> dict[str, Any]:
-    if isinstance(models, Model):
-        models = {type(models).__name__: models}
+    models = [models] if isinstance(models, Model) else models
+    if isinstance(models, list | tuple):
+        models = dict(zip(default_names(models), models, strict=True))
     if not (_mapping("models", models) and all(isinstance(m, Model) for m in models.values())):
         raise ModelError("models must map names to unfitted models, such as {'var': bv.BVAR()}.")
     for name in models.keys() & {rows.RANDOM_WALK, rows.AVERAGE}:

@@ -96,6 +96,7 @@ class Record:
         every = options["refit_every"]
         late = (f"{name} by {lag}" for name, lag in options["publication_lags"].items())
         pools = (f"{name} ({pool['weights']})" for name, pool in options.get("pools", {}).items())
+        sampled = self.models.keys() - set(options["ml"])
         facts = {
             "Models": ", ".join(self.models),
             "Pools": ", ".join(pools),
@@ -103,7 +104,9 @@ class Record:
             "Window": window + f", refitted every {every} origins" * (every > 1),
             "Late": ", ".join(late),
             "Real time": ", ".join(options["vintages"]),
-            "Draws": "{chains} chains of {draws:,}, seed {seed}".format(**options),
+            "By ML": ", ".join(options["ml"]),
+            "Draws": "{chains} chains of {draws:,}".format(**options) if sampled else "",
+            "Seed": str(self.seed),
             "Failed": self._failures(),
             "Verdict": self._doubts() or "Converged at every origin.",
         }

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesvar.data import columns
 from bayesvar.data.periods import between
-from bayesvar.errors import ModelError, one_of, probabilities, texts, whole_number
+from bayesvar.errors import ModelError, one_of, probability, texts, whole_number
 from bayesvar.evaluation.backtesting import pools, significance
 from bayesvar.evaluation.backtesting.record import Record
 from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TARGET = ["variable", "horizon"]
+_BENCHMARKS = {VALUE: RANDOM_WALK, PROBABILITY: AVERAGE}
+_BESIDE = {"mean": "other_mean", "log_score": "other_score", "crps": "other_crps"}
 _LOSSES: dict[str, Callable[..., Any]] = {
     "squared": lambda actual, mean, score, crps: (actual - mean) ** 2,
     "absolute": lambda actual, mean, score, crps: abs(actual - mean),
@@ -46,10 +48,15 @@ class Backtest(Record):
         rows, keys = self._dated.dropna(subset="actual"), [*_TARGET, "origin", "kind"]
         if rows.empty:
             raise ModelError("No forecast has an outcome yet. Use an earlier start.")
-        default = np.where(rows["kind"] == VALUE, RANDOM_WALK, AVERAGE)
+        default = rows["kind"].map(_BENCHMARKS)
         other = rows[rows["model"] == (default if benchmark is None else self._name(benchmark))]
-        names = {"mean": "other_mean", "log_score": "other_score", "crps": "other_crps"}
-        return rows.merge(other[[*keys, *names]].rename(columns=names), "left", keys)
+        rows = rows.merge(other[[*keys, *_BESIDE]].rename(columns=_BESIDE), "left", keys)
+        # Two models can coincide at some horizon, and a test would then judge their rounding.
+        for own, beside in _BESIDE.items():
+            rows[beside] = rows[beside].mask(
+                np.isclose(rows[own], rows[beside], 1e-10, 0), rows[own]
+            )
+        return rows
 
     def scores(
         self,
@@ -79,7 +86,7 @@ class Backtest(Record):
             ``log_score`` is a sum, the log predictive likelihood; the others are means. A score is
             NaN where it does not apply: those of probabilities to a variable, and the reverse.
         """
-        limits = float(probabilities("threshold", threshold)), float(probabilities("level", level))
+        limits = probability("threshold", threshold), probability("level", level)
         rows, keys = self._against(benchmark), [*_TARGET, "model"]
         short = self.fits.assign(short=~self._fits["converged"])[["model", "origin", "short"]]
         rows = rows.merge(short, "left", ["model", "origin"])
@@ -89,7 +96,7 @@ class Backtest(Record):
             key: summarise(own, *limits) | {"not_converged": int(own["short"].sum())}
             for key, own in _in_order(rows, keys)
         }
-        found = pd.DataFrame.from_dict(table, "index").rename_axis(keys)
+        found = _tabled(table, keys)
         return found[sorted(found, key=lambda name: name == "not_converged")]
 
     def _split(self, rows: pd.DataFrame, by: Any) -> pd.DataFrame:
@@ -125,7 +132,7 @@ class Backtest(Record):
         rows = _select(self._against(benchmark).dropna(subset="other_score"), variable, horizon)
         rows = rows.assign(gain=rows["log_score"] - rows["other_score"])
         if benchmark is None:
-            benchmark = RANDOM_WALK if rows["kind"].iloc[-1] == VALUE else AVERAGE
+            benchmark = _BENCHMARKS[rows["kind"].iloc[-1]]
         return _wide(rows, "gain").drop(columns=benchmark).cumsum()
 
     def pool(
@@ -169,7 +176,7 @@ class Backtest(Record):
                 f"A test needs at least {significance.LEAST} scored forecasts of the same thing from "
                 f"{model!r} and from {other or 'the benchmark'!r}."
             )
-        return pd.DataFrame.from_dict(table, "index").rename_axis(_TARGET)
+        return _tabled(table, _TARGET)
 
     def diebold_mariano(
         self,
@@ -228,7 +235,7 @@ class Backtest(Record):
         lags
             Of both series, to allow for; by default 1 to 4, chosen by AIC.
         """
-        limit = probabilities("threshold", threshold)
+        limit = probability("threshold", threshold)
 
         def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
             actual, mean, last = rows[["actual", "mean", "other_mean"]].to_numpy().T
@@ -264,7 +271,7 @@ class Backtest(Record):
 
         rows = _select(self._dated, variable, horizon)
         table = self.log_bayes_factors(rows["variable"].iloc[0], horizon, benchmark=benchmark)
-        default = RANDOM_WALK if rows["kind"].iloc[-1] == VALUE else AVERAGE
+        default = _BENCHMARKS[rows["kind"].iloc[-1]]
         title = f"{_title('Cumulative log Bayes factor', rows)}, against {benchmark or default}"
         return factors_figure(table, title)
 
@@ -286,6 +293,17 @@ def _in_order(rows: pd.DataFrame, keys: list[str]) -> Any:
     """Group by the keys: horizons rising, and names as they first appear."""
     ranks = [rows[key] if key == "horizon" else pd.factorize(rows[key])[0] for key in keys]
     return rows.iloc[np.lexsort(ranks[::-1])].groupby(keys, sort=False)
+
+
+def _tabled(rows: dict[tuple, dict], keys: list[str]) -> pd.DataFrame:
+    """Index the rows by levels in their own order, so that pandas finds them sorted and is quiet."""
+    columns = (pd.Index(column) for column in zip(*rows, strict=True))
+    pairs = [
+        column.factorize(sort=key == "horizon") for key, column in zip(keys, columns, strict=True)
+    ]
+    codes, levels = zip(*pairs, strict=True)
+    table = pd.DataFrame(list(rows.values()), pd.MultiIndex(levels, codes, names=keys))
+    return table.iloc[np.lexsort(codes[::-1])]
 
 
 def _select(rows: pd.DataFrame, variable: str | None, horizon: int | None) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from bayesvar.samplers.runtime import devices
 
 
 def backtest(
-    models: Mapping[str, Any],
+    models: Mapping[str, Any] | Sequence[Any],
     data: pd.DataFrame,
     *,
     start: Any,
@@ -50,7 +50,8 @@ def backtest(
     Parameters
     ----------
     models
-        The models by name. One model's indicator is not, by default, a variable of the others.
+        The models by name, or a list of them. One model's indicator is not, by default, a variable
+        of the others.
     data
         A dated table, against which the forecasts are scored.
     start, end
