@@ -41,6 +41,7 @@ def with_cell(data, column, value):
         (lambda d: pd.concat([d, d.loc["1990Q2":"1990Q2"]]), "repeat at 1990Q2"),
         (lambda d: d.reset_index(), r"set_index\('quarter'\)"),
         (lambda d: d.set_axis([f"row {i}" for i in range(len(d))]), "Cannot read 'row 0'"),
+        (lambda d: d.assign(Year=d.index.year * 1.0), "'Year' looks like part of the dates"),
         (lambda d: d.iloc[:12], "Too few rows for lags=4"),
         (lambda d: d.iloc[:0], "no rows"),
         (lambda d: d.loc["1992":"1999"], "'recession' has only the class 0"),

@@ -13,6 +13,7 @@ def test_the_demo_converges_prints_and_writes(run, tmp_path):
     assert (code, err) == (0, "")
     assert "Converged" in out
     assert "Nowcast" in out
+    assert "recession at some time from 2026Q3 to 2027Q2" in out
     table = pd.read_csv(tmp_path / "output/forecast.csv", index_col=0)
     probability = bv.load(tmp_path / "output/fit.nc").forecast(8).probability()
     assert table.index.tolist() == list(map(str, pd.period_range("2026Q3", periods=8, freq="Q")))
@@ -24,6 +25,7 @@ def test_the_demo_converges_prints_and_writes(run, tmp_path):
     assert "2029Q2" in (tmp_path / "output/fit.html").read_text()
     assert "--force" in run("report", "output/fit.nc")[0]
     assert "--force" in run("forecast")[0]
+    assert "fit.nc" in run("report", "output")[0]
 
 
 def test_a_users_file_with_future_exogenous_values(run, us, tmp_path):
@@ -130,3 +132,12 @@ def test_help_does_not_load_jax():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Examples" in done.stdout
     assert " jax" not in done.stderr
+
+
+def test_levels_are_readable_and_a_column_of_ones_is_noted(run, us, tmp_path):
+    level = 1e4 * (1 + us["gdp_growth"] / 400).cumprod().rename("level")
+    us[["recession"]].join(level).loc[:"2019", ::-1].to_csv("mine.csv")
+    code, _, err = run("forecast", "mine.csv", "--model", "bvar", "--ml", "--horizon", 1)
+    assert (code, "'recession' is made of 0 and 1" in err) == (0, True)
+    median = pd.read_csv("output/forecast.csv")["level 50%"].item()
+    assert f"about {median:,.0f} (90%" in (tmp_path / "output/report.html").read_text()

@@ -252,3 +252,9 @@ def test_limits_are_refused_before_the_work(read, tmp_path, monkeypatch, macro):
         bv.BVAR().fit(pd.DataFrame(np.eye(201)))
     with pytest.raises(bv.ModelError, match="The draws would take"):
         bv.BVAR().fit(macro, draws=10**11)
+
+
+def test_a_year_and_a_quarter_written_as_floats(read):
+    parts = TABLE.assign(year=TABLE.index.year * 1.0, quarter=TABLE.index.quarter * 1.0)
+    written = parts[["year", "quarter", *TABLE]].to_csv(index=False)
+    pd.testing.assert_frame_equal(read(written), TABLE)

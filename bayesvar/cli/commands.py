@@ -95,6 +95,7 @@ def forecast(
         sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
     title, table = result._headline()
     sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
+    sections += [f"{words} is {chance:.0%}." for words, chance in result._any_time().items()]
     printing.show(manner, sections, values | {"forecast": forecast_table(result)}, paths)
     more = ["from the command line, draw more with --draws."] * (not summary["converged"])
     printing.tell("warning", summary["warnings"] + more)

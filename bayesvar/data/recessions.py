@@ -32,7 +32,7 @@ _TURNING_MONTHS = {"any": (1.0, 1.0), "majority": (0.0, 1.0), "midpoint": (0.5, 
 
 
 def recession_indicator(
-    index: pd.Index,
+    index: pd.Index | pd.DataFrame,
     turning_points: Sequence[tuple[object, object]] | None = None,
     *,
     convention: str = "fred",
@@ -43,7 +43,7 @@ def recession_indicator(
     Parameters
     ----------
     index
-        The months, quarters or years to label.
+        The months, quarters or years to label, or a table that has them as its index.
     turning_points
         Pairs of a peak and the trough after it, such as ``("2007-12", "2009-06")``; the trough of
         a recession that has not ended is ``None``. By default, the NBER's dates for the United
@@ -64,6 +64,7 @@ def recession_indicator(
         1 in recession, 0 in expansion and NaN where the label is not known, on ``index``.
     """
     one_of("convention", convention, ["fred", *_TURNING_MONTHS])
+    index = index.index if isinstance(index, pd.DataFrame) else index
     dates = as_periods(pd.Index(index))
     if not isinstance(dates, pd.PeriodIndex) or dates.freqstr[0] not in "MQY":
         raise DataError("A recession indicator needs an index of months, quarters or years.")

@@ -19,6 +19,11 @@ class Indicator:
     classes: tuple  # lowest first
     labels: NDArray  # (T,): positions in ``classes``, -1 where unknown
 
+    @property
+    def highest(self) -> str:
+        """Words for being in the highest class."""
+        return self.name if self.classes == (0, 1) else f"{self.name} = {self.classes[-1]}"
+
     def column(self, index: pd.Index) -> pd.Series:
         """Return the column in the user's own values."""
         values = pd.Categorical.from_codes(self.labels, self.classes, ordered=True)
@@ -45,8 +50,7 @@ class Indicator:
             return probability.rename(columns=lambda c: f"P({self.name} = {c})").rename_axis(
                 columns=None
             )
-        higher = "" if self.classes == (0, 1) else f" = {self.classes[1]}"
-        return probability.to_frame(f"P({self.name}{higher})")
+        return probability.to_frame(f"P({self.highest})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +158,7 @@ def checked_sample(
     columns.require(frame, exogenous, "exogenous")
     if variables is None:
         variables = [name for name in frame.columns if name not in exogenous]
+        columns.refuse_calendar(frame[variables])
     variables = [name for name in variables if name != indicator]
     columns.require(frame, variables, "variables")
     if not variables and indicator is None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesvar.data.exogenous import exogenous_values
@@ -20,6 +21,12 @@ def _percent(chance: float) -> str:
     return "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{chance:.0%}"
 
 
+def _apart(quantiles: pd.Series) -> list[str]:
+    """Write numbers to the places that give their range two figures, whatever their size."""
+    places = int(np.clip(1 - np.floor(np.log10(np.ptp(quantiles.to_numpy()))), 0, 12))
+    return [f"{value:,.{places}f}" for value in quantiles]
+
+
 def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
     findings = [f"{label}: {text}." for label, text in fit._findings().items()]
     if forecast is None:
@@ -29,17 +36,16 @@ def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
         ]
     sample, first, last = forecast._sample, forecast._index[0], forecast._index[-1]
     if sample.indicator is None:
-        low, median, high = forecast.quantiles()[name := sample.names[0]].iloc[0]
+        low, median, high = _apart(forecast.quantiles()[name := sample.names[0]].iloc[0])
         return [
-            f"In {first}, {name} is likely to be about {median:.3g} (90%: {low:.3g} to {high:.3g}).",
+            f"In {first}, {name} is likely to be about {median} (90%: {low} to {high}).",
             *findings,
         ]
 
     def top(chances: pd.Series | pd.DataFrame) -> pd.Series:
         return chances if isinstance(chances, pd.Series) else chances.iloc[:, -1]
 
-    name, classes = sample.indicator.name, sample.indicator.classes
-    what = name if classes == (0, 1) else f"{name} = {classes[-1]}"
+    what, classes = sample.indicator.highest, sample.indicator.classes
     chances = top(forecast.probability())
     words = f"The probability of {what} is {_percent(chances.iloc[0])} in {first}"
     if chances.idxmax() != first:
@@ -49,6 +55,7 @@ def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
     labels = sample.indicator.labels
     usual = _percent((labels[labels >= 0] == len(classes) - 1).mean())
     answer = [f"{words}. Over the sample, it held {usual} of the time."]
+    answer += [f"{words} is {_percent(chance)}." for words, chance in forecast._any_time().items()]
     if len(nowcast := top(fit.nowcast())) and nowcast.index[-1] == sample.index[-1]:
         answer.append(
             f"For {nowcast.index[-1]}, which is not yet labelled, it is {_percent(nowcast.iloc[-1])}."

@@ -290,6 +290,16 @@ class Forecast:
         held = "medians" if chances.empty else "probabilities and medians"
         return f"{title}: {held}", pd.concat([chances, table], axis=1)
 
+    def _any_time(self) -> dict[str, float]:
+        """Return, under its words, the chance that a binary indicator is on at some time in a year."""
+        indicator, unit = self._sample.indicator, getattr(self._index, "freqstr", " ")[0]
+        count = min({"Q": 4, "M": 12}.get(unit, len(self._index)), len(self._index))
+        if not (indicator and len(indicator.classes) == 2 and self._joint and count > 1):
+            return {}
+        span = f"from {self._index[0]} to {self._index[count - 1]}"
+        words = f"The probability of {indicator.highest} at some time {span}"
+        return {words: self.event_probability(events.occurs(indicator.name, within=count))}
+
     def _probability_columns(self) -> pd.DataFrame:
         indicator = self._sample.indicator
         return (

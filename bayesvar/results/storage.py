@@ -17,7 +17,7 @@ import xarray as xr
 from bayesvar._version import __version__
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
-from bayesvar.errors import DataError
+from bayesvar.errors import DataError, listing
 from bayesvar.results.files import atomic
 
 FORMAT_VERSION = 1
@@ -45,6 +45,9 @@ def write(path: str | os.PathLike, header: dict, groups: Groups) -> None:
 def read(path: str | os.PathLike) -> tuple[dict, Groups]:
     """Read a whole file into memory."""
     source = Path(path).expanduser()
+    if source.is_dir():
+        held = listing(source.glob("*.nc")) or "it holds none"
+        raise FileNotFoundError(f"{source} is a folder. Give the path of a saved file: {held}.")
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}.")
     try:

@@ -117,16 +117,21 @@ def _score_numbers(cells: list[Cell], named: bool, first: bool) -> float:
     return 0.5 if (named or first) and usual == 1 and middle < 3000 else 0.0
 
 
+def _whole(cell: Cell) -> str:
+    """Return a cell's text, without the decimals that a table of floats gives to whole numbers."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", text_of(cell))
+
+
 def _joined(rows: list[list[Cell]], at: int) -> list[list[Cell]]:
     """Merge a column of years with those of quarters, months or days, which are then blanked."""
-    years = [bool(re.fullmatch(r"[12]\d{3}", text_of(row[at]))) for row in rows]
+    years = [bool(re.fullmatch(r"[12]\d{3}", _whole(row[at]))) for row in rows]
     if not any(years):
         return rows
     top = years.index(True)
     headings = [text_of(cell) for cell in rows[top - 1]] if top else [""] * len(rows[0])
 
     def is_part(j: int) -> bool:
-        texts = [text_of(row[j]).lower().rstrip(".") for row in rows[top : top + 4]]
+        texts = [_whole(row[j]).lower().rstrip(".") for row in rows[top : top + 4]]
         return all(re.fullmatch(r"[qm]\d\d?|iv|i{1,3}", t) or t in MONTHS for t in texts) or bool(
             _PART_HEADING.fullmatch(headings[j])
             and all(t.isdecimal() and int(t) <= 12 for t in texts)
@@ -138,11 +143,11 @@ def _joined(rows: list[list[Cell]], at: int) -> list[list[Cell]]:
     day = next((j for j, name in enumerate(headings) if name.lower() in ("day", "tag")), None)
     kind, year = _PART_HEADING.fullmatch(headings[part]), ""
     for row, dated in zip(rows[top:], years[top:], strict=True):
-        own = text_of(row[part])
-        year = text_of(row[at]) if dated else year  # it is often written only once a year
+        own = _whole(row[part])
+        year = _whole(row[at]) if dated else year  # it is often written only once a year
         if own and (dated or row[at] == ""):
             letter = (kind.lastgroup or "") if kind and own.isdecimal() and day is None else ""
-            row[at] = f"{year}-{letter}{own}" + ("" if day is None else f"-{text_of(row[day])}")
+            row[at] = f"{year}-{letter}{own}" + ("" if day is None else f"-{_whole(row[day])}")
             row[part] = row[day if day is not None else part] = ""
     for j in {part, day} if top else ():
         rows[top - 1][j if j is not None else part] = ""

@@ -346,6 +346,9 @@ class ChangePointFit(RegimeFit):
         for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
             yield start._replace(context=(row + shift >= breaks).sum(1))
 
+    def _wrap(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> Forecast:
+        return future.ChangePointForecast(sample, index, paths, mixture)
+
     def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
         return project_linear(
             laws.taken(self._law, (start.draws, start.context)), start, regressors, seed, None

@@ -25,7 +25,9 @@ class Outlook(NamedTuple):
 class ChangePointForecast(Forecast):
     """A `Forecast` that allows for breaks within its horizon."""
 
-    _break_probability: NDArray
+    _break_probability: NDArray | float = (
+        0.0  # from an origin within the sample, the regime is held
+    )
 
     def break_probability(self) -> pd.Series:
         """Return the probability that a new regime has begun by each period of the forecast."""

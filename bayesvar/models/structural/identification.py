@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, listing, one_of, whole_number
 
+_SYNONYMS = {"generalized": "generalised", "cholesky": "recursive"}
 MAX_ROTATIONS = 500  # tried for each posterior draw
 
 
@@ -40,7 +41,7 @@ def from_covariance(
 ) -> Shocks:
     """Identify recursively, or as Pesaran and Shin (1998) do."""
     covariance, own, kept = root @ root.mT, np.arange(len(names)), np.arange(len(root))
-    spelling = "generalised" if identification == "generalized" else identification
+    spelling = _SYNONYMS.get(str(identification).lower(), identification)
     if one_of("identification", spelling, ["recursive", "generalised"]) == "generalised":
         if ordering is not None:
             raise ModelError("Generalised responses do not depend on an ordering. Leave it out.")

@@ -148,7 +148,7 @@ class DecomposingFit(ProjectingFit):
         horizon
             The last period after the shock.
         identification
-            ``"recursive"``, or ``"generalised"`` (Pesaran and Shin 1998).
+            ``"recursive"`` (or ``"cholesky"``), or ``"generalised"`` (Pesaran and Shin 1998).
         ordering
             For recursive shocks, every variable from the first to move to the last. By default,
             the posterior's order, in which a latent variable is last.
