@@ -21,7 +21,7 @@ from bayesvar.samplers.metric import Metric
 from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor
 
-_DURATION = 2.0  # a longer one overshoots, and then the spread mixes worse than the mean
+_DURATION = 1.4  # a longer one overshoots, and then the spread mixes worse than the mean
 
 
 def _factor(position: Array, m: int) -> Array:

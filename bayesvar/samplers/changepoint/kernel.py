@@ -19,7 +19,7 @@ from bayesvar.samplers.driver import Records
 from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.runtime import Tensor
 
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE = 0.9  # high, or the steps are too coarse to stop near a quarter orbit
 # Two attempts at the global move. The second reaches the mode in which a regime of a few periods
 # and a calm one together draw Omega0 towards singularity.
 _CARRIES = Carry(share=np.array([1.0, 2.0]), steps=np.array([2, 16]))
