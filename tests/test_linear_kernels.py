@@ -175,9 +175,9 @@ def test_a_missing_jacobian_is_detected(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("fresh_traces")
 def test_redrawing_until_stable_without_the_metropolis_step_is_detected(monkeypatch):
-    def naive(key, before, after, equations, degrees, lags):
+    def naive(key, before, after, basis, equations, degrees, lags):
         def draw(key):
-            return stability.regression.draw_equations(key, after, degrees, M, True)
+            return basis[0] @ stability.regression.draw_equations(key, after, degrees, M, True)
 
         return stability._draw_stable(key, draw, equations, lags)[0], True, 1.0
 
@@ -234,10 +234,17 @@ def test_the_projected_density_and_gradient_equal_the_whole_ones():
     point = series.values[:, 0] + 0.3, -0.6
     projection = latent_gradient.project(series.values, series, PRIOR)
     gaps = [
-        latent_gradient.log_density(*at, projection, series, PRIOR) - density(*at)
+        latent_gradient.log_density(*at, projection, series, PRIOR)[0] - density(*at)
         for at in (point, (2 * point[0], 0.4))
     ]
     np.testing.assert_allclose(*gaps)
+    factor = latent_gradient.log_density(*point, projection, series, PRIOR)[1]
+    whole = collapsed.log_kernel(
+        series.values.at[:, 0].set(point[0]), point[1], series, PRIOR, True
+    )[1]
+    root = projection.change_back.T @ factor
+    np.testing.assert_allclose(root @ root.T, whole @ whole.T, atol=1e-9)
+    np.testing.assert_allclose(projection.change @ projection.change_back, np.eye(K + M), atol=1e-9)
     ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
     along = jax.jit(lambda d: jax.jvp(density, point, (d[:-1], d[-1]))[1])
     np.testing.assert_allclose(np.hstack(ours), [along(d) for d in np.eye(len(point[0]) + 1)])

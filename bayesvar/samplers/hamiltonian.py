@@ -18,6 +18,8 @@ class Trajectory(NamedTuple):
     end: Array
     kinetic_gain: Array
     steps: Array
+    probe: Array  # the last point at which the gradient was taken
+    force: Array  # the gradient there
 
 
 def trajectory(
@@ -37,13 +39,15 @@ def trajectory(
     steps = jnp.clip(jnp.ceil(duration * (0.5 + stretch) / step), 1, _MAX_STEPS).astype(int)
 
     # Half a drift at each end, rather than half a kick, saves one gradient.
-    def leap(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, velocity, impulse = carry
-        kick = step * gradient(point)
-        velocity += metric.multiply(kick)
-        return point + step * velocity, velocity, impulse + kick
+    def leap(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, velocity, impulse, _ = carry
+        force = gradient(point)
+        velocity += step * metric.multiply(force)
+        return point + step * velocity, velocity, impulse + force, force
 
-    start = position + step / 2 * first, first, jnp.zeros_like(first)
-    point, last, impulse = jax.lax.fori_loop(0, steps, leap, start)
+    none = jnp.zeros_like(first)
+    start = position + step / 2 * first, first, none, none
+    point, last, impulse, force = jax.lax.fori_loop(0, steps, leap, start)
     # The change of kinetic energy, written so that the metric is never inverted.
-    return Trajectory(point - step / 2 * last, -impulse @ (first + last) / 2, steps)
+    gain = -step * impulse @ (first + last) / 2
+    return Trajectory(point - step / 2 * last, gain, steps, point - step * last, force)

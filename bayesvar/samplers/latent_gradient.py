@@ -29,6 +29,8 @@ class Projection(NamedTuple):
     shrinkage: Tensor  # (q,): the diagonal of the prior's shrinkage
     constant: Tensor  # (p + m, q + p + m): cross-products that hold no latent value
     per_shrinkage: Tensor  # the same shape: their change with 1 / tightness ** 2
+    change: Tensor  # square: what a regression's row is multiplied by to give these columns
+    change_back: Tensor  # its inverse
 
 
 @jax.jit
@@ -47,11 +49,16 @@ def project(values: Array, series: Series, prior: ConjugatePrior) -> Projection:
     shrinkage, rotation = jnp.linalg.eigh(whiten @ prior.shrinkage[block] @ whiten.T)
     basis = identity[:, regressors] @ whiten.T @ rotation
     # Responses become residuals, which changes no density but spares single precision a cancellation.
-    others = identity[:, rest] - basis @ (basis.T @ moments[:, rest]) * (rest > size - m)
+    on_basis = basis.T @ moments * (np.arange(size) > size - m)
+    others = identity[:, rest] - basis @ on_basis[:, rest]
     change = jnp.concatenate([basis, others], axis=1)
     weighted = rows @ change * series.weights[:, None]
     constant, per_shrinkage = (others.T @ own @ change for own in (moments, prior.shrinkage))
-    return Projection(weighted, weighted.T, series.weights, shrinkage, constant, per_shrinkage)
+    of_regressors = basis.T @ moments * np.isin(np.arange(size), regressors)
+    back = jnp.concatenate([of_regressors + on_basis, identity[rest]])
+    return Projection(
+        weighted, weighted.T, series.weights, shrinkage, constant, per_shrinkage, change, back
+    )
 
 
 class _Reduced(NamedTuple):
@@ -71,7 +78,7 @@ def _reduce(latent: Array, extra: Array, projection: Projection) -> _Reduced:
     moments = projection.constant + extra * projection.per_shrinkage + with_fixed
     diagonal = 1 + extra * projection.shrinkage
     loadings = moments[:, :q] / diagonal
-    among = with_fixed[:, q:].T + jnp.pad(_products(weighted, columns), (0, observed))
+    among = with_fixed[:, q:].T + jnp.pad(weighted @ columns.T, (0, observed))
     reduced = moments[:, q:] + among - _products(loadings, moments[:, :q])
     return _Reduced(weighted, diagonal, loadings, reduced)
 
@@ -91,14 +98,20 @@ def log_density(
     projection: Projection,
     series: Series,
     prior: ConjugatePrior,
-) -> Array:
-    """Return the log density of a path ``(T,)`` and a log tightness, up to a constant."""
+) -> tuple[Array, Array]:
+    """Return the log density of a path ``(T,)`` and a log tightness, up to a constant.
+
+    With it comes the Cholesky factor of the posterior cross-products of the projection's columns.
+    """
     m = series.values.shape[1]
     reduced = _reduce(latent, _extra_precision(log_tightness, prior), projection)
     degrees = prior.degrees_of_freedom + series.size
-    total = regression.log_normaliser(linalg.cholesky(reduced.moments), degrees, m, True)
+    corner, root = linalg.cholesky(reduced.moments), jnp.sqrt(reduced.diagonal)
+    top = jnp.pad(jnp.diag(root), ((0, 0), (0, len(corner))))
+    factor = jnp.vstack([top, jnp.hstack([reduced.loadings * root, corner])])
+    total = regression.log_normaliser(corner, degrees, m, True)
     total -= (m * jnp.log(reduced.diagonal).sum() + series.anchor_precision[:, 0] @ latent**2) / 2
-    return total + regression.tightness_log_prior(log_tightness, prior, m)
+    return total + regression.tightness_log_prior(log_tightness, prior, m), factor
 
 
 def gradients(
@@ -124,8 +137,8 @@ def gradients(
 
     by_column = jnp.concatenate([through, -slope], axis=1)[: p + 1] @ projection.columns
     by_column -= sum(slope[: p + 1, j, None] * columns[j] for j in range(p + 1))
-    lags = (*range(1, p + 1), 0)
-    shifted = (jnp.pad(row, (p - lag, lag)) for row, lag in zip(by_column, lags, strict=True))
+    wide = jnp.pad(by_column, ((0, 0), (p, p)))
+    shifted = (wide[row, lag : lag + len(latent)] for row, lag in enumerate((*range(1, p + 1), 0)))
     by_latent = sum(shifted, -series.anchor_precision[:, 0].astype(kind) * latent)
     by_precision = (jnp.concatenate([-2 * through, slope], axis=1) * projection.per_shrinkage).sum()
     by_precision += projection.shrinkage @ (m / diagonal + (through * loadings).sum(0))

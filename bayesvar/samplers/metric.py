@@ -17,6 +17,7 @@ from bayesvar.samplers.runtime import Tensor
 
 _BLOCK = 32  # the filter remembers between one and two blocks of periods
 _RANK = 16
+_TRUST = 0.3  # imaginary draws for each dimension
 _DENSE_UP_TO = 300  # one dense product is quicker than several structured ones
 
 
@@ -125,6 +126,28 @@ def learn_metric(draws: NDArray, order: int) -> Metric:
     spike = (middle + np.sqrt(np.maximum(middle**2 - 4 * variances, 0))) / 2
     excess = np.where(variances > (1 + np.sqrt(ratio)) ** 2, spike - 1, 0.0)
     return _assemble(whitening, np.sqrt(excess)[:, None] * directions)
+
+
+def sharpened(metric: DenseMetric, points: NDArray, gradients: NDArray) -> DenseMetric:
+    """Correct a metric by some ``points (count, n)`` and the log density's ``gradients`` there.
+
+    Draws show where a posterior is wide, and gradients where it is narrow, which is what limits the
+    step. The geometric mean of the draws' covariance and the inverse of the gradients' balances the
+    two, and for a normal posterior is free of their sampling noise.
+    """
+    count, size = points.shape
+
+    def spread(values: NDArray) -> NDArray:
+        # Imaginary draws leave the metric as it was in directions that a short run has not seen.
+        centred = values - values.mean(0)
+        return (centred.T @ centred + _TRUST * size * np.eye(size)) / (count + _TRUST * size)
+
+    root = metric.root
+    of_points = spread(points @ np.linalg.inv(root).T)
+    factor = np.linalg.cholesky(spread(gradients @ root))
+    variances, directions = np.linalg.eigh(factor.T @ of_points @ factor)
+    half = root @ np.linalg.solve(factor.T, directions * variances**0.25)
+    return dense_metric(half @ half.T)
 
 
 def _leading_directions(whitened: NDArray) -> tuple[NDArray, NDArray]:

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import collapsed, latent_gibbs, latent_gradient, student
 from bayesvar.samplers import latent_coordinates as coordinates
+from bayesvar.samplers import latent_gibbs, latent_gradient, student
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.hamiltonian import trajectory
-from bayesvar.samplers.metric import Metric, learn_metric, unit_metric
+from bayesvar.samplers.metric import DenseMetric, Metric, learn_metric, sharpened, unit_metric
 from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor, select
 from bayesvar.samplers.series import Series, draw_missing, scatter_missing
@@ -28,6 +28,9 @@ _TARGET_ACCEPTANCE = 0.8
 # A quarter orbit, pi / 2, would suit a normal posterior under an exact metric; it is neither.
 _DURATION = 3.0
 _TUNING_DURATION = 1.2  # enough to learn the metric and the step size
+_SOUND = (
+    0.1  # a trajectory less acceptable than this went astray, and tuning does not learn from it
+)
 
 
 class Problem(NamedTuple):
@@ -49,6 +52,12 @@ class State(NamedTuple):
     log_step_size: Tensor
     metric: Metric
     tails: Tensor  # see `student.start_tails`
+
+
+class _Point(NamedTuple):
+    position: Array
+    latent: Array
+    factor: Array  # see `latent_gradient.log_density`
 
 
 @dataclass(frozen=True)
@@ -144,15 +153,12 @@ class QualVARKernel:
             by_free = pull_back((by_latent, jnp.ones((), "float32")))[0]
             return pack(by_free.astype(float), by_tightness)
 
-        def evaluate(position: Array) -> tuple[Array, tuple[Array, Array]]:
+        def evaluate(position: Array) -> tuple[Array, _Point]:
             latent, adjustment = coordinates.constrain(position[:size], labels)
-            density = latent_gradient.log_density(
+            density, factor = latent_gradient.log_density(
                 latent, tightness_at(position), projection, series, prior
             )
-            return density + adjustment, (position, state.values.at[:, 0].set(latent))
-
-        def factor_at(position: Array, values: Array) -> Array:
-            return collapsed.log_kernel(values, tightness_at(position), series, prior, True)[1]
+            return density + adjustment, _Point(position, latent, factor)
 
         path_key, accept_key, parameter_key = jax.random.split(key, 3)
         free = coordinates.unconstrain(state.values[:, 0], state.log_gaps, labels)
@@ -164,21 +170,23 @@ class QualVARKernel:
         )
         equations, stands, stable_share = redraw_equations(
             parameter_key,
-            factor_at(*current),
-            factor_at(*moved),
+            current.factor,
+            moved.factor,
+            (projection.change, projection.change_back),
             state.equations,
             prior.degrees_of_freedom + series.size,
             series.lags if self.stationary else None,
         )
-        position, values = select(stands, moved, current)
+        position, latent, _ = select(stands, moved, current)
         state = state._replace(
-            values=values,
+            values=state.values.at[:, 0].set(latent),
             log_gaps=position[len(labels) : size],
             log_tightness=tightness_at(position),
             equations=equations,
         )
         return state, {
-            "position": position,
+            "probe": path.probe,
+            "force": path.force,
             "acceptance_rate": acceptance,
             "n_steps": path.steps,
             "stable_share": stable_share,
@@ -186,8 +194,11 @@ class QualVARKernel:
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
         """Learn one metric from all chains."""
-        draws = np.concatenate(records["position"])
-        if len(draws) < 40:
+        sound = records["acceptance_rate"] > _SOUND
+        points, gradients = records["probe"][sound], records["force"][sound]
+        if len(points) < 40:
             return states
-        metric = learn_metric(draws, problem.series.lags)
+        metric = learn_metric(points, problem.series.lags)
+        if isinstance(metric, DenseMetric):
+            metric = sharpened(metric, points, gradients)
         return [state._replace(metric=metric) for state in states]

@@ -67,27 +67,32 @@ def redraw_equations(
     key: Array,
     before: Array,
     after: Array,
+    basis: tuple[Array, Array],
     equations: Array,
     degrees_of_freedom: Array,
     stable_lags: int | None,
 ) -> tuple[Array, Array, Array]:
     """Finish a move that integrated the parameters out, by drawing them afresh.
 
-    The move changed the posterior's Cholesky factor from ``before`` to ``after``. If draws must be
+    The move changed the posterior's Cholesky factor from ``before`` to ``after``, in the columns
+    that the first of ``basis`` makes of a regression's row and the second undoes. If draws must be
     stable, the parameters are first carried along with their noise held fixed, and the move stands
     only if they stay stable: for a reversible move, that is a Metropolis step on the restricted
     posterior.
 
     Returns the equations, whether the move stands, and the share of proposals that were stable.
     """
-    m = equations.shape[1]
+    m, (change, change_back) = equations.shape[1], basis
 
     def draw(key: Array, factor: Array) -> Array:
-        return regression.draw_equations(key, factor, degrees_of_freedom, m, unit_first=True)
+        return change @ regression.draw_equations(
+            key, factor, degrees_of_freedom, m, unit_first=True
+        )
 
     if stable_lags is None:
         return draw(key, after), jnp.array(True), jnp.ones(())
-    carried = regression.equations_from(before.T @ equations, after, unit_first=True)
+    noise = before.T @ (change_back @ equations)
+    carried = change @ regression.equations_from(noise, after, unit_first=True)
     stands = is_stable(carried, stable_lags)
     factor, current = select(stands, (after, carried), (before, equations))
     equations, found, tries = _draw_stable(key, partial(draw, factor=factor), current, stable_lags)
