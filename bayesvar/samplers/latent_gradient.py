@@ -78,7 +78,9 @@ def _reduce(latent: Array, extra: Array, projection: Projection) -> _Reduced:
     moments = projection.constant + extra * projection.per_shrinkage + with_fixed
     diagonal = 1 + extra * projection.shrinkage
     loadings = moments[:, :q] / diagonal
-    among = with_fixed[:, q:].T + jnp.pad(weighted @ columns.T, (0, observed))
+    # Stacking again is much quicker than transposing.
+    own = weighted @ jnp.stack(lagged(latent, p), axis=1)
+    among = with_fixed[:, q:].T + jnp.pad(own, (0, observed))
     reduced = moments[:, q:] + among - _products(loadings, moments[:, :q])
     return _Reduced(weighted, diagonal, loadings, reduced)
 

@@ -1,8 +1,9 @@
-"""The Qual VAR's sampler: a Gibbs sweep, then a joint move with the parameters integrated out.
+"""The Qual VAR's sampler: a joint move with the parameters integrated out, then a Gibbs sweep.
 
 Given the parameters the path can barely move, and given the path neither can they, so Gibbs steps
 alone crawl. Hamiltonian Monte Carlo on the path, cut points and tightness, with the coefficients
 and covariance integrated out, removes that coupling; the parameters then follow in one exact draw.
+The Gibbs sweep frees values that lie close to a cut point, which a trajectory is slow to do.
 """
 
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ _TARGET_ACCEPTANCE = 0.8
 # A quarter orbit, pi / 2, would suit a normal posterior under an exact metric; it is neither.
 _DURATION = 3.0
 _TUNING_DURATION = 1.2  # enough to learn the metric and the step size
+_BRIEF_SHARE = 0.8  # of tuning sweeps, which stop after the joint move
 _SOUND = (
     0.1  # a trajectory less acceptable than this went astray, and tuning does not learn from it
 )
@@ -96,18 +98,29 @@ class QualVARKernel:
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
         """Make one sweep."""
-        gibbs_key, missing_key, joint_key, tail_key = jax.random.split(key, 4)
+        tail_key, missing_key, joint_key, parameter_key, choice_key = jax.random.split(key, 5)
+        # Then the joint move never needs the parameters, and tuning can mostly do without them.
+        self_contained = problem.projection is not None and not self.stationary
         tails = student.update_tails(
             tail_key, state.tails, state.values, state.equations, problem.series
         )
-        state = state._replace(tails=tails)
-        problem = problem._replace(series=student.weighted(problem.series, tails))
-        series, labels = problem[:2]
-        lower, upper = coordinates.bounds(labels, state.log_gaps)
-        values = latent_gibbs.sweep(gibbs_key, state.values, state.equations, series, lower, upper)
-        values = draw_missing(missing_key, values, state.equations, series)
+        series = student.weighted(problem.series, tails)
+        values = draw_missing(missing_key, state.values, state.equations, series)
+        state, problem = state._replace(values=values, tails=tails), problem._replace(series=series)
+        if problem.projection is None:
+            problem = problem._replace(
+                projection=latent_gradient.project(values, series, problem.prior)
+            )
+
         duration = jnp.where(gain > 0, _TUNING_DURATION, _DURATION)
-        state, record = self.joint_move(joint_key, state._replace(values=values), problem, duration)
+        current, moved, record = self._joint_move(joint_key, state, problem, duration)
+        brief = self_contained & (gain > 0) & (jax.random.uniform(choice_key) < _BRIEF_SHARE)
+        drawn, record["stable_share"] = jax.lax.cond(
+            brief,
+            lambda: (self._placed(state, moved, problem), jnp.ones(())),
+            lambda: self._given_parameters(parameter_key, state, current, moved, problem),
+        )
+        state = drawn._replace(metric=state.metric)
 
         if self.nowcasts:
             record["site_mean"], record["site_sd"] = latent_gibbs.site_conditionals(
@@ -124,17 +137,25 @@ class QualVARKernel:
             "step_size": jnp.exp(state.log_step_size),
         }
 
-    def joint_move(
-        self, key: Array, state: State, problem: Problem, duration: Array
-    ) -> tuple[State, dict]:
-        """Move the path, cut points and tightness together, then draw the parameters."""
-        series, labels, prior, projection = problem
-        if projection is None:
-            projection = latent_gradient.project(state.values, series, prior)
-        size = len(labels) + len(state.log_gaps)
+    def _tightness(self, position: Array, problem: Problem) -> Array:
+        return position[-1] if self.sample_tightness else problem.prior.log_tightness_mean
 
-        def tightness_at(position: Array) -> Array:
-            return position[size] if self.sample_tightness else prior.log_tightness_mean
+    def _placed(self, state: State, point: _Point, problem: Problem) -> State:
+        """Return the state at a point, without its metric, which a branch would otherwise copy."""
+        return state._replace(
+            values=state.values.at[:, 0].set(point.latent),
+            log_gaps=point.position[len(point.latent) :][: self.classes - 2],
+            log_tightness=self._tightness(point.position, problem),
+            metric=None,  # type: ignore[arg-type]
+        )
+
+    def _joint_move(
+        self, key: Array, state: State, problem: Problem, duration: Array
+    ) -> tuple[_Point, _Point, dict]:
+        """Move the path, cut points and tightness together; return where from, and where to."""
+        series, labels, prior, projection = problem
+        assert projection is not None
+        size = len(labels) + len(state.log_gaps)
 
         def pack(path: Array, tightness: Array) -> Array:
             return jnp.append(path, tightness) if self.sample_tightness else path
@@ -148,7 +169,7 @@ class QualVARKernel:
                 lambda free: coordinates.constrain(free, labels), position[:size].astype("float32")
             )
             by_latent, by_tightness = latent_gradient.gradients(
-                latent, tightness_at(position), single, series, prior
+                latent, self._tightness(position, problem), single, series, prior
             )
             by_free = pull_back((by_latent, jnp.ones((), "float32")))[0]
             return pack(by_free.astype(float), by_tightness)
@@ -156,11 +177,11 @@ class QualVARKernel:
         def evaluate(position: Array) -> tuple[Array, _Point]:
             latent, adjustment = coordinates.constrain(position[:size], labels)
             density, factor = latent_gradient.log_density(
-                latent, tightness_at(position), projection, series, prior
+                latent, self._tightness(position, problem), projection, series, prior
             )
             return density + adjustment, _Point(position, latent, factor)
 
-        path_key, accept_key, parameter_key = jax.random.split(key, 3)
+        path_key, accept_key = jax.random.split(key)
         free = coordinates.unconstrain(state.values[:, 0], state.log_gaps, labels)
         start, step_size = pack(free, state.log_tightness), jnp.exp(state.log_step_size)
         path = trajectory(path_key, start, gradient, state.metric, step_size, duration)
@@ -168,6 +189,16 @@ class QualVARKernel:
         moved, acceptance = accept(
             accept_key, after - before + path.kinetic_gain, proposed, current
         )
+        record = {"probe": path.probe, "force": path.force, "n_steps": path.steps}
+        return current, moved, record | {"acceptance_rate": acceptance}
+
+    def _given_parameters(
+        self, key: Array, state: State, current: _Point, moved: _Point, problem: Problem
+    ) -> tuple[State, Array]:
+        """Finish the joint move by drawing the parameters, then redraw each latent value given them."""
+        series, labels, prior, projection = problem
+        assert projection is not None
+        parameter_key, gibbs_key = jax.random.split(key)
         equations, stands, stable_share = redraw_equations(
             parameter_key,
             current.factor,
@@ -177,20 +208,10 @@ class QualVARKernel:
             prior.degrees_of_freedom + series.size,
             series.lags if self.stationary else None,
         )
-        position, latent, _ = select(stands, moved, current)
-        state = state._replace(
-            values=state.values.at[:, 0].set(latent),
-            log_gaps=position[len(labels) : size],
-            log_tightness=tightness_at(position),
-            equations=equations,
-        )
-        return state, {
-            "probe": path.probe,
-            "force": path.force,
-            "acceptance_rate": acceptance,
-            "n_steps": path.steps,
-            "stable_share": stable_share,
-        }
+        state = self._placed(state, select(stands, moved, current), problem)
+        bounds = coordinates.bounds(labels, state.log_gaps)
+        values = latent_gibbs.sweep(gibbs_key, state.values, equations, series, *bounds)
+        return state._replace(values=values, equations=equations), stable_share
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
         """Learn one metric from all chains."""

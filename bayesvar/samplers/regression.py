@@ -86,7 +86,8 @@ def draw_equations(
     """Draw the parameters exactly, given the Cholesky factor of their cross-products."""
     k = len(factor) - m
     normal_key, gamma_key = jax.random.split(key)
-    normals = jnp.triu(jax.random.normal(normal_key, (k + m, m)), 1 - k)
+    # Drawn in the layout that LAPACK takes, and never scattered into, so that it stays vectorised.
+    normals = jnp.triu(jax.random.normal(normal_key, (m, k + m)).T, 1 - k)
     chi = jnp.sqrt(2 * draw_gamma(gamma_key, _equation_degrees(degrees_of_freedom, m) / 2))
     return equations_from(normals + jnp.eye(k + m, m, -k) * chi, factor, unit_first)
 
@@ -95,7 +96,9 @@ def equations_from(noise: Array, factor: Array, unit_first: bool) -> Array:
     """Turn noise that is free of the data into a draw; ``factor.T @ equations`` is the way back."""
     if unit_first:
         k = noise.shape[0] - noise.shape[1]
-        noise = noise.at[k, 0].set(factor[k, k])
+        first = np.zeros(noise.shape, bool)
+        first[k, 0] = True
+        noise = jnp.where(first, factor[k, k], noise)
     return linalg.solve(factor, noise, transposed=True)
 
 
