@@ -49,10 +49,10 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
     raw = real_data.quarterly_means().loc["1959Q4":"2019Q4"]
     growth = raw[["INDPRO", "PAYEMS", "CPIAUCSL"]].apply(real_data.growth)
     data = growth.join(raw[["UNRATE", "FEDFUNDS", "GS10", "BAA"]]).dropna()
-    for other in (bvar, impulso):
+    for other, repeats in ((bvar, 1), (impulso, 10)):  # a tenth of a second is hard to time
         pairs = [
             tuple(1000 * measure.timed(run, data, seed)[1] for run in (ours, other))
-            for seed in [0, *seeds]
+            for seed in [0, *list(seeds) * repeats]
         ]
         case = "BVAR, 7 variables, 4 lags, 4,000 draws and 12 steps"
         row = measure.ratio_row(case, f"ms against {other.__name__}", pairs[1:], larger=False)

@@ -51,6 +51,8 @@ def race(
         "degrees": float(warm._prior.degrees_of_freedom),
         "anchor": float(warm._series.anchor_precision[0, 0]),
     }
+    # Ours run back to back: some systems page a process out while it waits for the baseline.
+    timed = [measure.timed(fit, data, lags, seed) for seed in seeds]
     pairs, times = [], []
     with measure.processes() as pool:
 
@@ -59,8 +61,7 @@ def race(
             return list(pool.map(partial(chain, problem, *lengths), streams))
 
         start = measure.timed(run, short, 0)[1]
-        for seed in seeds:
-            own, seconds = measure.timed(fit, data, lags, seed)
+        for seed, (own, seconds) in zip(seeds, timed, strict=True):
             runs, slow = measure.timed(run, long, seed)
             equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
             theirs = warm._design.label(*reduced_form(equations), ("chain", "draw"))

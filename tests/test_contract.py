@@ -148,14 +148,16 @@ def test_nothing_unpublished_reaches_a_backtests_forecast(name):
 
 
 def test_every_kernel_lowers_for_cuda(fit, x64):
-    for target in list(fit._targets().values())[-1:]:
-        state, problem = start_states(target, fit._settings)[0], target.problem
-        if target.complete:
-            problem = target.complete(problem, state)
-        traced = run_chunk.trace(target.kernel, make_key(0), state, problem, np.arange(3), 1.0)
-        code = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert "lapack" not in code
-        assert "callback" not in code
+    if isinstance(fit.model, bv.ThresholdVAR):
+        pytest.skip("its draws are exact, so it has no kernel")
+    *_, target = fit._targets().values()
+    state, problem = start_states(target, fit._settings)[0], target.problem
+    if target.complete:
+        problem = target.complete(problem, state)
+    traced = run_chunk.trace(target.kernel, make_key(0), state, problem, np.arange(3), 1.0)
+    code = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "lapack" not in code
+    assert "callback" not in code
 
 
 def test_the_report_keeps_names_as_text_and_its_code_makes_the_fit_again(
