@@ -58,8 +58,8 @@ def require(frame: pd.DataFrame, names: Sequence[str], option: str) -> None:
 def refuse_calendar(frame: pd.DataFrame) -> None:
     """Refuse to model, by default, a column that only counts years, quarters or months."""
     for name, column in frame.items():
-        counts = column.dtype.kind in "iuf" and (column % 1 == 0).all()
-        if counts and str(name).lower() in ("year", "quarter", "month"):
+        named = str(name).lower() in ("year", "quarter", "month")
+        if named and column.dtype.kind in "iuf" and (column % 1 == 0).all():
             raise DataError(
                 f"Column {name!r} looks like part of the dates. Move it to the index, as bv.read_table "
                 "does with a file; or name the columns to model in variables=."

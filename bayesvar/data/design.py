@@ -37,6 +37,8 @@ class Design:
         self.k = 1 + self.q + self.p * self.m
         self.latent = int(sample.indicator is not None)  # how many variables are latent
         self.order = np.roll(np.arange(self.m), self.latent)  # inside position -> outside position
+        # The way back. Without a latent variable it is a slice, which copies nothing.
+        self._back = np.argsort(self.order) if self.latent else slice(None)
 
     @cached_property
     def values(self) -> NDArray:
@@ -116,15 +118,15 @@ class Design:
         linear, constant = self.coefficient_map()
         converted = linear @ coefficients
         converted *= self.scale
-        converted += constant
+        converted[..., 0, :] += constant[0]
         labelled = self.name(converted, dims)
-        back = np.argsort(self.order)
+        back = self._back
         covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
         return labelled.assign(covariance=((*dims, "equation", "variable"), covariance))
 
     def name(self, coefficients: NDArray, dims: tuple[str, ...]) -> xr.Dataset:
         """Split ``coefficients (*dims, k, m)`` into named arrays, in the user's order."""
-        back, names = np.argsort(self.order), self.sample.names
+        back, names = self._back, self.sample.names
         matrix = coefficients[..., back].mT
         named = xr.Dataset(
             {"intercept": ((*dims, "equation"), matrix[..., 0])},

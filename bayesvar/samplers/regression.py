@@ -19,6 +19,9 @@ from numpy.typing import NDArray
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers import linalg
 from bayesvar.samplers.gamma import draw_gamma
+from bayesvar.samplers.runtime import in_threads
+
+_BATCH = 500
 
 
 def cross_products(rows: Array, weights: Array) -> Array:
@@ -128,5 +131,16 @@ def draw_from_prior(
 def reduced_form(equations: NDArray) -> tuple[NDArray, NDArray]:
     """Return coefficients ``(..., k, m)`` and covariances ``(..., m, m)`` of stored draws."""
     m = equations.shape[-1]
-    root = np.linalg.inv(equations[..., -m:, :])
-    return -equations[..., :-m, :] @ root, root.swapaxes(-1, -2) @ root
+    flat = equations.reshape(-1, *equations.shape[-2:])
+    coefficients, covariances = np.empty(flat[:, :-m].shape), np.empty(flat[:, -m:].shape)
+
+    def reduce(first: int) -> None:
+        part = slice(first, first + _BATCH)
+        root = np.linalg.inv(flat[part, -m:])
+        np.matmul(flat[part, :-m], -root, out=coefficients[part])
+        np.matmul(root.mT, root, out=covariances[part])
+
+    in_threads(reduce, range(0, len(flat), _BATCH))
+    return coefficients.reshape(equations[..., :-m, :].shape), covariances.reshape(
+        *equations.shape[:-2], m, m
+    )
