@@ -107,9 +107,8 @@ def chain(problem: dict, tune: int, draws: int, seed: tuple) -> dict[str, np.nda
             ratio -= of_scale(scale) + _log_inverse_wishart(new[None], size * scale, size + m + 1)
             if ratio > -rng.exponential():
                 scale, accepted[3] = new, 1
-            for j in range(
-                3
-            ):  # walks on the logs, which mix at least as well as the paper's gammas
+            # Walks on the logs, which mix at least as well as the paper's gammas.
+            for j in range(3):
                 new = gammas * np.exp(np.eye(3)[j] * math.exp(widths[j]) * rng.standard_normal())
                 if of_gamma(j, new) - of_gamma(j, gammas) > -rng.exponential():
                     gammas, accepted[j] = new, 1

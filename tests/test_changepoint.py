@@ -34,6 +34,7 @@ def test_data_without_a_break_give_one_regime(no_break):
     assert no_break.regime_count()["posterior"].idxmax() == 1
     assert no_break.diagnostics.ok
     assert no_break.break_dates().empty
+    assert no_break.forecast(2, origin="1950").break_probability().eq(0).all()
     assert no_break.posterior.sizes["regime"] == 1
     assert no_break.given(regimes=3).posterior.sizes["regime"] == 3
     with pytest.raises(bv.ModelError, match="regimes must be one of"):

@@ -62,9 +62,8 @@ def test_closed_form_probabilities_are_equation_2_11_and_equal_simulated_ones(da
     var = VAR(data[NAMES].to_numpy()[2:]).fit(2)
     spread = np.append(data["term_spread"][-4:], var.forecast(data[NAMES].to_numpy()[-2:], 8)[:, 0])
     responses = np.pad(var.ma_rep(8)[:, 0], ((4, 0), (0, 0)))
-    for h, probability in enumerate(
-        forecast.probability(), 1
-    ):  # the first two precede the first lag
+    # The first two precede the first lag.
+    for h, probability in enumerate(forecast.probability(), 1):
         mean = estimates["probit_intercept"] + estimates["probit_coefficients"] @ spread[[h, h - 1]]
         loadings = np.array(
             [estimates["probit_coefficients"] @ responses[[j + 1, j]] for j in range(h)]

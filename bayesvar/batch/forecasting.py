@@ -112,9 +112,8 @@ def _save_figure(forecast: Forecast, path: Path) -> None:
     names = forecast._sample.names
     figure = forecast.plot(names if len(names) <= 12 else [*names[:11], names[-1]])
     with atomic(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph"
-        )  # the report shows such a name in the browser's fonts
+        # The report shows such a name in the browser's fonts.
+        warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(temporary, dpi=130)
     plt.close(figure)
 

@@ -191,9 +191,8 @@ def _one_line(message: Warning | str, *details: Any, **more: Any) -> None:
 def main() -> None:
     """Run the command line, turning the user's mistakes into one line each."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # for a name that the terminal cannot show
+        # For a name that the terminal cannot show.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _one_line

@@ -142,9 +142,8 @@ class _Test:
     def _by_fixed_regressors(
         self, rng: np.random.Generator, null: Null, size: int, robust: bool
     ) -> Split:
-        if (
-            self.alternative == "variance"
-        ):  # the squares are the responses, and a constant the regressor
+        # The squares are the responses, and a constant the regressor.
+        if self.alternative == "variance":
             squares = null.errors[:, self.block] ** 2
             drawn = (bootstrap.scaled if robust else bootstrap.resampled)(
                 rng, squares - squares.mean(0), size

@@ -65,9 +65,8 @@ def _on_cluster(client: Any, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
 
 def _settle(parent: int, own_cores: list[int]) -> None:
     """Keep a new worker to its cores, and end it if whoever started it is killed."""
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C reaches the whole group; the parent answers
+    # Ctrl-C reaches the whole group; the parent answers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     if own_cores:
         os.sched_setaffinity(0, own_cores)
 

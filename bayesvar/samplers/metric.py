@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from bayesvar.samplers.runtime import Tensor
@@ -110,9 +111,8 @@ def learn_metric(draws: NDArray, order: int) -> Metric:
     """Fit a metric to ``draws (count, n)``, regressing each entry on the ``order`` before it."""
     count, size = draws.shape
     centred = (draws - draws.mean(0)).T
-    windows = np.lib.stride_tricks.sliding_window_view(
-        np.pad(centred, ((order, 0), (0, 0))), order + 1, axis=0
-    )  # (n, count, order + 1)
+    padded = np.pad(centred, ((order, 0), (0, 0)))
+    windows = sliding_window_view(padded, order + 1, axis=0)  # (n, count, order + 1)
     # A few imaginary unit-variance draws keep a short or stuck run from giving a singular fit.
     moments = (windows.swapaxes(1, 2) @ windows + 2 * np.eye(order + 1)) / (count + 2)
     last = np.linalg.inv(moments)[:, -1]

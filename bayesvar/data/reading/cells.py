@@ -96,9 +96,8 @@ def _split(text: str, separator: str) -> Any:
 
 def _text(text: str) -> Grid:
     limits.within("It", max(text.count("\n"), text.count("\r")), limits.ROWS, "rows", _SMALLER)
-    text = re.sub(
-        r'^"?sep=.?"?(?=[\r\n])', "", text
-    )  # Excel's hint says nothing that the rest does not
+    # Excel's hint says nothing that the rest does not.
+    text = re.sub(r'^"?sep=.?"?(?=[\r\n])', "", text)
     try:
         sample = text[: max(100_000, 3 * text.find("\n"))]
         split = {s: sum(len(row) > 1 for row in _split(sample, s)) for s in "\t;|,"}

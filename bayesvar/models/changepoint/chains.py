@@ -58,9 +58,8 @@ class Chains:
         """Return the problem with the table of a chain's guide."""
         key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(state.guide))
         if problem.log_counts[1:].max(initial=-np.inf) < 0 and self._tables:
-            return problem._replace(
-                table=next(iter(self._tables.values()))
-            )  # one regime needs none
+            # One regime needs none.
+            return problem._replace(table=next(iter(self._tables.values())))
         if key not in self._tables:
             with double_precision():
                 table = partitions.tabulate(
