@@ -20,9 +20,9 @@ from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.runtime import Tensor
 
 _TARGET_ACCEPTANCE = 0.9  # high, or the steps are too coarse to stop near a quarter orbit
-# Two attempts at the global move. The second reaches the mode in which a regime of a few periods
-# and a calm one together draw Omega0 towards singularity.
-_CARRIES = Carry(share=np.array([1.0, 2.0]), steps=np.array([2, 16]))
+# Three attempts at the global move. The last two reach, and leave, the mode in which a regime of a
+# few periods and a calm one together draw Omega0 towards singularity; it is the slowest to mix.
+_CARRIES = Carry(share=np.array([1.0, 2.0, 2.0]), steps=np.array([2, 16, 16]))
 
 
 class State(NamedTuple):
@@ -138,7 +138,7 @@ class ChangePointKernel:
             attempt,
             Point(state.edges, roots, state.position),
             (
-                jax.random.split(keys[2], 1 + self.hierarchical),
+                jax.random.split(keys[2], len(_CARRIES.share) if self.hierarchical else 1),
                 _CARRIES if self.hierarchical else None,
             ),
         )
