@@ -189,7 +189,9 @@ class QualVARKernel:
         moved, acceptance = accept(
             accept_key, after - before + path.kinetic_gain, proposed, current
         )
-        record = {"probe": path.probe, "force": path.force, "n_steps": path.steps}
+        # A trajectory that diverged has no finite end, and a fit refuses records that are not finite.
+        probe, force = (jnp.where(acceptance > 0, a, 0.0) for a in (path.probe, path.force))
+        record = {"probe": probe, "force": force, "n_steps": path.steps}
         return current, moved, record | {"acceptance_rate": acceptance}
 
     def _given_parameters(
