@@ -15,7 +15,7 @@ from bayesvar.samplers import (
     qualvar,
     stability,
 )
-from bayesvar.samplers.metric import covariance_of, learn_metric, sharpened, unit_metric
+from bayesvar.samplers.metric import covariance_of, diagonal_metric, learn_metric, sharpened
 from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.series import Series
 from tests.monte_carlo import assert_mean, drift, side_by_side, stacked
@@ -271,7 +271,7 @@ def test_gradients_reveal_a_stiff_direction_that_few_draws_cannot_resolve():
     rng, size = np.random.default_rng(5), 20
     precision = np.eye(size) + 30 * np.ones((size, size)) / size
     points = rng.multivariate_normal(np.zeros(size), np.linalg.inv(precision), 300)
-    metric = sharpened(unit_metric(size), points, -points @ precision)
+    metric = sharpened(diagonal_metric(np.ones(size)), points, -points @ precision)
     ours, plain = (
         np.linalg.eigvals(c @ precision).real for c in (metric.covariance, np.cov(points.T))
     )

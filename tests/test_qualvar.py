@@ -226,3 +226,14 @@ def test_a_trajectory_that_diverges_is_only_rejected(data, monkeypatch):
     wild = MODEL.fit(data, draws=5, tune=0, seed=1)
     assert (wild.sample_stats["acceptance_rate"] == 0).all()
     assert np.isfinite(wild.posterior["latent"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_with_many_variables_no_chain_loses_its_tightness_at_the_start():
+    model, unit = bv.QualVAR(indicator="event", lags=2), np.eye(20)
+    truth = {"intercept": np.zeros(20), "coefficients": [0.6 * unit, 0.1 * unit]}
+    data = model.simulate(truth | {"covariance": 0.7 * unit + 0.3}, 200, seed=1)
+    fit = model.fit(data, draws=100, tune=200, chains=40, seed=1)
+    logs = np.log(fit.posterior["tightness"])
+    assert np.ptp(logs.mean("draw").to_numpy()) < 2 * logs.std("draw").median()

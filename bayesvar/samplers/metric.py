@@ -102,9 +102,9 @@ def _assemble(whitening: NDArray, directions: NDArray) -> Metric:
     return dense_metric(covariance_of(metric)) if size <= _DENSE_UP_TO else metric
 
 
-def unit_metric(size: int) -> Metric:
-    """Return the metric that changes nothing."""
-    return _assemble(np.ones((size, 1)), np.zeros((_RANK, size)))
+def diagonal_metric(deviations: NDArray) -> Metric:
+    """Return the metric of independent velocities."""
+    return _assemble(1 / deviations[:, None], np.zeros((_RANK, len(deviations))))
 
 
 def learn_metric(draws: NDArray, order: int) -> Metric:

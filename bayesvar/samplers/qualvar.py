@@ -19,7 +19,7 @@ from bayesvar.samplers import latent_coordinates as coordinates
 from bayesvar.samplers import latent_gibbs, latent_gradient, student
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.hamiltonian import trajectory
-from bayesvar.samplers.metric import DenseMetric, Metric, learn_metric, sharpened, unit_metric
+from bayesvar.samplers.metric import DenseMetric, Metric, diagonal_metric, learn_metric, sharpened
 from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor, select
 from bayesvar.samplers.series import Series, draw_missing, scatter_missing
@@ -30,6 +30,7 @@ _TARGET_ACCEPTANCE = 0.8
 _DURATION = 3.0
 _TUNING_DURATION = 1.2  # enough to learn the metric and the step size
 _BRIEF_SHARE = 0.8  # of tuning sweeps, which stop after the joint move
+_FEW_STEPS = 8
 _SOUND = (
     0.1  # a trajectory less acceptable than this went astray, and tuning does not learn from it
 )
@@ -90,7 +91,10 @@ class QualVARKernel:
         first_lag = series.deterministic.shape[1]
         equations[first_lag : first_lag + m] = -rng.uniform(0.3, 0.9) * np.eye(m)
         log_tightness = prior.log_tightness_mean + self.sample_tightness * rng.normal(scale=0.7)
-        metric = unit_metric(len(labels) + len(log_gaps) + self.sample_tightness)
+        # Every shrunk coefficient pulls on the tightness. With many, a first step of the usual size
+        # would throw it so far that the chain could not come back.
+        of_tightness = [(1 + m * float(prior.shrunk)) ** -0.5] * self.sample_tightness
+        metric = diagonal_metric(np.append(np.ones(len(labels) + len(log_gaps)), of_tightness))
         tails = student.start_tails(rng, series, self.student)
         return State(values, log_gaps, log_tightness, equations, np.log(0.1), metric, tails)
 
@@ -114,7 +118,10 @@ class QualVARKernel:
 
         duration = jnp.where(gain > 0, _TUNING_DURATION, _DURATION)
         current, moved, record = self._joint_move(joint_key, state, problem, duration)
-        brief = self_contained & (gain > 0) & (jax.random.uniform(choice_key) < _BRIEF_SHARE)
+        # A chain that is still far out needs the Gibbs sweep to bring it in.
+        settled = (record["n_steps"] <= _FEW_STEPS) & (record["acceptance_rate"] > _SOUND)
+        chosen = jax.random.uniform(choice_key) < _BRIEF_SHARE
+        brief = self_contained & (gain > 0) & settled & chosen
         drawn, record["stable_share"] = jax.lax.cond(
             brief,
             lambda: (self._placed(state, moved, problem), jnp.ones(())),
