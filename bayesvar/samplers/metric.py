@@ -19,6 +19,7 @@ from bayesvar.samplers.runtime import Tensor
 _BLOCK = 32  # the filter remembers between one and two blocks of periods
 _RANK = 16
 _TRUST = 0.3  # imaginary draws for each dimension
+_WILD = 30.0  # deviations; a chain that is lost gives values that would leave a singular metric
 _DENSE_UP_TO = 300  # one dense product is quicker than several structured ones
 
 
@@ -139,6 +140,7 @@ def sharpened(metric: DenseMetric, points: NDArray, gradients: NDArray) -> Dense
 
     def spread(values: NDArray) -> NDArray:
         # Imaginary draws leave the metric as it was in directions that a short run has not seen.
+        values = np.clip(values - values.mean(0), -_WILD, _WILD)
         centred = values - values.mean(0)
         return (centred.T @ centred + _TRUST * size * np.eye(size)) / (count + _TRUST * size)
 
