@@ -149,7 +149,9 @@ def sharpened(metric: DenseMetric, points: NDArray, gradients: NDArray) -> Dense
     factor = np.linalg.cholesky(spread(gradients @ root))
     variances, directions = np.linalg.eigh(factor.T @ of_points @ factor)
     half = root @ np.linalg.solve(factor.T, directions * variances**0.25)
-    return dense_metric(half @ half.T)
+    # Far from normal, that balance leaves the widest direction much wider than the metric. Scaling
+    # the metric up then makes each trajectory long enough to cross it.
+    return dense_metric(half @ half.T * np.clip(np.sqrt(variances[-1]) / 2, 1, 9))
 
 
 def _leading_directions(whitened: NDArray) -> tuple[NDArray, NDArray]:
