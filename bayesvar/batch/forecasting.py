@@ -94,12 +94,11 @@ def forecast_job(
         notes.append(
             f"The sample ends in {whole.index[-1]}, the last period that has every variable."
         )
-    for name, column in model._prepare(whole).observed.items():
-        if set(column.dropna()) == {0, 1}:
-            notes.append(
-                f"{name!r} is made of 0 and 1, but is modelled as a number like any other. To leave it "
-                "out, set variables; for its probability, make it the indicator of qualvar."
-            )
+    for name in columns.binary_names(model._prepare(whole).observed):
+        notes.append(
+            f"{name!r} is made of 0 and 1, but is modelled as a number like any other. To leave it "
+            "out, set variables; for its probability, make it the indicator of qualvar."
+        )
     future = (
         exogenous_values(exogenous, following(whole.index, horizon), table) if exogenous else None
     )

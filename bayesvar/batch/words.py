@@ -94,7 +94,7 @@ def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Any:
 
 
 def _indicator(table: pd.DataFrame) -> str:
-    binary = [name for name, column in table.items() if set(column.dropna()) == {0, 1}]
+    binary = columns.binary_names(table)
     if "recession" in table or len(binary) == 1:
         return "recession" if "recession" in table else binary[0]
     found = f"{listing(map(repr, binary))} are all" if binary else "no column is"

@@ -55,6 +55,11 @@ def require(frame: pd.DataFrame, names: Sequence[str], option: str) -> None:
             )
 
 
+def binary_names(frame: pd.DataFrame) -> list[str]:
+    """Return the columns that are made of 0 and 1."""
+    return [name for name, column in frame.items() if set(column.dropna()) == {0, 1}]
+
+
 def refuse_calendar(frame: pd.DataFrame) -> None:
     """Refuse to model, by default, a column that only counts years, quarters or months."""
     for name, column in frame.items():

@@ -31,9 +31,8 @@ _DURATION = 3.0
 _TUNING_DURATION = 1.2  # enough to learn the metric and the step size
 _BRIEF_SHARE = 0.8  # of tuning sweeps, which stop after the joint move
 _FEW_STEPS = 8
-_SOUND = (
-    0.1  # a trajectory less acceptable than this went astray, and tuning does not learn from it
-)
+# A trajectory less acceptable than this went astray, and tuning does not learn from it.
+_SOUND = 0.1
 
 
 class Problem(NamedTuple):

@@ -114,7 +114,7 @@ def make_plan(
     frame = _used(frame, named, indicators, asked)
 
     early = frame.iloc[: origins[0] + 1].drop(columns=list(ahead), errors="ignore")
-    labels = indicators or [name for name, c in early.items() if set(c.dropna()) == {0, 1}]
+    labels = indicators or columns.binary_names(early)
     if whole_number("label_lag", label_lag, 0):
         lags = dict.fromkeys(sorted(labels), int(label_lag)) | lags
     _check_exogenous(named, set(ahead) - {*revised, *(name for name in lags if lags[name])})

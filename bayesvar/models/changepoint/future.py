@@ -25,9 +25,8 @@ class Outlook(NamedTuple):
 class ChangePointForecast(Forecast):
     """A `Forecast` that allows for breaks within its horizon."""
 
-    _break_probability: NDArray | float = (
-        0.0  # from an origin within the sample, the regime is held
-    )
+    # From an origin within the sample, the regime is held.
+    _break_probability: NDArray | float = 0.0
 
     def break_probability(self) -> pd.Series:
         """Return the probability that a new regime has begun by each period of the forecast."""
