@@ -12,14 +12,13 @@ from bayesvar.errors import ConvergenceWarning, DataError, ModelError
 
 if TYPE_CHECKING:
     from bayesvar import datasets, events, priors
+    from bayesvar.backtesting.result import Backtest
+    from bayesvar.backtesting.run import backtest
     from bayesvar.batch.run import run_batch
+    from bayesvar.comparison import compare
     from bayesvar.data.preparation import prepare
     from bayesvar.data.reading.table import read_table
-    from bayesvar.evaluation.backtesting.result import Backtest
-    from bayesvar.evaluation.backtesting.run import backtest
-    from bayesvar.evaluation.comparison import compare
-    from bayesvar.evaluation.loading import load
-    from bayesvar.evaluation.nonlinearity import break_test, threshold_test
+    from bayesvar.loading import load
     from bayesvar.models.bvar import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
     from bayesvar.models.probit.direct import DirectProbit
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from bayesvar.models.probit.qrvar import QRVAR
     from bayesvar.models.qualvar import QualVAR
     from bayesvar.models.threshold.model import ThresholdVAR
+    from bayesvar.nonlinearity.tests import break_test, threshold_test
     from bayesvar.reporting.page import report
     from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
@@ -65,24 +65,24 @@ __all__ = [
 _HOMES = {
     "BVAR": "models.bvar",
     "ChangePointVAR": "models.changepoint.model",
-    "compare": "evaluation.comparison",
+    "compare": "comparison",
     "DirectProbit": "models.probit.direct",
     "ProbVAR": "models.probit.probvar",
     "QRVAR": "models.probit.qrvar",
     "ThresholdVAR": "models.threshold.model",
-    "break_test": "evaluation.nonlinearity",
-    "threshold_test": "evaluation.nonlinearity",
+    "break_test": "nonlinearity.tests",
+    "threshold_test": "nonlinearity.tests",
     "Responses": "results.responses",
     "Fit": "results.fit",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar",
-    "load": "evaluation.loading",
-    "backtest": "evaluation.backtesting.run",
+    "load": "loading",
+    "backtest": "backtesting.run",
     "prepare": "data.preparation",
     "read_table": "data.reading.table",
     "report": "reporting.page",
     "run_batch": "batch.run",
-    "Backtest": "evaluation.backtesting.result",
+    "Backtest": "backtesting.result",
 }
 
 

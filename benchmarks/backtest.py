@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 import bayesvar as bv
-from bayesvar.evaluation.backtesting.plan import make_plan
-from bayesvar.evaluation.backtesting.run import run_plan
-from bayesvar.evaluation.checkpoint import Checkpoint
-from bayesvar.evaluation.workers import Executor, Jobs, Processes, attempt
+from bayesvar.backtesting.plan import make_plan
+from bayesvar.backtesting.run import run_plan
+from bayesvar.execution.checkpoint import Checkpoint
+from bayesvar.execution.workers import Executor, Jobs, Processes, attempt
 from bayesvar.models.base import checked_settings
 from benchmarks import measure
 from benchmarks.measure import Row

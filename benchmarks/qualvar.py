@@ -9,7 +9,7 @@ import xarray as xr
 
 import bayesvar as bv
 from bayesvar.results.diagnostics import MIN_ESS
-from bayesvar.samplers.regression import reduced_form
+from bayesvar.samplers.steps.regression import reduced_form
 from benchmarks import measure, numpy_qualvar
 from benchmarks.measure import CHAINS, Row
 

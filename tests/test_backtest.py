@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayesvar as bv
-from bayesvar.evaluation.backtesting import job, rows
-from bayesvar.evaluation.checkpoint import fingerprint
+from bayesvar.backtesting import job, rows
+from bayesvar.execution.checkpoint import fingerprint
 from bayesvar.results import storage
 from bayesvar.results.diagnostics import flatten
 from bayesvar.samplers.driver import Settings, run_chunk

@@ -15,7 +15,7 @@ from distributed import Client
 import bayesvar as bv
 from bayesvar.batch.forecasting import ForecastJob
 from bayesvar.batch.jobs import make_jobs
-from bayesvar.evaluation.workers import Failure, executor
+from bayesvar.execution.workers import Failure, executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
 

@@ -13,8 +13,8 @@ from bayesvar.samplers.changepoint import global_move, hyperparameters, partitio
 from bayesvar.samplers.changepoint.kernel import ChangePointKernel, State
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import Meta
-from bayesvar.samplers.metric import dense_metric
 from bayesvar.samplers.runtime import make_key
+from bayesvar.samplers.steps.metric import dense_metric
 from tests.monte_carlo import assert_within, drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")

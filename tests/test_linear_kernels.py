@@ -6,18 +6,13 @@ import pytest
 from scipy import signal, stats
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import (
-    bvar,
-    collapsed,
-    latent_coordinates,
-    latent_gibbs,
-    latent_gradient,
-    qualvar,
-    stability,
-)
-from bayesvar.samplers.metric import covariance_of, diagonal_metric, learn_metric, sharpened
+from bayesvar.samplers.bvar import kernel as bvar
+from bayesvar.samplers.qualvar import kernel as qualvar
+from bayesvar.samplers.qualvar import latent_coordinates, latent_gibbs, latent_gradient
 from bayesvar.samplers.runtime import make_key
-from bayesvar.samplers.series import Series
+from bayesvar.samplers.steps import collapsed, stability
+from bayesvar.samplers.steps.metric import covariance_of, diagonal_metric, learn_metric, sharpened
+from bayesvar.samplers.steps.series import Series
 from tests.monte_carlo import assert_mean, drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")

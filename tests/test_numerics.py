@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesvar.samplers import latent_coordinates, linalg, truncated_normal
-from bayesvar.samplers.gamma import draw_gamma
+from bayesvar.samplers.qualvar import latent_coordinates
 from bayesvar.samplers.runtime import double_precision, make_key
+from bayesvar.samplers.steps import linalg, truncated_normal
+from bayesvar.samplers.steps.gamma import draw_gamma
 from tests.monte_carlo import FALSE_ALARM
 
 FRACTIONS = np.array([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])

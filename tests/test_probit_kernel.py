@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import expit, log_ndtr, ndtr
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import probit
-from bayesvar.samplers.metric import dense_metric
+from bayesvar.samplers.probit import kernel as probit
+from bayesvar.samplers.steps.metric import dense_metric
 from tests.monte_carlo import drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -14,7 +14,12 @@ LAYERS = [
     "cli",
     "batch",
     "reporting",
-    "evaluation",
+    "loading",
+    "comparison",
+    "nonlinearity",
+    "backtesting",
+    "execution",
+    "catalogue",
     "models",
     "results",
     "events",
@@ -42,7 +47,8 @@ def imported(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     allowed = {*LAYERS[LAYERS.index(layer) :], "errors", "_version"}
-    for path in (ROOT / "bayesvar" / layer).rglob("*.py"):
+    home = ROOT / "bayesvar" / layer
+    for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
         used = {parts[1] for parts in imported(path) if parts[0] == "bayesvar"}
         assert used <= allowed, path
 

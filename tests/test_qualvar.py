@@ -6,7 +6,7 @@ import pytest
 
 import bayesvar as bv
 from bayesvar.samplers.driver import start_states
-from bayesvar.samplers.qualvar import QualVARKernel
+from bayesvar.samplers.qualvar.kernel import QualVARKernel
 from tests import real_data
 from tests.monte_carlo import assert_mean, assert_within, mean_and_error
 

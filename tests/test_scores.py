@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn import metrics
 
 import bayesvar as bv
-from bayesvar.evaluation.backtesting import rows, significance
+from bayesvar.backtesting import rows, significance
 from tests.monte_carlo import assert_within
 
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bayesvar.backtesting.plan import Plan, make_plan
+from bayesvar.backtesting.pools import WEIGHTS
+from bayesvar.backtesting.result import Backtest
+from bayesvar.backtesting.run import run_plan
 from bayesvar.batch.forecasting import fitted_span
 from bayesvar.batch.words import Source, check_words, keywords, make_event, read_vintage_files
 from bayesvar.errors import ModelError, one_of, texts
-from bayesvar.evaluation.backtesting.plan import Plan, make_plan
-from bayesvar.evaluation.backtesting.pools import WEIGHTS
-from bayesvar.evaluation.backtesting.result import Backtest
-from bayesvar.evaluation.backtesting.run import run_plan
-from bayesvar.evaluation.checkpoint import Checkpoint
-from bayesvar.evaluation.workers import Executor
+from bayesvar.execution.checkpoint import Checkpoint
+from bayesvar.execution.workers import Executor
 from bayesvar.reporting.page import report
 from bayesvar.results.files import csv_text, write_text
 from bayesvar.samplers.driver import Settings

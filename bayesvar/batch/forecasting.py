@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from bayesvar.backtesting.job import usable
 from bayesvar.batch.words import Source
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
 from bayesvar.errors import ModelError, switch, whole_number
-from bayesvar.evaluation.backtesting.job import usable
 from bayesvar.models.estimation import Estimable
 from bayesvar.plots.series import FAN
 from bayesvar.reporting.page import report

@@ -11,7 +11,7 @@ from bayesvar.batch.backtesting import BacktestJob, backtest_job
 from bayesvar.batch.forecasting import ForecastJob, forecast_job
 from bayesvar.batch.words import Source, check_words, make_model, read_source
 from bayesvar.errors import DataError, ModelError
-from bayesvar.evaluation.checkpoint import file_name
+from bayesvar.execution.checkpoint import file_name
 from bayesvar.models.base import checked_settings
 
 Job = ForecastJob | BacktestJob

@@ -13,8 +13,8 @@ from bayesvar.batch.backtesting import BacktestJob
 from bayesvar.batch.forecasting import ForecastJob
 from bayesvar.batch.jobs import Job, make_jobs, read_description
 from bayesvar.errors import listing
-from bayesvar.evaluation.checkpoint import Checkpoint, fingerprint
-from bayesvar.evaluation.workers import Executor, Failure, attempt, executor, usual_workers
+from bayesvar.execution.checkpoint import Checkpoint, fingerprint
+from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
 from bayesvar.models.base import resolve_seed
 from bayesvar.results.files import atomic, csv_text, write_text
 from bayesvar.samplers.driver import progress_bar

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayesvar import datasets, events, priors
+from bayesvar.catalogue import MODELS
 from bayesvar.data import columns
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading.table import read_table
 from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, texts
-from bayesvar.models.catalogue import MODELS
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {

@@ -114,8 +114,8 @@ def backtest(
     """Run or resume a backtest, and return what failed."""
     from bayesvar.batch.backtesting import FILES, backtest_job
     from bayesvar.batch.words import read_source
-    from bayesvar.evaluation.checkpoint import Checkpoint
-    from bayesvar.evaluation.workers import executor, usual_workers
+    from bayesvar.execution.checkpoint import Checkpoint
+    from bayesvar.execution.workers import executor, usual_workers
 
     paths, source = _free([output / name for name in FILES], manner), read_source(data)
     models, kept = _models(parsing.names(kinds), options, source), Checkpoint(output / "checkpoint")
@@ -160,7 +160,7 @@ def report(
 ) -> None:
     """Write the page of a saved fit or backtest."""
     from bayesvar.data.reading.table import read_table
-    from bayesvar.evaluation.loading import load
+    from bayesvar.loading import load
     from bayesvar.reporting import page
 
     paths = _free([output or file.with_suffix(".html")], manner)

@@ -20,9 +20,10 @@ from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
-from bayesvar.samplers import bvar, regression
+from bayesvar.samplers.bvar import kernel as bvar
 from bayesvar.samplers.driver import Records, Run, Target
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
+from bayesvar.samplers.steps import conjugate, regression
 
 _BLOCK_NUMBERS = 2_000_000
 # So many independent draws cannot fail the checks by chance, so none is made until someone asks.
@@ -59,11 +60,11 @@ class BVARFit(LinearFit):
         return rows.T @ rows
 
     @cached_property
-    def _table(self) -> bvar.TightnessTable | None:
+    def _table(self) -> conjugate.TightnessTable | None:
         if not self._samples_tightness:
             return None
         with double_precision(), one_blas_thread():
-            return jax.device_get(bvar.tabulate_tightness(self._series, self._prior))
+            return jax.device_get(conjugate.tabulate_tightness(self._series, self._prior))
 
     def _targets(self) -> dict[str, Target]:
         kernel = bvar.GibbsKernel(self._samples_tightness, self._student)
@@ -132,7 +133,7 @@ class BVARFit(LinearFit):
         with double_precision():
             constant = regression.log_constant(prior, count, m, False, table is not None)
             if table is None:
-                integral = bvar.log_density(prior.log_tightness_mean, prior, moments, count, m)
+                integral = conjugate.log_density(prior.log_tightness_mean, prior, moments, count, m)
             else:
                 integral = table.log_integral
             value = float(constant + integral) + self._design.log_jacobian

@@ -23,11 +23,12 @@ from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tig
 from bayesvar.results import marginal_likelihood as evidence
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.forecast import Mixture
-from bayesvar.samplers import collapsed, regression, student
 from bayesvar.samplers.driver import Records
+from bayesvar.samplers.qualvar import latent_coordinates
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
-from bayesvar.samplers.series import Series
 from bayesvar.samplers.simulation import Law
+from bayesvar.samplers.steps import collapsed, regression, student
+from bayesvar.samplers.steps.series import Series
 
 ERRORS = ("normal", "student")
 LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with unit shocks
@@ -245,6 +246,7 @@ class LinearFit(StructuralFit):
                 self._series,
                 indicator and indicator.labels,
                 self._prior,
+                constrain=latent_coordinates.constrain,
                 sample_tightness=self._samples_tightness,
                 stable_only=stationary and not from_posterior,  # posterior draws are stable
             )

@@ -22,11 +22,12 @@ from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import Estimates, Normal
-from bayesvar.samplers import latent_coordinates, latent_gradient, qualvar
 from bayesvar.samplers.driver import Records, Target
-from bayesvar.samplers.metric import covariance_of, learn_metric
+from bayesvar.samplers.qualvar import kernel as qualvar
+from bayesvar.samplers.qualvar import latent_coordinates, latent_gradient
 from bayesvar.samplers.runtime import double_precision, one_blas_thread
-from bayesvar.samplers.stability import are_stable
+from bayesvar.samplers.steps.metric import covariance_of, learn_metric
+from bayesvar.samplers.steps.stability import are_stable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

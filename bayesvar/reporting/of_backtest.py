@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from bayesvar.evaluation.backtesting.result import Backtest
-from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY
+from bayesvar.backtesting.result import Backtest
+from bayesvar.backtesting.rows import AVERAGE, PROBABILITY
 from bayesvar.reporting import reproduction
 from bayesvar.reporting.parts import Page, Section, figure, paragraph, table
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import jinja2
 
+from bayesvar.backtesting.result import Backtest
 from bayesvar.errors import ModelError, whole_number
-from bayesvar.evaluation.backtesting.result import Backtest
 from bayesvar.reporting import of_backtest, of_fit
 from bayesvar.results.files import write_text
 from bayesvar.results.fit import Fit

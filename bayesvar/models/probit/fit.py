@@ -21,10 +21,11 @@ from bayesvar.priors.moments import conjugate_prior, samples_tightness
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
-from bayesvar.samplers import probit, regression
 from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.probit import kernel as probit
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 from bayesvar.samplers.simulation import Law
+from bayesvar.samplers.steps import regression
 
 
 def log_labels(index: NDArray, link: str) -> NDArray:

@@ -25,8 +25,8 @@ from bayesvar.results.estimates import Maximum
 from bayesvar.results.fit import DRAW_DIMS
 from bayesvar.results.forecast import Mixture, equal_mixture
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
-from bayesvar.samplers import regression
 from bayesvar.samplers.driver import Records, Run
+from bayesvar.samplers.steps import regression
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers import linalg
 from bayesvar.samplers.changepoint import hyperparameters, partitions, regimes, states
 from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta
-from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import linalg
+from bayesvar.samplers.steps.metropolis import accept
 
 
 class Point(NamedTuple):

@@ -13,13 +13,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from bayesvar.priors.hierarchy import HierarchyPrior
-from bayesvar.samplers import linalg
 from bayesvar.samplers.changepoint import states
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta, log_diagonal, log_multigamma
-from bayesvar.samplers.hamiltonian import trajectory
-from bayesvar.samplers.metric import Metric
-from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import linalg
+from bayesvar.samplers.steps.hamiltonian import trajectory
+from bayesvar.samplers.steps.metric import Metric
+from bayesvar.samplers.steps.metropolis import accept
 
 _DURATION = 1.4  # a longer one overshoots, and then the spread mixes worse than the mean
 

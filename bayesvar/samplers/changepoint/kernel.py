@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from bayesvar.samplers import linalg
 from bayesvar.samplers.changepoint import hyperparameters, partitions, regimes, states
 from bayesvar.samplers.changepoint.global_move import Carry, Point, global_move
 from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import linalg
+from bayesvar.samplers.steps.metric import DenseMetric, dense_metric, sample_metric
 
 _TARGET_ACCEPTANCE = 0.9  # high, or the steps are too coarse to stop near a quarter orbit
 # Three attempts at the global move. The last two reach, and leave, the mode in which a regime of a

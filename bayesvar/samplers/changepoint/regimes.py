@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bayesvar.samplers import linalg
-from bayesvar.samplers.regression import draw_equations
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import linalg
+from bayesvar.samplers.steps.regression import draw_equations
 
 
 class Meta(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bayesvar.samplers.gamma import draw_gamma
+from bayesvar.samplers.steps.gamma import draw_gamma
 
 
 def transitions(edges: Array, shortest: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from bayesvar.evaluation.backtesting.rows import LEVELS, QUANTILES, SCORED, VALUE
+from bayesvar.backtesting.rows import LEVELS, QUANTILES, SCORED, VALUE
 
 WEIGHTS = ("equal", "log_score", "optimal")
 _ITERATIONS = 200

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesvar import events as event_tools
+from bayesvar.backtesting import rows
+from bayesvar.backtesting.information import Information, read_vintages
+from bayesvar.backtesting.job import Job, Origin, usable
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import check_regular, following, matching, ordinals
 from bayesvar.errors import DataError, ModelError, listing, one_of, texts, whole_number
-from bayesvar.evaluation.backtesting import rows
-from bayesvar.evaluation.backtesting.information import Information, read_vintages
-from bayesvar.evaluation.backtesting.job import Job, Origin, usable
 from bayesvar.models.base import Model, default_names
 from bayesvar.models.estimation import Estimable
 from bayesvar.models.probit.direct import DirectProbit

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers.metric import Metric
+from bayesvar.samplers.steps.metric import Metric
 
 _MAX_STEPS = 200
 

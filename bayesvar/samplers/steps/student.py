@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bayesvar.samplers.gamma import draw_gamma
-from bayesvar.samplers.series import Series, regression_rows
-from bayesvar.samplers.slice_sampling import slice_step
+from bayesvar.samplers.steps.gamma import draw_gamma
+from bayesvar.samplers.steps.series import Series, regression_rows
+from bayesvar.samplers.steps.slice_sampling import slice_step
 
 # The degrees of freedom are 2, so that variances exist, plus a gamma (Juárez and Steel 2010).
 LEAST, PRIOR_SHAPE, PRIOR_SCALE = 2.0, 2.0, 10.0

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from scipy.special import xlogy
 from scipy.stats import rankdata
 
-from bayesvar.evaluation.backtesting.rows import VALUE
+from bayesvar.backtesting.rows import VALUE
 
 
 def summarise(rows: pd.DataFrame, threshold: float, level: float) -> dict[str, float]:

@@ -4,6 +4,7 @@ A point is ``[path and cut point coordinates, missing cells, log tightness]``, e
 only if the model has it. This is what the marginal likelihood estimators integrate.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import latent_coordinates, regression
-from bayesvar.samplers.series import Series, anchor_log_density, regression_rows
-from bayesvar.samplers.stability import is_stable
+from bayesvar.samplers.steps import regression
+from bayesvar.samplers.steps.series import Series, anchor_log_density, regression_rows
+from bayesvar.samplers.steps.stability import is_stable
 
 
 def log_kernel(
@@ -26,7 +27,7 @@ def log_kernel(
     )
 
 
-@partial(jax.jit, static_argnames=("sample_tightness", "stable_only"))
+@partial(jax.jit, static_argnames=("constrain", "sample_tightness", "stable_only"))
 def log_densities(
     key: Array,
     points: Array,
@@ -34,11 +35,13 @@ def log_densities(
     labels: Array | None,
     prior: ConjugatePrior,
     *,
+    constrain: Callable[[Array, Array], tuple[Array, Array]] | None,
     sample_tightness: bool,
     stable_only: bool,
 ) -> Array:
     """Return the normalised log density of ``points (n, d)``.
 
+    ``constrain`` maps coordinates and ``labels`` to a latent path and its log Jacobian.
     With ``stable_only`` it is minus infinity where a draw of the parameters is unstable, which in
     expectation multiplies the density by the probability of stability.
     """
@@ -53,8 +56,8 @@ def log_densities(
         log_tightness = point[-1] if sample_tightness else prior.log_tightness_mean
         values = series.values.at[cells].set(point[path_size : len(point) - sample_tightness])
         adjustment = jnp.zeros(())
-        if labels is not None:
-            path, adjustment = latent_coordinates.constrain(point[:path_size], labels)
+        if constrain and labels is not None:
+            path, adjustment = constrain(point[:path_size], labels)
             values = values.at[:, 0].set(path)
             adjustment -= (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
         total, factor = log_kernel(values, log_tightness, series, prior, latent)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers import linalg, regression
 from bayesvar.samplers.runtime import select
+from bayesvar.samplers.steps import linalg, regression
 
 _SQUARINGS = 24  # resolves a root 1e-6 inside the unit circle
 _MAX_TRIES = 20

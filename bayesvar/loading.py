@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from bayesvar import priors
-from bayesvar.evaluation.backtesting.result import Backtest
-from bayesvar.models.catalogue import MODELS
+from bayesvar.backtesting.result import Backtest
+from bayesvar.catalogue import MODELS
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.results import storage
 

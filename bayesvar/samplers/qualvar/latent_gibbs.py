@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers import truncated_normal
-from bayesvar.samplers.series import Series, loadings, shocks_by_period
+from bayesvar.samplers.steps import truncated_normal
+from bayesvar.samplers.steps.series import Series, loadings, shocks_by_period
 
 
 def _conditional(

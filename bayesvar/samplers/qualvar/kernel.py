@@ -15,15 +15,22 @@ import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import latent_coordinates as coordinates
-from bayesvar.samplers import latent_gibbs, latent_gradient, student
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.hamiltonian import trajectory
-from bayesvar.samplers.metric import DenseMetric, Metric, diagonal_metric, learn_metric, sharpened
-from bayesvar.samplers.metropolis import accept
+from bayesvar.samplers.qualvar import latent_coordinates as coordinates
+from bayesvar.samplers.qualvar import latent_gibbs, latent_gradient
 from bayesvar.samplers.runtime import Tensor, select
-from bayesvar.samplers.series import Series, draw_missing, scatter_missing
-from bayesvar.samplers.stability import redraw_equations
+from bayesvar.samplers.steps import student
+from bayesvar.samplers.steps.hamiltonian import trajectory
+from bayesvar.samplers.steps.metric import (
+    DenseMetric,
+    Metric,
+    diagonal_metric,
+    learn_metric,
+    sharpened,
+)
+from bayesvar.samplers.steps.metropolis import accept
+from bayesvar.samplers.steps.series import Series, draw_missing, scatter_missing
+from bayesvar.samplers.steps.stability import redraw_equations
 
 _TARGET_ACCEPTANCE = 0.8
 # A quarter orbit, pi / 2, would suit a normal posterior under an exact metric; it is neither.

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from bayesvar.backtesting import rows
+from bayesvar.backtesting.job import STATUS, Job, failed
+from bayesvar.backtesting.plan import Plan, make_plan
+from bayesvar.backtesting.result import Backtest
 from bayesvar.errors import ConvergenceWarning, ModelError
-from bayesvar.evaluation.backtesting import rows
-from bayesvar.evaluation.backtesting.job import STATUS, Job, failed
-from bayesvar.evaluation.backtesting.plan import Plan, make_plan
-from bayesvar.evaluation.backtesting.result import Backtest
-from bayesvar.evaluation.checkpoint import Checkpoint, file_name, fingerprint
-from bayesvar.evaluation.workers import Executor, Failure, executor
+from bayesvar.execution.checkpoint import Checkpoint, file_name, fingerprint
+from bayesvar.execution.workers import Executor, Failure, executor
 from bayesvar.models.base import checked_settings
 from bayesvar.samplers.driver import Settings, progress_bar
 from bayesvar.samplers.runtime import devices

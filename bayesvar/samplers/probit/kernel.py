@@ -17,12 +17,12 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import bvar, regression
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.hamiltonian import trajectory
-from bayesvar.samplers.metric import DenseMetric, dense_metric, sample_metric
-from bayesvar.samplers.metropolis import accept
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import conjugate, regression
+from bayesvar.samplers.steps.hamiltonian import trajectory
+from bayesvar.samplers.steps.metric import DenseMetric, dense_metric, sample_metric
+from bayesvar.samplers.steps.metropolis import accept
 
 _TARGET_ACCEPTANCE = 0.85
 _DURATION = 1.3  # a longer one overshoots, and then the spread mixes worse than the mean
@@ -157,7 +157,7 @@ class ProbitKernel:
 
         log_tightness, labels, fits = state.log_tightness, state.labels, []
         for regime, given in enumerate(self._var_inputs(problem, labels)):
-            own, equations = bvar.update(
+            own, equations = conjugate.update(
                 var_keys[regime], log_tightness[regime], given, self.sample_tightness
             )
             log_tightness = log_tightness.at[regime].set(own)
@@ -191,7 +191,7 @@ class ProbitKernel:
         )
         for regime, (prior, moments, count, m) in enumerate(self._var_inputs(problem, labels)):
             own = log_tightness[regime] if self.sample_tightness else prior.log_tightness_mean
-            total += bvar.log_density(own, prior, moments, count, m)
+            total += conjugate.log_density(own, prior, moments, count, m)
             total += regression.log_constant(prior, count, m, False, self.sample_tightness)
         return total
 

@@ -9,8 +9,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.data.design import lagged
-from bayesvar.samplers import linalg
 from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import linalg
 
 
 class Series(NamedTuple):

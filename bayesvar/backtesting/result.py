@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from bayesvar.backtesting import pools, significance
+from bayesvar.backtesting.record import Record
+from bayesvar.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
+from bayesvar.backtesting.scores import summarise
 from bayesvar.data import columns
 from bayesvar.data.periods import between
 from bayesvar.errors import ModelError, one_of, probability, texts, whole_number
-from bayesvar.evaluation.backtesting import pools, significance
-from bayesvar.evaluation.backtesting.record import Record
-from bayesvar.evaluation.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
-from bayesvar.evaluation.backtesting.scores import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayesvar.evaluation.backtesting import rows
-from bayesvar.evaluation.workers import Failure, attempt
+from bayesvar.backtesting import rows
+from bayesvar.execution.workers import Failure, attempt
 from bayesvar.samplers.driver import Settings
 
 STATUS = ["converged", "max_rhat", "min_ess", "note", "error"]

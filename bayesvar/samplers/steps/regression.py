@@ -17,9 +17,9 @@ from jax.scipy.special import gammaln
 from numpy.typing import NDArray
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import linalg
-from bayesvar.samplers.gamma import draw_gamma
 from bayesvar.samplers.runtime import in_threads
+from bayesvar.samplers.steps import linalg
+from bayesvar.samplers.steps.gamma import draw_gamma
 
 _BATCH = 500
 

@@ -13,13 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, one_of, switch, whole_number
-from bayesvar.evaluation import bootstrap
-from bayesvar.evaluation.bootstrap import Null
-from bayesvar.evaluation.sup_statistics import Split, best_split, interacted, residuals
 from bayesvar.models.base import resolve_seed
 from bayesvar.models.threshold.grid import Grid
 from bayesvar.models.threshold.model import ThresholdVAR
 from bayesvar.models.threshold.splits import fewest_rows
+from bayesvar.nonlinearity import bootstrap
+from bayesvar.nonlinearity.bootstrap import Null
+from bayesvar.nonlinearity.sup_statistics import Split, best_split, interacted, residuals
 from bayesvar.samplers.runtime import one_blas_thread
 
 _BATCH_NUMBERS = 1_000_000  # cross-products held at once

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import pandas as pd
 
+from bayesvar.backtesting.files import pack_table, unpack_table
+from bayesvar.backtesting.rows import AVERAGE, RANDOM_WALK
 from bayesvar.data.periods import following
 from bayesvar.errors import listing
-from bayesvar.evaluation.backtesting.files import pack_table, unpack_table
-from bayesvar.evaluation.backtesting.rows import AVERAGE, RANDOM_WALK
 from bayesvar.results import storage
 
 _SHOWN = "model origin horizon target variable mean actual log_score crps pit kind".split()  # noqa: SIM905

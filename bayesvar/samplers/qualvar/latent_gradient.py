@@ -15,9 +15,9 @@ from jax import Array
 
 from bayesvar.data.design import lagged
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers import linalg, regression
 from bayesvar.samplers.runtime import Tensor
-from bayesvar.samplers.series import Series, regression_rows
+from bayesvar.samplers.steps import linalg, regression
+from bayesvar.samplers.steps.series import Series, regression_rows
 
 
 class Projection(NamedTuple):

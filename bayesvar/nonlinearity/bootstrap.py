@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from bayesvar.evaluation.sup_statistics import Split
 from bayesvar.models.threshold.grid import Grid
+from bayesvar.nonlinearity.sup_statistics import Split
 
 
 class Null(NamedTuple):

@@ -1,0 +1,1 @@
+"""Running many independent jobs, and keeping what they have finished."""

@@ -1,0 +1,1 @@
+"""Tests for a threshold and for a break."""

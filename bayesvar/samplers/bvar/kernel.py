@@ -1,0 +1,68 @@
+"""Gibbs steps for a conjugate VAR whose data are not complete, or whose errors are Student-t."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.driver import Records
+from bayesvar.samplers.runtime import Tensor
+from bayesvar.samplers.steps import conjugate, student
+from bayesvar.samplers.steps.series import Series, draw_missing, scatter_missing
+
+
+class Problem(NamedTuple):
+    """The data and the prior."""
+
+    series: Series
+    prior: ConjugatePrior
+
+
+class State(NamedTuple):
+    """One chain's position."""
+
+    values: Tensor  # (T, m), completed
+    log_tightness: Tensor
+    tails: Tensor  # see `student.start_tails`
+
+
+@dataclass(frozen=True)
+class GibbsKernel:
+    """Draw the parameters, the missing cells and any Student-t weights, each as one block."""
+
+    sample_tightness: bool
+    student: bool = False
+
+    def start(self, rng: np.random.Generator, problem: Problem) -> State:
+        """Start from scattered cells and tightness."""
+        offset = self.sample_tightness * rng.normal(scale=0.7)
+        values = scatter_missing(rng, problem.series)
+        tails = student.start_tails(rng, problem.series, self.student)
+        return State(values, problem.prior.log_tightness_mean + offset, tails)
+
+    def __call__(
+        self, key: Array, state: State, problem: Problem, gain: Array
+    ) -> tuple[State, dict]:
+        """Make one sweep."""
+        parameter_key, missing_key, tail_key = jax.random.split(key, 3)
+        series, prior = student.weighted(problem.series, state.tails), problem.prior
+        moments = conjugate.data_moments(series._replace(values=state.values))
+        given = prior, moments, series.size, series.values.shape[1]
+        log_tightness, equations = conjugate.update(
+            parameter_key, state.log_tightness, given, self.sample_tightness
+        )
+        values = draw_missing(missing_key, state.values, equations, series)
+        tails = student.update_tails(tail_key, state.tails, values, equations, problem.series)
+        return State(values, log_tightness, tails), {
+            "tails": tails,
+            "equations": equations,
+            "log_tightness": log_tightness,
+            "missing": values[series.missing_periods, series.missing_variables],
+        }
+
+    def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
+        """Leave the states alone: there is nothing to tune."""
+        return states

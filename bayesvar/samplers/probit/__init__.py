@@ -1,0 +1,1 @@
+"""The sampler of ProbVAR, the QR-VAR and the direct probit."""

@@ -1,0 +1,1 @@
+"""The Qual VAR's sampler, and its moves of the latent path."""

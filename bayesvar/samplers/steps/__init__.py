@@ -1,0 +1,1 @@
+"""Moves, draws and linear algebra that any kernel may use."""
