@@ -18,17 +18,17 @@ if TYPE_CHECKING:
     from bayesvar.comparison import compare
     from bayesvar.data.preparation import prepare
     from bayesvar.data.reading.table import read_table
+    from bayesvar.fitting.fit import Fit
     from bayesvar.loading import load
-    from bayesvar.models.bvar import BVAR
+    from bayesvar.models.bvar.model import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
     from bayesvar.models.probit.direct import DirectProbit
     from bayesvar.models.probit.probvar import ProbVAR
     from bayesvar.models.probit.qrvar import QRVAR
-    from bayesvar.models.qualvar import QualVAR
+    from bayesvar.models.qualvar.model import QualVAR
     from bayesvar.models.threshold.model import ThresholdVAR
     from bayesvar.nonlinearity.tests import break_test, threshold_test
     from bayesvar.reporting.page import report
-    from bayesvar.results.fit import Fit
     from bayesvar.results.forecast import Forecast
     from bayesvar.results.responses import Responses
 
@@ -63,7 +63,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BVAR": "models.bvar",
+    "BVAR": "models.bvar.model",
     "ChangePointVAR": "models.changepoint.model",
     "compare": "comparison",
     "DirectProbit": "models.probit.direct",
@@ -73,9 +73,9 @@ _HOMES = {
     "break_test": "nonlinearity.tests",
     "threshold_test": "nonlinearity.tests",
     "Responses": "results.responses",
-    "Fit": "results.fit",
+    "Fit": "fitting.fit",
     "Forecast": "results.forecast",
-    "QualVAR": "models.qualvar",
+    "QualVAR": "models.qualvar.model",
     "load": "loading",
     "backtest": "backtesting.run",
     "prepare": "data.preparation",

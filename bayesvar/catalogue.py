@@ -1,16 +1,15 @@
 """Every model, under its word on the command line and in a batch file."""
 
-from typing import Any
-
-from bayesvar.models.bvar import BVAR
+from bayesvar.fitting.model import Model
+from bayesvar.models.bvar.model import BVAR
 from bayesvar.models.changepoint.model import ChangePointVAR
 from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.models.probit.probvar import ProbVAR
 from bayesvar.models.probit.qrvar import QRVAR
-from bayesvar.models.qualvar import QualVAR
+from bayesvar.models.qualvar.model import QualVAR
 from bayesvar.models.threshold.model import ThresholdVAR
 
-MODELS: dict[str, Any] = {
+MODELS: dict[str, type[Model]] = {
     "qualvar": QualVAR,
     "changepoint": ChangePointVAR,
     "probvar": ProbVAR,

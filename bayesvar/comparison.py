@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayesvar.errors import ModelError, listing
-from bayesvar.models.base import default_names
-from bayesvar.results.fit import Fit
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.model import default_names
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, method: str | None = None) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
 
 def _explained(fit: Fit) -> pd.DataFrame:
     """Return the numbers whose density the marginal likelihood is."""
-    sample = fit._explained
+    sample = core_of(fit).parts.explained
     table = sample.numbers()[sample.fitted]
     if sample.indicator:  # a probability cannot be set beside a density
         table = table.rename(

@@ -4,8 +4,10 @@ import os
 from typing import Any
 
 from bayesvar import priors
+from bayesvar.backtesting.record import Record
 from bayesvar.backtesting.result import Backtest
 from bayesvar.catalogue import MODELS
+from bayesvar.fitting.model import assembled
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.results import storage
 
@@ -47,10 +49,9 @@ def load(path: str | os.PathLike) -> Any:
     try:
         if header["kind"] == "backtest":
             models = {name: rebuild(model) for name, model in header["models"].items()}
-            return Backtest._restore(models, header, groups)
+            return Backtest(Record.unpack(models, header, groups))
         if header["kind"] != "fit":
             raise storage.newer(path, f"it holds a {header['kind']}")
-        model = rebuild(header["model"])
-        return model._fit_type()._restore(model, header, groups)
+        return assembled(rebuild(header["model"]), storage.unpack_contents(header, groups))
     except (KeyError, TypeError) as error:
         raise storage.damaged(path, error) from None

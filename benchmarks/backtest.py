@@ -7,7 +7,7 @@ from bayesvar.backtesting.plan import make_plan
 from bayesvar.backtesting.run import run_plan
 from bayesvar.execution.checkpoint import Checkpoint
 from bayesvar.execution.workers import Executor, Jobs, Processes, attempt
-from bayesvar.models.base import checked_settings
+from bayesvar.samplers.settings import checked_settings
 from benchmarks import measure
 from benchmarks.measure import Row
 

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 import bayesvar as bv
-from bayesvar.models.changepoint.chains import covariances
+from bayesvar.fitting.fit import core_of
+from bayesvar.models.changepoint.sampler import covariances
 from benchmarks import measure, numpy_changepoint
 from benchmarks.measure import CHAINS, Row
 from tests import real_data
@@ -25,8 +26,12 @@ def _side_by_side(*arrays: np.ndarray) -> np.ndarray:
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's line."""
     warm, pairs = fit(0), []
-    problem = warm._chains.problem
-    edges = np.median(warm._main.auxiliary["edges"], axis=(0, 1)).astype(int).tolist()
+    problem = core_of(warm).sampler.problem
+    edges = (
+        np.median(core_of(warm).parts.posterior.main.auxiliary["edges"], axis=(0, 1))
+        .astype(int)
+        .tolist()
+    )
     chain = partial(
         numpy_changepoint.chain, {"rows": problem.rows, "prior": problem.prior, "edges": edges}
     )
@@ -39,8 +44,8 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
                 lambda s: list(pool.map(partial(chain, 1000, 5000), s)), streams
             )
             theirs = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
-            drawn, named = own._main.auxiliary, own.posterior
-            scale = warm._chains.design.scale
+            drawn, named = core_of(own).parts.posterior.main.auxiliary, own.posterior
+            scale = core_of(warm).sampler.design.scale
             ours = _side_by_side(
                 drawn["edges"].to_numpy()[..., 1:3],
                 drawn["coefficients"].to_numpy(),

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesvar as bv
+from bayesvar.fitting.fit import core_of
 from bayesvar.results.diagnostics import MIN_ESS
 from bayesvar.samplers.steps.regression import reduced_form
 from benchmarks import measure, numpy_qualvar
@@ -44,12 +45,13 @@ def race(
     """
     warm = fit(data, lags, draws=4, tune=0)
     problem = {
-        "values": warm._series.values,
-        "signs": 2.0 * warm._indicator.labels - 1,
+        "values": core_of(warm).sampler.system.series.values,
+        "signs": 2.0 * core_of(warm).parts.sample.indicator.labels - 1,
         "lags": lags,
-        "prior": warm._prior.fixed + warm._prior.shrinkage / TIGHTNESS**2,
-        "degrees": float(warm._prior.degrees_of_freedom),
-        "anchor": float(warm._series.anchor_precision[0, 0]),
+        "prior": core_of(warm).sampler.system.prior.fixed
+        + core_of(warm).sampler.system.prior.shrinkage / TIGHTNESS**2,
+        "degrees": float(core_of(warm).sampler.system.prior.degrees_of_freedom),
+        "anchor": float(core_of(warm).sampler.system.series.anchor_precision[0, 0]),
     }
     # Ours run back to back: some systems page a process out while it waits for the baseline.
     timed = [measure.timed(fit, data, lags, seed) for seed in seeds]
@@ -64,7 +66,9 @@ def race(
         for seed, (own, seconds) in zip(seeds, timed, strict=True):
             runs, slow = measure.timed(run, long, seed)
             equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
-            theirs = warm._design.label(*reduced_form(equations), ("chain", "draw"))
+            theirs = core_of(warm).sampler.system.design.label(
+                *reduced_form(equations), ("chain", "draw")
+            )
             theirs["latent"] = ("chain", "draw", "time"), latent
             ours, theirs = quantities(own.posterior), quantities(theirs)
             measure.check_same_posterior(ours, theirs)

@@ -74,3 +74,7 @@ def test_bad_turning_points():
         recession_indicator(QUARTERS, [("2001-11", "2001-03")])
     with pytest.raises(bv.ModelError, match="Did you mean 'majority'"):
         recession_indicator(QUARTERS, convention="majorty")
+
+
+def test_a_table_stands_for_its_index(us):
+    pd.testing.assert_series_equal(recession_indicator(us), us["recession"])

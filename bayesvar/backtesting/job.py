@@ -7,7 +7,10 @@ import pandas as pd
 
 from bayesvar.backtesting import rows
 from bayesvar.execution.workers import Failure, attempt
-from bayesvar.samplers.driver import Settings
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of
+from bayesvar.results.forecast import predictive_of
+from bayesvar.samplers.settings import Settings
 
 STATUS = ["converged", "max_rhat", "min_ess", "note", "error"]
 
@@ -29,11 +32,12 @@ def capacity(periods: int) -> int:
     return 3 * power // 4 if 64 < periods <= 3 * power // 4 else power
 
 
-def usable(model: Any, known: pd.DataFrame, ml: bool) -> pd.DataFrame:
+def usable(model: Model, known: pd.DataFrame, ml: bool) -> pd.DataFrame:
     """Cut off a ragged end that the model cannot take; it then forecasts across the gap."""
-    if model._takes_gaps and not ml:
+    needs = needs_of(model)
+    if needs.takes_gaps and not ml:
         return known
-    whole = known.drop(columns=getattr(model, "indicator", [])).notna().all(axis=1)
+    whole = known.drop(columns=needs.indicator or []).notna().all(axis=1)
     return known.loc[: whole[whole].index[-1]] if whole.any() else known
 
 
@@ -46,7 +50,7 @@ def failed(cause: str) -> dict[str, Any]:
 class Job:
     """Calling it gives each origin's ``status`` and ``rows``, as plain JSON values."""
 
-    model: Any
+    model: Model
     settings: Settings
     ml: bool
     asked: rows.Questions
@@ -58,24 +62,24 @@ class Job:
         results = [attempt(lambda i=i: self._forecast(fit, i)) for i in range(len(self.origins))]  # type: ignore[misc]
         return [failed(r.cause) if isinstance(r, Failure) else r for r in results]
 
-    def _fit(self, data: pd.DataFrame) -> Any:
-        if self.ml:
+    def _fit(self, data: pd.DataFrame) -> Fit:
+        if self.ml and isinstance(self.model, Estimable):
             return self.model.fit_ml(data, seed=self.settings.seed)
-        return self.model._fit(data, self.settings, False, capacity(len(data)) - len(data))
+        return fit_quietly(self.model, data, self.settings, False, capacity(len(data)) - len(data))
 
-    def _forecast(self, fit: Any, place: int) -> dict[str, Any]:
+    def _forecast(self, fit: Fit, place: int) -> dict[str, Any]:
         known, exogenous, outcomes = self.origins[place]
         data = usable(self.model, known, self.ml)
         gap = len(known) - len(data)
-        forecast = fit.forecast(
+        made = fit.forecast(
             gap + self.asked.reach,
             exogenous=exogenous,
             data=data if place else None,
             seed=self.settings.seed + place,
         )
-        doubts, verdict = fit._warnings(), fit.diagnostics
-        note = " ".join([*map(str, doubts), forecast._mean_and_doubt()[1]]).strip()
+        core, forecast, verdict = core_of(fit), predictive_of(made), fit.diagnostics
+        note = " ".join([*map(str, core.warnings()), forecast.mean_and_doubt()[1]]).strip()
         return {
-            "status": [fit._converged, verdict.max_rhat, verdict.min_ess, note, ""],
+            "status": [core.converged, verdict.max_rhat, verdict.min_ess, note, ""],
             "rows": rows.of_forecast(forecast, gap, self.asked, outcomes),
         }

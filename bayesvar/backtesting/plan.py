@@ -15,17 +15,23 @@ from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import check_regular, following, matching, ordinals
 from bayesvar.errors import DataError, ModelError, listing, one_of, texts, whole_number
-from bayesvar.models.base import Model, default_names
-from bayesvar.models.estimation import Estimable
-from bayesvar.models.probit.direct import DirectProbit
-from bayesvar.samplers.driver import Settings
+from bayesvar.fitting.model import (
+    Estimable,
+    Model,
+    default_names,
+    indicators_of,
+    needs_of,
+    prepared,
+    reaching,
+)
+from bayesvar.samplers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Everything but the sampler's settings."""
 
-    models: dict[str, Any]
+    models: dict[str, Model]
     by_likelihood: tuple[str, ...]
     information: Information
     origins: range  # rows
@@ -33,13 +39,14 @@ class Plan:
     asked: rows.Questions
     options: dict[str, Any]  # as a reader would want them repeated
 
-    def columns_of(self, model: Any) -> list[str]:
+    def columns_of(self, model: Model) -> list[str]:
         """Return the columns that a model uses. Another model's indicator is not one by default."""
         names = model.variables
         if names is None:
             names = [n for n in self.information.data if n not in self.asked.classes]
-        own = [model.indicator] if hasattr(model, "indicator") else []
-        return list(dict.fromkeys([*names, *own, *model._exogenous_columns()]))
+        return list(
+            dict.fromkeys([*names, *texts(needs_of(model).indicator), *needs_of(model).exogenous])
+        )
 
     def outcomes(self, row: int) -> rows.Outcomes:
         """Return what came after an origin."""
@@ -47,8 +54,8 @@ class Plan:
         index = following(data.index[: row + 1], self.asked.reach)
         return rows.Outcomes(*(table.reindex(index) for table in (data, first, released - row)))
 
-    def _origin(self, model: Any, row: int) -> Origin:
-        known, ahead = self.information.at(row)[self.columns_of(model)], model._exogenous_columns()
+    def _origin(self, model: Model, row: int) -> Origin:
+        known, ahead = self.information.at(row)[self.columns_of(model)], needs_of(model).exogenous
         exogenous = self.information.data[list(ahead)].iloc[: row + 1 + self.asked.reach]
         return Origin(known, exogenous if ahead else None, self.outcomes(row))
 
@@ -64,14 +71,13 @@ class Plan:
         seed = int(np.random.SeedSequence([settings.seed, date % 2**32]).generate_state(1)[0])
         origins = [self._origin(model, row) for row in block]
         ml = name in self.by_likelihood
-        if isinstance(model, DirectProbit):
-            gap = max(len(o.known) - len(usable(model, o.known, ml)) for o in origins)
-            model = replace(model, max_horizon=self.asked.reach + gap)
+        gap = max(len(o.known) - len(usable(model, o.known, ml)) for o in origins)
+        model = reaching(model, self.asked.reach + gap)
         return Job(model, replace(settings, seed=seed), ml, self.asked, origins)
 
     def benchmarks(self) -> Iterator[tuple[str, int, list[list]]]:
         """Yield each benchmark's rows at each origin."""
-        exogenous = {c for model in self.models.values() for c in model._exogenous_columns()}
+        exogenous = {c for model in self.models.values() for c in needs_of(model).exogenous}
         names = [name for name in self.information.data if name not in exogenous]
         for row in self.origins:
             known, outcomes = self.information.at(row), self.outcomes(row)
@@ -81,7 +87,7 @@ class Plan:
 
 
 def make_plan(
-    models: Any,
+    models: object,
     data: Any,
     *,
     start: Any,
@@ -100,7 +106,7 @@ def make_plan(
     named, frame = _named(models), columns.dated_frame(data)
     check_regular(frame.index)
     origins = _origins(frame.index, start, end)
-    indicators = {model.indicator for model in named.values() if hasattr(model, "indicator")}
+    indicators = indicators_of(named.values())
     lags = {
         str(name): whole_number(f"The publication lag of {name!r}", lag, 0)
         for name, lag in _mapping("publication_lags", publication_lags or {}).items()
@@ -145,11 +151,12 @@ def _mapping(option: str, value: Any) -> Mapping:
     return value
 
 
-def _named(models: Any) -> dict[str, Any]:
+def _named(models: object) -> dict[str, Model]:
     models = [models] if isinstance(models, Model) else models
     if isinstance(models, list | tuple):
         models = dict(zip(default_names(models), models, strict=True))
-    if not (_mapping("models", models) and all(isinstance(m, Model) for m in models.values())):
+    models = _mapping("models", models)
+    if not (models and all(isinstance(m, Model) for m in models.values())):
         raise ModelError("models must map names to unfitted models, such as {'var': bv.BVAR()}.")
     for name in models.keys() & {rows.RANDOM_WALK, rows.AVERAGE}:
         raise ModelError(f"{name!r} is the name of a benchmark. Call the model something else.")
@@ -194,15 +201,15 @@ def _questions(
 
 
 def _used(
-    frame: pd.DataFrame, models: dict, indicators: set[str], asked: rows.Questions
+    frame: pd.DataFrame, models: dict[str, Model], indicators: set[str], asked: rows.Questions
 ) -> pd.DataFrame:
     """Return, as numbers or ordered classes, the columns that some model needs."""
     used = set(indicators)
     for model in models.values():
         columns.require(frame, model.variables or (), "variables")
-        columns.require(frame, model._exogenous_columns(), "exogenous")
+        columns.require(frame, needs_of(model).exogenous, "exogenous")
         used |= {*(frame if model.variables is None else model.variables)}
-        used |= {*model._exogenous_columns()}
+        used |= {*needs_of(model).exogenous}
     ordered = {n for n in indicators if frame[n].dtype == "category" and frame[n].cat.ordered}
     table = pd.DataFrame(
         {n: c if n in ordered else columns.numbers(c) for n, c in frame.items() if n in used}
@@ -215,9 +222,9 @@ def _used(
     return table
 
 
-def _check_exogenous(models: dict, allowed: set[str]) -> None:
+def _check_exogenous(models: dict[str, Model], allowed: set[str]) -> None:
     for name, model in models.items():
-        if hidden := [c for c in model._exogenous_columns() if c not in allowed]:
+        if hidden := [c for c in needs_of(model).exogenous if c not in allowed]:
             raise ModelError(
                 f"{name!r} needs future values of the exogenous {listing(map(repr, hidden))}, which "
                 "would leak into its forecasts. Model them as variables; or, if like a trend they are "
@@ -225,7 +232,7 @@ def _check_exogenous(models: dict, allowed: set[str]) -> None:
             )
 
 
-def _by_likelihood(ml: Any, models: dict) -> tuple[str, ...]:
+def _by_likelihood(ml: Any, models: dict[str, Model]) -> tuple[str, ...]:
     names = tuple(models) * ml if isinstance(ml, bool) else texts(ml)
     for name in names:
         if not isinstance(models[one_of("model", name, models)], Estimable):
@@ -238,7 +245,7 @@ def _rehearse(plan: Plan) -> None:
     index, origins = plan.information.data.index, plan.origins
     ahead = following(index[: origins[0] + 1], len(origins) + plan.asked.reach - 1)
     for model in plan.models.values():
-        if names := list(model._exogenous_columns()):
+        if names := list(needs_of(model).exogenous):
             try:
                 exogenous_values(names, ahead, plan.information.data)
             except DataError as error:
@@ -246,6 +253,8 @@ def _rehearse(plan: Plan) -> None:
     known = plan.information.at(plan.origins[0])
     for name, model in plan.models.items():
         try:
-            model._prepare(usable(model, known[plan.columns_of(model)], name in plan.by_likelihood))
+            prepared(
+                model, usable(model, known[plan.columns_of(model)], name in plan.by_likelihood)
+            )
         except (DataError, ModelError) as error:
             raise type(error)(f"{name!r} at the first origin, {known.index[-1]}: {error}") from None

@@ -1,6 +1,10 @@
 """The questions that a backtest answers."""
 
+import html
+import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,6 +17,7 @@ from bayesvar.backtesting.scores import summarise
 from bayesvar.data import columns
 from bayesvar.data.periods import between
 from bayesvar.errors import ModelError, one_of, probability, texts, whole_number
+from bayesvar.results import storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +33,7 @@ _LOSSES: dict[str, Callable[..., Any]] = {
 }
 
 
-class Backtest(Record):
+class Backtest:
     """Out-of-sample forecasts and their scores: made by `bayesvar.backtest` or `bayesvar.load`.
 
     Wherever a benchmark is not named, it is the random walk for a variable and the historical
@@ -40,12 +45,58 @@ class Backtest(Record):
         The descriptions, by name.
     """
 
+    def __init__(self, record: Record) -> None:
+        self.models, self._record = record.models, record
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces this backtest, whether it was given or drawn."""
+        return self._record.options["seed"]
+
+    @property
+    def forecasts(self) -> pd.DataFrame:
+        """A row for each model, origin, horizon and variable.
+
+        ``mean`` is the predictive mean, or a probability where ``kind`` says so. ``actual``,
+        ``log_score``, ``crps`` and ``pit`` are NaN while the ``target`` period's outcome is unknown.
+        """
+        return self._record.table(benchmarks=False)
+
+    @property
+    def benchmarks(self) -> pd.DataFrame:
+        """The same table for the ``"random walk"`` and the ``"historical average"``."""
+        return self._record.table(benchmarks=True)
+
+    @property
+    def fits(self) -> pd.DataFrame:
+        """A row for each model and origin: when it was ``fitted``, how it converged, any ``error``."""
+        return self._record.fits
+
+    def save(self, path: str | os.PathLike) -> Path:
+        """Write the models, data, options and forecasts to one NetCDF file, atomically.
+
+        Parameters
+        ----------
+        path
+            Where to write; an existing file is replaced. `bayesvar.load` reads it back.
+        """
+        storage.write(path, *self._record.pack())
+        return Path(path).expanduser()
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            ["Backtest", *(f"  {k:<10} {text}" for k, text in self._record.facts().items())]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre style='white-space:pre-wrap'>{html.escape(repr(self))}</pre>"
+
     def _name(self, model: str) -> str:
-        return one_of("model", model, self._dated["model"].unique())
+        return one_of("model", model, self._record.dated["model"].unique())
 
     def _against(self, benchmark: str | None) -> pd.DataFrame:
         """Return the rows that have an outcome, each beside the benchmark's."""
-        rows, keys = self._dated.dropna(subset="actual"), [*_TARGET, "origin", "kind"]
+        rows, keys = self._record.dated.dropna(subset="actual"), [*_TARGET, "origin", "kind"]
         if rows.empty:
             raise ModelError("No forecast has an outcome yet. Use an earlier start.")
         default = rows["kind"].map(_BENCHMARKS)
@@ -88,19 +139,21 @@ class Backtest(Record):
         """
         limits = probability("threshold", threshold), probability("level", level)
         rows, keys = self._against(benchmark), [*_TARGET, "model"]
-        short = self.fits.assign(short=~self._fits["converged"])[["model", "origin", "short"]]
+        short = self.fits.assign(short=lambda fits: ~fits["converged"])[
+            ["model", "origin", "short"]
+        ]
         rows = rows.merge(short, "left", ["model", "origin"])
         if by is not None:
             rows, keys = self._split(rows, by), ["group", *keys]
-        table = {
-            key: summarise(own, *limits) | {"not_converged": int(own["short"].sum())}
-            for key, own in _in_order(rows, keys)
-        }
-        found = _tabled(table, keys)
+        found = _tabled(
+            rows,
+            keys,
+            lambda own: summarise(own, *limits) | {"not_converged": int(own["short"].sum())},
+        )
         return found[sorted(found, key=lambda name: name == "not_converged")]
 
     def _split(self, rows: pd.DataFrame, by: Any) -> pd.DataFrame:
-        index = self._data.index
+        index = self._record.data.index
         if isinstance(by, Mapping):
             if not all(isinstance(s, tuple | list) and len(s) == 2 for s in by.values()):
                 raise ModelError("Give each sub-period as (first, last), such as ('1985', '1999').")
@@ -109,7 +162,7 @@ class Backtest(Record):
             split = pd.concat(parts)
         else:
             if isinstance(by, str):
-                by = self._data[one_of("column", by, self._data)]
+                by = self._record.data[one_of("column", by, self._record.data)]
             labels = columns.on_periods(by, index, "The labels in by").iloc[:, 0]
             split = rows.assign(group=labels.reindex(rows["target"]).to_numpy())
             split = split.dropna(subset="group").sort_values("group", kind="stable")
@@ -153,30 +206,31 @@ class Backtest(Record):
         """
         name = name or f"{one_of('weights', weights, pools.WEIGHTS)} pool"
         members = [self._name(member) for member in texts(models)] or list(self.models)
-        if name in set(self._rows["model"]):
+        if name in set(self._record.rows["model"]):
             raise ModelError(f"There is already a model called {name!r}. Give the pool a name=.")
-        own = self._rows[self._rows["model"].isin(members)]
+        own = self._record.rows[self._record.rows["model"].isin(members)]
         pooled = pools.pool_rows(own, str(name), one_of("weights", weights, pools.WEIGHTS))
-        made = self._options.get("pools", {}) | {name: {"weights": weights, "models": members}}
-        rows = pd.concat([self._rows, pooled], ignore_index=True)
+        made = self._record.options.get("pools", {}) | {
+            name: {"weights": weights, "models": members}
+        }
+        rows = pd.concat([self._record.rows, pooled], ignore_index=True)
         return type(self)(
-            self.models, self._data, self._options | {"pools": made}, rows, self._fits
+            replace(self._record, options=self._record.options | {"pools": made}, rows=rows)
         )
 
-    def _test(self, model: str, other: str | None, lags: int | None, test: Any) -> pd.DataFrame:
+    def _test(
+        self, model: str, other: str | None, lags: int | None, test: Callable[..., dict]
+    ) -> pd.DataFrame:
         lags = None if lags is None else whole_number("lags", lags, 0)
         rows = self._against(other).dropna(subset="other_mean")
-        table = {
-            key: test(own, key[1], lags)
-            for key, own in _in_order(rows[rows["model"] == self._name(model)], _TARGET)
-            if len(own) >= significance.LEAST
-        }
-        if not table:
+        rows = rows[rows["model"] == self._name(model)]
+        rows = rows[rows.groupby(_TARGET)["mean"].transform("size") >= significance.LEAST]
+        if rows.empty:
             raise ModelError(
                 f"A test needs at least {significance.LEAST} scored forecasts of the same thing from "
                 f"{model!r} and from {other or 'the benchmark'!r}."
             )
-        return _tabled(table, _TARGET)
+        return _tabled(rows, _TARGET, lambda own: test(own, own["horizon"].iloc[0], lags))
 
     def diebold_mariano(
         self,
@@ -255,7 +309,9 @@ class Backtest(Record):
         """
         from bayesvar.plots.backtests import probability_figure
 
-        rows = _select(self._dated[self._dated["kind"] == PROBABILITY], variable, horizon)
+        rows = _select(
+            self._record.dated[self._record.dated["kind"] == PROBABILITY], variable, horizon
+        )
         happened = rows.groupby("target")["actual"].first() == 1
         return probability_figure(_wide(rows, "mean"), happened, _title("Probability", rows))
 
@@ -269,7 +325,7 @@ class Backtest(Record):
         """Draw `log_bayes_factors`, by default for the first variable."""
         from bayesvar.plots.backtests import factors_figure
 
-        rows = _select(self._dated, variable, horizon)
+        rows = _select(self._record.dated, variable, horizon)
         table = self.log_bayes_factors(rows["variable"].iloc[0], horizon, benchmark=benchmark)
         default = _BENCHMARKS[rows["kind"].iloc[-1]]
         title = f"{_title('Cumulative log Bayes factor', rows)}, against {benchmark or default}"
@@ -289,20 +345,25 @@ class Backtest(Record):
         return pit_figure(_wide(rows, "pit"), _title("PIT", rows))
 
 
-def _in_order(rows: pd.DataFrame, keys: list[str]) -> Any:
-    """Group by the keys: horizons rising, and names as they first appear."""
+def record_of(result: Backtest) -> Record:
+    """Return what a backtest holds, for the library's own use."""
+    return result._record
+
+
+def _tabled(
+    rows: pd.DataFrame, keys: list[str], line: Callable[[pd.DataFrame], dict]
+) -> pd.DataFrame:
+    """Return a ``line`` for each group of rows: horizons rising, and names as they first appear."""
     ranks = [rows[key] if key == "horizon" else pd.factorize(rows[key])[0] for key in keys]
-    return rows.iloc[np.lexsort(ranks[::-1])].groupby(keys, sort=False)
-
-
-def _tabled(rows: dict[tuple, dict], keys: list[str]) -> pd.DataFrame:
-    """Index the rows by levels in their own order, so that pandas finds them sorted and is quiet."""
-    columns = (pd.Index(column) for column in zip(*rows, strict=True))
-    pairs = [
-        column.factorize(sort=key == "horizon") for key, column in zip(keys, columns, strict=True)
-    ]
-    codes, levels = zip(*pairs, strict=True)
-    table = pd.DataFrame(list(rows.values()), pd.MultiIndex(levels, codes, names=keys))
+    lines = {
+        key: line(own) for key, own in rows.iloc[np.lexsort(ranks[::-1])].groupby(keys, sort=False)
+    }
+    # With the levels in the table's own order, pandas finds it sorted and looks rows up quietly.
+    named = zip(keys, zip(*lines, strict=True), strict=True)
+    codes, levels = zip(
+        *(pd.Index(c).factorize(sort=key == "horizon") for key, c in named), strict=True
+    )
+    table = pd.DataFrame(list(lines.values()), pd.MultiIndex(levels, codes, names=keys))
     return table.iloc[np.lexsort(codes[::-1])]
 
 

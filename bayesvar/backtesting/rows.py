@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesvar import events
-from bayesvar.data.sample import Indicator
+from bayesvar.data.columns import class_positions
 from bayesvar.errors import ModelError
-from bayesvar.results.forecast import Forecast
+from bayesvar.results.predictive import Predictive
 
 VALUE, PROBABILITY = "value", "probability"
 RANDOM_WALK, AVERAGE = "random walk", "historical average"
@@ -66,7 +66,7 @@ def for_events(table: pd.DataFrame, asked: Questions) -> pd.DataFrame:
 
 
 def _positions(column: pd.Series, asked: Questions) -> pd.Series:
-    labels = Indicator(str(column.name), asked.classes[column.name], np.zeros(0)).labels_of(column)
+    labels = class_positions(column, asked.classes[column.name])
     return pd.Series(labels, column.index).where(labels >= 0)
 
 
@@ -114,23 +114,23 @@ def _event(name: str, happened: NDArray, asked: Questions, outcomes: Outcomes) -
     return _chance(name, length, np.log([1 - share, share]), actual, first, wait)
 
 
-def of_forecast(forecast: Forecast, gap: int, asked: Questions, outcomes: Outcomes) -> list[list]:
+def of_forecast(forecast: Predictive, gap: int, asked: Questions, outcomes: Outcomes) -> list[list]:
     """Return the rows of a forecast that began ``gap`` periods before the origin."""
-    sample, mixture, rows = forecast._sample, forecast._mixture, []
+    sample, mixture, rows = forecast.sample, forecast.mixture, []
     weights = np.broadcast_to(mixture.weights, mixture.mean.shape[:2])
     for h in asked.horizons:
         step = gap + h - 1
         for j, name in enumerate(sample.observed):
             own = mixture.mean[:, step, j], mixture.sd[:, step, j], weights[:, step]
-            row = _value(name, h, own, forecast._values[:, :, step, j].ravel(), outcomes)
+            row = _value(name, h, own, forecast.values[:, :, step, j].ravel(), outcomes)
             if name in asked.classes:  # a density cannot be pooled or compared with a probability
                 row[1] = f"{name} (as a value)"
             rows.append(row)
         if indicator := sample.indicator:
-            logs = forecast._log_probabilities()[step]
+            logs = forecast.log_classes[step]
             rows += _classes(indicator.name, h, indicator.classes, logs, asked, outcomes)
     for name, (event, length) in asked.events.items():
-        if not (forecast._joint or getattr(event, "first", 1) == length):
+        if not (forecast.joint or getattr(event, "first", 1) == length):
             continue  # its periods are independent, which would misjudge the event
         if getattr(event, "variable", None) in asked.classes.keys() & set(sample.observed):
             continue  # it concerns an indicator that this model takes for a number

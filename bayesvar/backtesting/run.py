@@ -10,17 +10,19 @@ import pandas as pd
 from bayesvar.backtesting import rows
 from bayesvar.backtesting.job import STATUS, Job, failed
 from bayesvar.backtesting.plan import Plan, make_plan
-from bayesvar.backtesting.result import Backtest
+from bayesvar.backtesting.record import Record
+from bayesvar.backtesting.result import Backtest, record_of
 from bayesvar.errors import ConvergenceWarning, ModelError
 from bayesvar.execution.checkpoint import Checkpoint, file_name, fingerprint
 from bayesvar.execution.workers import Executor, Failure, executor
-from bayesvar.models.base import checked_settings
-from bayesvar.samplers.driver import Settings, progress_bar
+from bayesvar.fitting.model import Model
+from bayesvar.samplers.driver import progress_bar
 from bayesvar.samplers.runtime import devices
+from bayesvar.samplers.settings import Settings, checked_settings
 
 
 def backtest(
-    models: Mapping[str, Any] | Sequence[Any],
+    models: Mapping[str, Model] | Sequence[Model] | Model,
     data: pd.DataFrame,
     *,
     start: Any,
@@ -114,8 +116,8 @@ def backtest(
         devices(device)
     with executor(workers, client) as execute:
         result = run_plan(plan, settings, kept, execute, progress)
-    doubts = [(kept.staleness(), UserWarning), (result._failures(), UserWarning)]
-    for text, category in [*doubts, (result._doubts(), ConvergenceWarning)]:
+    doubts = [(kept.staleness(), UserWarning), (record_of(result).failures(), UserWarning)]
+    for text, category in [*doubts, (record_of(result).doubts(), ConvergenceWarning)]:
         if text:
             warnings.warn(text, category, stacklevel=2)
     return result
@@ -167,4 +169,6 @@ def run_plan(
         columns=["model", "origin", *rows.COLUMNS],
     )
     options = plan.options | settings.recorded()
-    return Backtest(plan.models, rows.as_numbers(plan.information.data), options, table, fits)
+    return Backtest(
+        Record(plan.models, rows.as_numbers(plan.information.data), options, table, fits)
+    )

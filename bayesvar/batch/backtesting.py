@@ -6,16 +6,17 @@ from typing import Any
 
 from bayesvar.backtesting.plan import Plan, make_plan
 from bayesvar.backtesting.pools import WEIGHTS
-from bayesvar.backtesting.result import Backtest
+from bayesvar.backtesting.result import Backtest, record_of
 from bayesvar.backtesting.run import run_plan
 from bayesvar.batch.forecasting import fitted_span
 from bayesvar.batch.words import Source, check_words, keywords, make_event, read_vintage_files
 from bayesvar.errors import ModelError, one_of, texts
 from bayesvar.execution.checkpoint import Checkpoint
 from bayesvar.execution.workers import Executor
+from bayesvar.fitting.model import Model
 from bayesvar.reporting.page import report
 from bayesvar.results.files import csv_text, write_text
-from bayesvar.samplers.driver import Settings
+from bayesvar.samplers.settings import Settings
 
 FILES = ("backtest.nc", "forecasts.csv", "scores.csv", "report.html")
 
@@ -39,18 +40,18 @@ class BacktestJob:
         write_text(folder / FILES[1], csv_text(result.forecasts.set_index("model")))
         write_text(folder / FILES[2], csv_text(result.scores()))
         report(result, folder / FILES[3])
-        fits = result.fits
+        fits, record = result.fits, record_of(result)
         return result, {
-            "converged": not result._doubts(),
+            "converged": not record.doubts(),
             "max_rhat": float(fits["max_rhat"].max()),
             "min_ess": float(fits["min_ess"].min()),
-            "warnings": [text for text in (result._doubts(), kept.staleness()) if text],
-            "error": result._failures(),
+            "warnings": [text for text in (record.doubts(), kept.staleness()) if text],
+            "error": record.failures(),
         }
 
 
 def backtest_job(
-    models: dict[str, Any], source: Source, words: Any, settings: Settings, folder: Path = Path()
+    models: dict[str, Model], source: Source, words: Any, settings: Settings, folder: Path = Path()
 ) -> BacktestJob:
     """Check a backtest's words, which are the arguments of `bayesvar.backtest` and ``pools``."""
     options = check_words(words, [*keywords(make_plan), "pools"], "The backtest")

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,15 @@ from bayesvar.batch.words import Source
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
-from bayesvar.errors import ModelError, switch, whole_number
-from bayesvar.models.estimation import Estimable
+from bayesvar.errors import ModelError, switch, texts, whole_number
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
 from bayesvar.plots.series import FAN
-from bayesvar.reporting.page import report
+from bayesvar.reporting import of_fit
+from bayesvar.reporting.page import write_page
 from bayesvar.results.files import atomic, csv_text, write_text
-from bayesvar.results.forecast import Forecast
-from bayesvar.samplers.driver import Settings
+from bayesvar.results.forecast import Forecast, predictive_of
+from bayesvar.samplers.settings import Settings
 
 FILES = ("fit.nc", "forecast.csv", "forecast.png", "report.html")
 
@@ -43,7 +45,7 @@ def fitted_span(
 class ForecastJob:
     """All that one fit and forecast need."""
 
-    model: Any
+    model: Model
     data: pd.DataFrame
     future: Any  # of the exogenous columns
     horizon: int
@@ -51,18 +53,18 @@ class ForecastJob:
     ml: bool
     notes: list[str] = field(default_factory=list)
 
-    def write(self, folder: Path, progress: bool) -> tuple[Any, Forecast]:
+    def write(self, folder: Path, progress: bool) -> tuple[Fit, Forecast]:
         """Fit and write `FILES`; the fit is saved first, so that no later fault can lose it."""
-        if self.ml:
+        if self.ml and isinstance(self.model, Estimable):
             fit = self.model.fit_ml(self.data, seed=self.settings.seed)
         else:
-            fit = self.model._fit(self.data, self.settings, progress)
-            fit._warnings()  # which works out what the saved file should hold
+            fit = fit_quietly(self.model, self.data, self.settings, progress)
+            core_of(fit).warnings()  # which works out what the saved file should hold
         fit.save(folder / FILES[0])
         forecast = fit.forecast(self.horizon, exogenous=self.future)
         write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
         _save_figure(forecast, folder / FILES[2])
-        report(fit, folder / FILES[3], horizon=self.horizon, exogenous=self.future)
+        write_page(of_fit.page(fit, forecast, self.future), folder / FILES[3])
         return fit, forecast
 
     def __call__(self) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -73,16 +75,14 @@ class ForecastJob:
 
 
 def forecast_job(
-    model: Any, source: Source, horizon: int, settings: Settings, ml: bool
+    model: Model, source: Source, horizon: int, settings: Settings, ml: bool
 ) -> ForecastJob:
     """Refuse whatever can be refused before sampling, and settle which periods are fitted."""
     horizon, notes = whole_number("horizon", horizon, 1), list[str]()
     if switch("ml", ml) and not isinstance(model, Estimable):
         raise ModelError(f"ml does not apply to {type(model).__name__}, which is only Bayesian.")
-    if hasattr(model, "max_horizon"):
-        model = replace(model, max_horizon=horizon)
-    table, exogenous = source.table, list(model._exogenous_columns())
-    own = [model.indicator] if hasattr(model, "indicator") else []
+    model, needs = reaching(model, horizon), needs_of(model)
+    table, exogenous, own = source.table, list(needs.exogenous), texts(needs.indicator)
     columns.require(table, own, "indicator")
     columns.require(table, exogenous, "exogenous")
     modelled = [n for n in dict.fromkeys([*(model.variables or table), *own]) if n not in exogenous]
@@ -94,7 +94,7 @@ def forecast_job(
         notes.append(
             f"The sample ends in {whole.index[-1]}, the last period that has every variable."
         )
-    for name in columns.binary_names(model._prepare(whole).observed):
+    for name in columns.binary_names(prepared(model, whole).observed):
         notes.append(
             f"{name!r} is made of 0 and 1, but is modelled as a number like any other. To leave it "
             "out, set variables; for its probability, make it the indicator of qualvar."
@@ -108,7 +108,7 @@ def forecast_job(
 def _save_figure(forecast: Forecast, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    names = forecast._sample.names
+    names = predictive_of(forecast).sample.names
     figure = forecast.plot(names if len(names) <= 12 else [*names[:11], names[-1]])
     with atomic(path) as temporary, warnings.catch_warnings():
         # The report shows such a name in the browser's fonts.
@@ -119,8 +119,9 @@ def _save_figure(forecast: Forecast, path: Path) -> None:
 
 def forecast_table(forecast: Forecast) -> pd.DataFrame:
     """Return the probabilities, then each variable's mean and quantiles."""
-    parts, sample = [forecast._probability_columns()], forecast._sample
-    means = pd.DataFrame(forecast._mean_and_doubt()[0], forecast._index, sample.names)
+    predictive = predictive_of(forecast)
+    parts, sample = [predictive.probability_columns()], predictive.sample
+    means = pd.DataFrame(predictive.mean_and_doubt()[0], predictive.index, sample.names)
     quantiles = forecast.quantiles(FAN)
     for name in sample.observed:
         parts.append(means[name].rename(f"{name} mean"))
@@ -128,12 +129,13 @@ def forecast_table(forecast: Forecast) -> pd.DataFrame:
     return pd.concat(parts, axis=1).rename_axis("period")
 
 
-def summarise(fit: Any, forecast: Forecast) -> dict[str, Any]:
+def summarise(fit: Fit, forecast: Forecast) -> dict[str, Any]:
     """Return whether to trust a forecast, as plain values."""
-    doubts, verdict = fit._warnings(), fit.diagnostics
+    core, verdict = core_of(fit), fit.diagnostics
+    doubts = *map(str, core.warnings()), predictive_of(forecast).mean_and_doubt()[1]
     return {
-        "converged": fit._converged,
+        "converged": core.converged,
         "max_rhat": verdict.max_rhat,
         "min_ess": verdict.min_ess,
-        "warnings": [text for text in (*map(str, doubts), forecast._mean_and_doubt()[1]) if text],
+        "warnings": [text for text in doubts if text],
     }

@@ -12,7 +12,8 @@ from bayesvar.batch.forecasting import ForecastJob, forecast_job
 from bayesvar.batch.words import Source, check_words, make_model, read_source
 from bayesvar.errors import DataError, ModelError
 from bayesvar.execution.checkpoint import file_name
-from bayesvar.models.base import checked_settings
+from bayesvar.fitting.model import Model, indicators_of, needs_of
+from bayesvar.samplers.settings import checked_settings
 
 Job = ForecastJob | BacktestJob
 
@@ -65,7 +66,7 @@ class _Faults(list[str]):
                 self.append(f"{place}: {error}")
 
 
-def _models(words: Mapping, source: Source, data: str, faults: _Faults) -> dict[str, Any]:
+def _models(words: Mapping, source: Source, data: str, faults: _Faults) -> dict[str, Model]:
     models = {}
     for name, given in words.items():
         with faults.under(f"[models.{name}] on {data}"):
@@ -86,7 +87,7 @@ def make_jobs(words: Mapping[str, Any], folder: Path, seed: int, device: str) ->
         with faults.under(f"[data.{data}]"):
             source = read_source(given, folder)
             models = _models(words["models"], source, data, faults)
-            indicators = [m.indicator for m in models.values() if hasattr(m, "indicator")]
+            indicators = indicators_of(models.values())
             for (name, model), (suffix, own) in itertools.product(models.items(), settings.items()):
                 with faults.under(f"The forecast of {name} on {data}"):
                     for more, asked in _variants(words.get("forecast", {})) if forecasts else ():
@@ -109,8 +110,9 @@ def make_jobs(words: Mapping[str, Any], folder: Path, seed: int, device: str) ->
     return jobs
 
 
-def _without(source: Source, indicators: list[str], model: Any) -> Source:
+def _without(source: Source, indicators: set[str], model: Model) -> Source:
     """Keep another model's indicator from being one of this model's variables by default."""
-    own = [getattr(model, "indicator", None), *model._exogenous_columns(), *(model.variables or ())]
+    needs = needs_of(model)
+    own = [needs.indicator, *needs.exogenous, *(model.variables or ())]
     others = {name for name in indicators if name not in own}
     return source._replace(table=source.table.drop(columns=list(others), errors="ignore"))

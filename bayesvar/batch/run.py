@@ -15,9 +15,9 @@ from bayesvar.batch.jobs import Job, make_jobs, read_description
 from bayesvar.errors import listing
 from bayesvar.execution.checkpoint import Checkpoint, fingerprint
 from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
-from bayesvar.models.base import resolve_seed
 from bayesvar.results.files import atomic, csv_text, write_text
 from bayesvar.samplers.driver import progress_bar
+from bayesvar.samplers.settings import resolve_seed
 
 _COLUMNS = ["status", "converged", "max_rhat", "min_ess", "warnings", "error"]
 

@@ -14,6 +14,8 @@ from bayesvar.data import columns
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading.table import read_table
 from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, texts
+from bayesvar.fitting.model import Model, priors_of
+from bayesvar.priors.kinds import Prior
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {
@@ -65,11 +67,11 @@ def read_source(words: Mapping[str, Any], folder: Path = Path()) -> Source:
 def model_words(kind: str) -> list[str]:
     """Return the options that a kind of model takes."""
     model = MODELS[one_of("model", kind, MODELS)]
-    minnesota = ["tightness"] * (priors.Minnesota in model._priors)
+    minnesota = ["tightness"] * (priors.Minnesota in priors_of(model))
     return [field.name for field in dataclasses.fields(model)] + minnesota
 
 
-def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Any:
+def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Model:
     """Build a model, with defaults that suit the data."""
     known, defaults = model_words(kind), _DEFAULTS.get(kind, {})
     given, table = check_words(words, known, f"The model {kind!r}"), source.table
@@ -104,7 +106,7 @@ def _indicator(table: pd.DataFrame) -> str:
     )
 
 
-def _prior(given: Any) -> Any:
+def _prior(given: Any) -> Prior:
     words = dict(given) if isinstance(given, Mapping) else {"name": given}
     make = getattr(priors, one_of("prior", words.pop("name", None), priors.__all__))
     try:

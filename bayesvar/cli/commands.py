@@ -3,12 +3,18 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayesvar.cli import parsing, printing
 from bayesvar.errors import ModelError
+
+if TYPE_CHECKING:
+    from bayesvar.batch.words import Source
+    from bayesvar.fitting.model import Model
+    from bayesvar.samplers.settings import Settings
+
 
 Words = dict[str, Any]
 
@@ -20,7 +26,7 @@ def _free(paths: Sequence[Path], manner: Words) -> Sequence[Path]:
     return paths
 
 
-def _models(kinds: list[str], given: Words, source: Any) -> dict[str, Any]:
+def _models(kinds: list[str], given: Words, source: "Source") -> dict[str, "Model"]:
     """Build each model from those of the options that it takes."""
     from bayesvar.batch.words import make_model, model_words
 
@@ -34,8 +40,8 @@ def _models(kinds: list[str], given: Words, source: Any) -> dict[str, Any]:
     }
 
 
-def _settings(sampling: Words) -> Any:
-    from bayesvar.models.base import checked_settings
+def _settings(sampling: Words) -> "Settings":
+    from bayesvar.samplers.settings import checked_settings
 
     return checked_settings(**{word: value for word, value in sampling.items() if word != "ml"})
 
@@ -77,6 +83,8 @@ def forecast(
     """Fit, forecast, write and print."""
     from bayesvar.batch.forecasting import FILES, forecast_job, forecast_table, summarise
     from bayesvar.batch.words import read_source
+    from bayesvar.fitting.indicator import IndicatorFit
+    from bayesvar.results.forecast import predictive_of
     from bayesvar.samplers.runtime import devices
 
     paths, source = _free([output / name for name in FILES], manner), read_source(data)
@@ -89,13 +97,14 @@ def forecast(
 
     summary, sections = summarise(fit, result), [repr(fit)]
     values = {"model": type(model).__name__, "seed": fit.seed, **summary, "notes": job.notes}
-    if hasattr(fit, "nowcast") and len(nowcast := fit.nowcast()):
-        values["nowcast"] = table = fit._indicator.captioned(nowcast).rename_axis("period")
+    predictive = predictive_of(result)
+    if isinstance(fit, IndicatorFit) and len(nowcast := fit.nowcast()):
+        values["nowcast"] = table = predictive.indicator.captioned(nowcast).rename_axis("period")
         shown = printing.text(table.tail(12).rename_axis(None))
         sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
-    title, table = result._headline()
+    title, table = predictive.headline()
     sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
-    sections += [f"{words} is {chance:.0%}." for words, chance in result._any_time().items()]
+    sections += [f"{words} is {chance:.0%}." for words, chance in predictive.any_time().items()]
     printing.show(manner, sections, values | {"forecast": forecast_table(result)}, paths)
     more = ["from the command line, draw more with --draws."] * (not summary["converged"])
     printing.tell("warning", summary["warnings"] + more)

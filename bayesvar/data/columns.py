@@ -132,6 +132,18 @@ def classify(column: pd.Series) -> tuple[NDArray, tuple]:
     return codes, tuple(classes)
 
 
+def class_positions(column: pd.Series, classes: tuple) -> NDArray:
+    """Return the positions in ``classes`` of a column's values, -1 where it has none."""
+    places = {value: place for place, value in enumerate(classes)}
+    for period, value in column.dropna().items():
+        if value not in places and str(value) not in places:
+            raise DataError(
+                f"The indicator {column.name!r} is {value!r} at {period}, which is not one of its "
+                f"classes: {listing(classes, limit=MAX_CLASSES)}."
+            )
+    return np.array([-1 if pd.isna(v) else places.get(v, places.get(str(v))) for v in column])
+
+
 def _refuse_words(column: pd.Series) -> None:
     if column.notna().any():
         raise DataError(

@@ -24,6 +24,10 @@ class Indicator:
         """Words for being in the highest class."""
         return self.name if self.classes == (0, 1) else f"{self.name} = {self.classes[-1]}"
 
+    def is_highest(self, index: pd.Index) -> pd.Series:
+        """Mark the periods in the highest class."""
+        return pd.Series(self.labels == len(self.classes) - 1, index)
+
     def column(self, index: pd.Index) -> pd.Series:
         """Return the column in the user's own values."""
         values = pd.Categorical.from_codes(self.labels, self.classes, ordered=True)
@@ -35,14 +39,7 @@ class Indicator:
 
     def labels_of(self, column: pd.Series) -> NDArray:
         """Return the positions in ``classes`` of a column's values, -1 where it has none."""
-        places = {value: place for place, value in enumerate(self.classes)}
-        for period, value in column.dropna().items():
-            if value not in places and str(value) not in places:
-                raise DataError(
-                    f"The indicator {self.name!r} is {value!r} at {period}, which is not one of its "
-                    f"classes: {listing(self.classes, limit=columns.MAX_CLASSES)}."
-                )
-        return np.array([-1 if pd.isna(v) else places.get(v, places.get(str(v))) for v in column])
+        return columns.class_positions(column, self.classes)
 
     def captioned(self, probability: pd.Series | pd.DataFrame) -> pd.DataFrame:
         """Return probabilities under headings that can stand beside other columns."""
@@ -117,6 +114,20 @@ class Sample:
             indicator,
             self.lags,
             self.excluded[part],
+        )
+
+    def followed_by(self, newer: "Sample") -> "Sample":
+        """Return a sample that is this one until ``newer`` begins, within it or just after."""
+        old = self.through(int((self.index < newer.index[0]).sum()) - 1)
+        indicator = newer.indicator
+        if indicator and old.indicator:
+            indicator = replace(indicator, labels=np.append(old.indicator.labels, indicator.labels))
+        return Sample(
+            pd.concat([old.observed, newer.observed]),
+            pd.concat([old.exogenous, newer.exogenous]),
+            indicator,
+            self.lags,
+            np.append(old.excluded, newer.excluded),
         )
 
     def like(self, data: object, exclude: Sequence[str]) -> "Sample":

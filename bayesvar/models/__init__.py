@@ -1,1 +1,1 @@
-"""The models: each is a description, a sampler and a law of motion."""
+"""The models. Each folder has a description, and the parts that `bayesvar.protocols` asks for."""

@@ -4,16 +4,17 @@ The place of a threshold or break is not identified under the null, so the stati
 over all places, and its distribution is simulated.
 """
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, one_of, switch, whole_number
-from bayesvar.models.base import resolve_seed
+from bayesvar.fitting.model import prepared
 from bayesvar.models.threshold.grid import Grid
 from bayesvar.models.threshold.model import ThresholdVAR
 from bayesvar.models.threshold.splits import fewest_rows
@@ -21,7 +22,9 @@ from bayesvar.nonlinearity import bootstrap
 from bayesvar.nonlinearity.bootstrap import Null
 from bayesvar.nonlinearity.sup_statistics import Split, best_split, interacted, residuals
 from bayesvar.samplers.runtime import one_blas_thread
+from bayesvar.samplers.settings import resolve_seed
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _BATCH_NUMBERS = 1_000_000  # cross-products held at once
 
 
@@ -160,22 +163,48 @@ class _Test:
         return best_split(rows, time, k, self.fewest, 2 * k)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """The arguments that both tests take."""
+
+    lags: Any = 1
+    max_delay: int = 1
+    equation: str | None = None
+    trim: float = 0.1
+    bootstrap: str = "fixed_regressor"
+    robust: bool = False
+    replications: int = 1000
+    seed: int | None = None
+    variables: Sequence[str] | None = None
+    exogenous: Sequence[str] = ()
+    exclude: Sequence[Any] = ()
+
+    def run(
+        self, data: object, alternative: str, transition: str | None, regimes: int
+    ) -> TestResult:
+        """Test, on the grid of a model with these regimes."""
+        own = {name: value for name, value in vars(self).items() if hasattr(ThresholdVAR, name)}
+        model = ThresholdVAR(transition=transition, regimes=regimes, **own)
+        null_has_threshold = regimes - (alternative == "threshold") > 1
+        with one_blas_thread():
+            test = _Test(
+                Grid(model, prepared(model, data)), self.equation, alternative, null_has_threshold
+            )
+            return test.run(self.bootstrap, self.robust, self.replications, self.seed)
+
+
+def _showing_options(test: _Function) -> _Function:
+    """Spell a function's ``**options`` out, for ``help`` and for completion."""
+    signature = inspect.signature(test)
+    *own, _ = signature.parameters.values()
+    shared = inspect.signature(_Options).parameters.values()
+    test.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
+    return test
+
+
+@_showing_options
 def threshold_test(
-    data: pd.DataFrame,
-    *,
-    transition: str,
-    lags: Any = 1,
-    max_delay: int = 1,
-    regimes: int = 2,
-    equation: str | None = None,
-    trim: float = 0.1,
-    bootstrap: str = "fixed_regressor",
-    robust: bool = False,
-    replications: int = 1000,
-    seed: int | None = None,
-    variables: Sequence[str] | None = None,
-    exogenous: Sequence[str] = (),
-    exclude: Sequence[Any] = (),
+    data: pd.DataFrame, *, transition: str, regimes: int = 2, **options: Any
 ) -> TestResult:
     """Test a number of threshold regimes against one fewer.
 
@@ -199,37 +228,12 @@ def threshold_test(
     """
     if regimes not in (2, 3):
         raise ModelError(f"regimes must be 2 or 3, not {regimes!r}.")
-    model = ThresholdVAR(
-        transition=transition,
-        lags=lags,
-        max_delay=max_delay,
-        regimes=regimes,
-        trim=trim,
-        variables=variables,
-        exogenous=exogenous,
-        exclude=exclude,
-    )
-    with one_blas_thread():
-        test = _Test(Grid(model, model._prepare(data)), equation, "threshold", regimes == 3)
-        return test.run(bootstrap, robust, replications, seed)
+    return _Options(**options).run(data, "threshold", transition, regimes)
 
 
+@_showing_options
 def break_test(
-    data: pd.DataFrame,
-    *,
-    kind: str = "mean",
-    lags: Any = 1,
-    equation: str | None = None,
-    trim: float = 0.1,
-    transition: str | None = None,
-    max_delay: int = 1,
-    bootstrap: str = "fixed_regressor",
-    robust: bool = False,
-    replications: int = 1000,
-    seed: int | None = None,
-    variables: Sequence[str] | None = None,
-    exogenous: Sequence[str] = (),
-    exclude: Sequence[Any] = (),
+    data: pd.DataFrame, *, kind: str = "mean", transition: str | None = None, **options: Any
 ) -> TestResult:
     """Test for one break at an unknown date.
 
@@ -243,21 +247,5 @@ def break_test(
     data, lags, equation, trim, bootstrap, robust, replications, seed, variables, exogenous, exclude
         As for `threshold_test`.
     """
-    model = ThresholdVAR(
-        transition=transition,
-        lags=lags,
-        max_delay=max_delay,
-        regimes=1 + (transition is not None),
-        trim=trim,
-        variables=variables,
-        exogenous=exogenous,
-        exclude=exclude,
-    )
-    with one_blas_thread():
-        test = _Test(
-            Grid(model, model._prepare(data)),
-            equation,
-            one_of("kind", kind, ["mean", "variance"]),
-            transition is not None,
-        )
-        return test.run(bootstrap, robust, replications, seed)
+    alternative = one_of("kind", kind, ["mean", "variance"])
+    return _Options(**options).run(data, alternative, transition, 1 + (transition is not None))

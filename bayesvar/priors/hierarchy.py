@@ -14,9 +14,8 @@ from scipy.linalg import block_diag
 from bayesvar.data.design import Design
 from bayesvar.priors.checks import shaped, square
 from bayesvar.priors.hierarchical import FixedHierarchy, HeLitterman, Hierarchical, he_diffuse
+from bayesvar.priors.kinds import RegimePrior
 from bayesvar.priors.moments import REGRESSORS, own_lag_mean
-
-RegimePrior = Hierarchical | FixedHierarchy | HeLitterman
 
 # Default prior deviations, in standardised units, of (intercept, exogenous effect, first lag).
 _COMMON_SD = (3.0, 1.0, 0.2)

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from bayesvar.data.design import Design
 from bayesvar.errors import ModelError, suggest
 from bayesvar.priors.checks import shaped, square
-from bayesvar.priors.conjugate import Flat, Minnesota, NormalInverseWishart
-
-Conjugate = Minnesota | NormalInverseWishart | Flat
+from bayesvar.priors.conjugate import Minnesota, NormalInverseWishart
+from bayesvar.priors.kinds import Conjugate
 
 REGRESSORS = "intercept, each variable at lag 1, at lag 2, ..., exogenous"
 _MEDIAN_TIGHTNESS = 0.2

@@ -1,24 +1,24 @@
 """The sections on whether a Bayesian fit can be trusted."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError
-from bayesvar.models.laws import pooled
+from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.plots import checks, series
 from bayesvar.reporting.parts import Section, figure, paragraph, table
 from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten
+from bayesvar.results.draws import pooled
 
 MOST_SERIES = 8  # drawn in one figure
 _REPLICATES = 1000
 _EXTREME = 0.01
 
 
-def mixing(fit: Any) -> Section:
+def mixing(fit: Fit) -> Section:
     """Return R-hat and ESS, with the trace and rank plots of the worst quantities."""
     summary, (names, draws) = fit.summary(), flatten(fit.posterior)
     shortfall = np.fmax((summary["r_hat"] - 1) / (MAX_RHAT - 1), MIN_ESS / summary["ess_bulk"])
@@ -40,11 +40,11 @@ def mixing(fit: Any) -> Section:
     )
 
 
-def learning(fit: Any) -> Section:
+def learning(fit: Fit) -> Section:
     """Return the prior beside the posterior, for the quantities that say most."""
     title = "Prior and posterior"
     try:
-        prior = dict(zip(*flatten(fit._prior_draws()), strict=True))
+        prior = dict(zip(*flatten(core_of(fit).prior_draws()), strict=True))
     except ModelError as error:
         return Section(title, [paragraph(str(error))])
     both = {n: (prior[n], d) for n, d in zip(*flatten(fit.posterior), strict=True) if n in prior}
@@ -71,9 +71,10 @@ def _features(errors: NDArray) -> dict[str, NDArray]:
     }
 
 
-def predictive(fit: Any) -> tuple[Section, list[str]]:
+def predictive(fit: Fit) -> tuple[Section, list[str]]:
     """Return the posterior predictive checks, and what they found in words."""
-    sample, replicates = fit._explained, pooled(fit._replicates())
+    parts = core_of(fit).parts
+    sample, replicates = parts.explained, pooled(parts.history.replicates())
     replicates = replicates[:: -(-len(replicates) // _REPLICATES)]
     actual, centre = sample.numbers()[sample.fitted], replicates.mean(0)
     shares = {}

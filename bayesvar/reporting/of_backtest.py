@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayesvar.backtesting.result import Backtest
+from bayesvar.backtesting.result import Backtest, record_of
 from bayesvar.backtesting.rows import AVERAGE, PROBABILITY
 from bayesvar.reporting import reproduction
 from bayesvar.reporting.parts import Page, Section, figure, paragraph, table
@@ -27,7 +27,7 @@ def _best(name: str, scores: pd.DataFrame) -> str:
 
 
 def _code(result: Backtest) -> list[str]:
-    options, origins = dict(result._options), result.fits["origin"]
+    options, origins = dict(record_of(result).options), result.fits["origin"]
     pools, events, revised = (options.pop(key, {}) for key in ("pools", "events", "vintages"))
     lines = [f"    {name!r}: {reproduction.source(m)}," for name, m in result.models.items()]
     span = {"start": str(origins.min()), "end": str(origins.max())}
@@ -62,7 +62,10 @@ def page(result: Backtest) -> Page:
                 )
         sections.append(Section(name, blocks))
 
-    fits, faults = result.fits, [text for text in (result._failures(), result._doubts()) if text]
+    fits, faults = (
+        result.fits,
+        [text for text in (record_of(result).failures(), record_of(result).doubts()) if text],
+    )
     verdict, count = faults or ["Every origin's fit converged."], fits["origin"].nunique()
     if count < _FEW:
         verdict = [*verdict, f"With only {count} origins, the differences may well be chance."]
@@ -79,6 +82,8 @@ def page(result: Backtest) -> Page:
         table(by_model, "The worst of each model."),
     ]
     sections.append(Section("Convergence", blocks + listed * bool(len(noted))))
-    sections.append(reproduction.section(result._data, result._facts(), _code(result)))
+    sections.append(
+        reproduction.section(record_of(result).data, record_of(result).facts(), _code(result))
+    )
     title = f"Backtest, from {fits['origin'].min()} to {fits['origin'].max()}"
     return Page(title, answer, not faults, verdict, sections)

@@ -1,14 +1,16 @@
 """The page of a fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayesvar.data.exogenous import exogenous_values
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.indicator import IndicatorFit
+from bayesvar.fitting.model import needs_of
+from bayesvar.models.changepoint.fit import ChangePointFit
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
-from bayesvar.results.forecast import Forecast
+from bayesvar.results.forecast import Forecast, predictive_of
 
 _FIGURES = {
     "plot_latent": "The latent index, which is above zero when the indicator is on.",
@@ -27,15 +29,18 @@ def _apart(quantiles: pd.Series) -> list[str]:
     return [f"{value:,.{places}f}" for value in quantiles]
 
 
-def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
-    findings = [f"{label}: {text}." for label, text in fit._findings().items()]
+def _answer(fit: Fit, forecast: Forecast | None) -> list[str]:
+    findings = [
+        f"{label}: {text}." for label, text in core_of(fit).parts.posterior.findings().items()
+    ]
     if forecast is None:
         return [
             "There is no forecast, since it needs future values of the exogenous columns.",
             *findings,
         ]
-    sample, first, last = forecast._sample, forecast._index[0], forecast._index[-1]
-    if sample.indicator is None:
+    predictive = predictive_of(forecast)
+    sample, first, last = predictive.sample, predictive.index[0], predictive.index[-1]
+    if sample.indicator is None or not isinstance(fit, IndicatorFit):
         low, median, high = _apart(forecast.quantiles()[name := sample.names[0]].iloc[0])
         return [
             f"In {first}, {name} is likely to be about {median} (90%: {low} to {high}).",
@@ -55,7 +60,7 @@ def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
     labels = sample.indicator.labels
     usual = _percent((labels[labels >= 0] == len(classes) - 1).mean())
     answer = [f"{words}. Over the sample, it held {usual} of the time."]
-    answer += [f"{words} is {_percent(chance)}." for words, chance in forecast._any_time().items()]
+    answer += [f"{words} is {_percent(chance)}." for words, chance in predictive.any_time().items()]
     if len(nowcast := top(fit.nowcast())) and nowcast.index[-1] == sample.index[-1]:
         answer.append(
             f"For {nowcast.index[-1]}, which is not yet labelled, it is {_percent(nowcast.iloc[-1])}."
@@ -64,54 +69,62 @@ def _answer(fit: Any, forecast: Forecast | None) -> list[str]:
 
 
 def _forecast(forecast: Forecast) -> Section:
-    names = forecast._sample.names
+    names = predictive_of(forecast).sample.names
     shown = (
         names if len(names) <= checks.MOST_SERIES else [*names[: checks.MOST_SERIES - 1], names[-1]]
     )
-    title, headline = forecast._headline()
+    title, headline = predictive_of(forecast).headline()
     caption = "Lines are medians; the bands hold 68% and 90% of the simulated paths."
     return Section(
         "Forecast", [figure(forecast.plot(shown), caption), table(headline, f"{title}.")]
     )
 
 
-def _history(fit: Any) -> Section:
+def _history(fit: Fit) -> Section:
     blocks: list[Block] = []
     for method, caption in _FIGURES.items():
         if hasattr(fit, method) and not blocks:
             blocks.append(figure(getattr(fit, method)(), caption))
-    if hasattr(fit, "regime_count") and fit.model.regimes is None:
+    if isinstance(fit, ChangePointFit) and fit.model.regimes is None:
         blocks.append(table(fit.regime_count(), "The evidence on the number of regimes."))
     return Section("Through the sample", blocks)
 
 
-def page(fit: Any, horizon: int, exogenous: Any) -> Page:
-    """Return a fit's page."""
-    horizon, forecast = min(horizon, getattr(fit.model, "max_horizon", horizon)), None
-    if exogenous is not None or fit._sample.exogenous.columns.empty:
-        forecast = fit.forecast(horizon, exogenous=exogenous)
-    verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, fit._warnings())]))
+def forecast_for(fit: Fit, horizon: int, exogenous: object) -> Forecast | None:
+    """Return the forecast of a fit's page, as far as one can be made."""
+    needs = needs_of(fit.model)
+    if exogenous is None and needs.exogenous:
+        return None
+    return fit.forecast(min(horizon, needs.max_horizon or horizon), exogenous=exogenous)
+
+
+def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
+    """Return the page of a fit, and of its forecast under these exogenous values."""
+    core = core_of(fit)
+    contents, sample = core.parts.contents, core.parts.sample
+    verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, core.warnings())]))
     sections = [*([_forecast(forecast)] if forecast else []), _history(fit)]
-    if fit._is_point:
+    if contents.is_point:
         note = "These are maximum likelihood estimates, so the bands leave out their uncertainty."
         verdict.append(note)
         sections.append(
             Section("Estimates", [paragraph(note), table(fit.summary(), "The estimates.")])
         )
-        fitting = f"fit_ml(data, paths={fit._results['paths']}, seed={fit.seed})"
+        fitting = f"fit_ml(data, paths={contents.results['paths']}, seed={fit.seed})"
     else:
         fits, misses = checks.predictive(fit)
         verdict += misses
         sections += [checks.mixing(fit), checks.learning(fit), fits]
-        fitting = f"fit(data, {reproduction.call(fit._settings.recorded())})"
+        fitting = f"fit(data, {reproduction.call(contents.settings.recorded())})"
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]
     if forecast:
-        future = exogenous_values(list(fit._sample.exogenous), forecast._index, exogenous)
+        index = predictive_of(forecast).index
+        future = exogenous_values(list(sample.exogenous), index, exogenous)
         given = f", exogenous={future.tolist()}" * bool(future.size)
-        lines.append(f"forecast = fit.forecast({len(forecast._index)}{given})")
-    data = pd.concat([fit._sample.numbers(), fit._sample.exogenous], axis=1)
-    sections.append(reproduction.section(data, fit._facts(), lines))
-    title = f"{type(fit.model).__name__}, on data to {fit._sample.index[-1]}"
+        lines.append(f"forecast = fit.forecast({len(index)}{given})")
+    data = pd.concat([sample.numbers(), sample.exogenous], axis=1)
+    sections.append(reproduction.section(data, core.facts(), lines))
+    title = f"{type(fit.model).__name__}, on data to {sample.index[-1]}"
     return Page(
-        title, _answer(fit, forecast), fit._converged, verdict, [s for s in sections if s.blocks]
+        title, _answer(fit, forecast), core.converged, verdict, [s for s in sections if s.blocks]
     )

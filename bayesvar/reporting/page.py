@@ -8,9 +8,10 @@ import jinja2
 
 from bayesvar.backtesting.result import Backtest
 from bayesvar.errors import ModelError, whole_number
+from bayesvar.fitting.fit import Fit
 from bayesvar.reporting import of_backtest, of_fit
+from bayesvar.reporting.parts import Page
 from bayesvar.results.files import write_text
-from bayesvar.results.fit import Fit
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("bayesvar.reporting", "."),
@@ -47,8 +48,13 @@ def report(
     if isinstance(result, Backtest):
         page = of_backtest.page(result)
     elif isinstance(result, Fit):
-        page = of_fit.page(result, whole_number("horizon", horizon, 1), exogenous)
+        forecast = of_fit.forecast_for(result, whole_number("horizon", horizon, 1), exogenous)
+        page = of_fit.page(result, forecast, exogenous)
     else:
         raise ModelError(f"report takes a fit or a backtest, not {type(result).__name__}.")
-    page = page._replace(title=title or page.title)
+    return write_page(page._replace(title=title or page.title), path)
+
+
+def write_page(page: Page, path: str | os.PathLike) -> Path:
+    """Write a page as HTML."""
     return write_text(path, _TEMPLATES.get_template("page.html").render(page=page))

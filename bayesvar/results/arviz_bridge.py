@@ -3,13 +3,38 @@
 from typing import Any
 
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayesvar._version import __version__
+from bayesvar.data.sample import Sample
+from bayesvar.results.draws import DRAW_DIMS, numbered
 from bayesvar.results.storage import Groups, periods_as_text
 
 
-def to_arviz(groups: Groups) -> Any:
+def to_arviz(
+    sample: Sample,
+    posterior: xr.Dataset,
+    sample_stats: xr.Dataset,
+    log_likelihood: xr.DataArray | None,
+    prior: xr.Dataset | None,
+    replicates: NDArray | None,
+) -> Any:
     """Return an ``InferenceData`` for ArviZ 0.x and an ``xarray.DataTree`` for 1.x."""
+    coords = {"time": sample.index[sample.fitted], "variable": sample.names}
+    observed = xr.Dataset({"y": (list(coords), sample.numbers().to_numpy()[sample.fitted])}, coords)
+    groups = {"posterior": posterior, "sample_stats": sample_stats, "observed_data": observed}
+    if log_likelihood is not None:
+        groups["log_likelihood"] = log_likelihood.to_dataset(name="y")
+    if prior is not None:
+        groups["prior"] = prior
+    if replicates is not None:
+        groups["posterior_predictive"] = xr.Dataset(
+            {"y": ([*DRAW_DIMS, *coords], replicates)}, coords
+        )
+    return _container({name: numbered(group) for name, group in groups.items() if group})
+
+
+def _container(groups: Groups) -> Any:
     import arviz  # slow, and most fits never need it
 
     made_by = {"inference_library": "bayesvar", "inference_library_version": __version__}

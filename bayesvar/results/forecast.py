@@ -2,18 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from bayesvar import events
 from bayesvar.data import columns
-from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import (
     ConvergenceWarning,
     DataError,
@@ -24,54 +20,26 @@ from bayesvar.errors import (
     real_number,
     suggest,
 )
-from bayesvar.results.classes import probability_table
+from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Mixture(NamedTuple):
-    """The predictive distribution of each period and variable, as ``n`` weighted normals."""
-
-    mean: NDArray  # (n, time, variable)
-    sd: NDArray
-    weights: NDArray  # (n, time) or (n, 1), adding up to one
-    log_classes: NDArray | None = None  # (time, class): the indicator's log probabilities
-    chances: NDArray | None = None  # (paths, time): that its latent variable is above zero
-
-
-def equal_mixture(mean: NDArray, sd: NDArray) -> Mixture:
-    """Return the mixture with one normal for each path."""
-    return Mixture(mean, sd, np.full((len(mean), 1), 1 / len(mean)))
-
-
 class Forecast:
     """What may happen next, given the data: made by a fit's ``forecast``."""
 
-    _joint = True  # whether the paths say how the periods move together
-    _fixed: tuple = ((), ())  # the steps and variables of a scenario's conditions
+    def __init__(self, predictive: Predictive) -> None:
+        self._predictive = predictive
+        self._sample, self._index = predictive.sample, predictive.index
 
-    def __init__(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> None:
-        if not (np.isfinite(paths).all() and np.isfinite(mixture.sd).all()):
-            raise ModelError(
-                f"Explosive draws overflow within horizon={len(index)}. Use a shorter horizon."
-            )
-        self._sample, self._index, self._values, self._mixture = sample, index, paths, mixture
-
-    @cached_property
+    @property
     def paths(self) -> xr.DataArray:
         """The simulated futures, with dims ``chain, draw, time, variable``.
 
         There is one for each posterior draw. An indicator appears as its latent variable.
         """
-        chains, draws = (np.arange(size) for size in self._values.shape[:2])
-        coords = {
-            "chain": chains,
-            "draw": draws,
-            "time": self._index,
-            "variable": self._sample.names,
-        }
-        return xr.DataArray(self._values, coords, list(coords), name="paths")
+        return self._predictive.paths
 
     def mean(self) -> pd.DataFrame:
         """Return the predictive mean, a row a period and a column a variable.
@@ -83,25 +51,10 @@ class Forecast:
         ConvergenceWarning
             If a few explosive draws dominate it, so that it would change from run to run.
         """
-        means, doubt = self._mean_and_doubt()
+        means, doubt = self._predictive.mean_and_doubt()
         if doubt:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         return pd.DataFrame(means, self._index, self._sample.names)
-
-    def _mean_and_doubt(self) -> tuple[NDArray, str]:
-        centres, sd, weights = self._mixture[:3]
-        means = (weights[..., None] * centres).sum(0)
-        typical = np.median(centres, axis=0)
-        pull = np.abs(weights[..., None] * (centres - typical)).max(axis=0)
-        spread = np.median(sd, axis=0) + np.median(np.abs(centres - typical), axis=0)
-        unstable = np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)
-        if not len(unstable):
-            return means, ""
-        period, name = self._index[unstable[0, 0]], self._sample.names[unstable[0, 1]]
-        return means, (
-            f"The predictive mean of {name!r} is unstable from {period} on: a few explosive "
-            "draws dominate it. Use quantiles(0.5), which like the densities is not affected."
-        )
 
     def quantiles(self, q: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """Return quantiles of the paths, a row a period.
@@ -112,16 +65,7 @@ class Forecast:
             One probability, for a column a variable; or several, for ``(variable, quantile)``
             columns.
         """
-        levels = probabilities("q", q)
-        values = np.quantile(self.paths.to_numpy(), levels, axis=(0, 1))
-        if levels.ndim == 0:
-            return pd.DataFrame(values, self._index, self._sample.names)
-        names = pd.MultiIndex.from_product(
-            [self._sample.names, levels], names=["variable", "quantile"]
-        )
-        return pd.DataFrame(
-            np.moveaxis(values, 0, 2).reshape(len(self._index), -1), self._index, names
-        )
+        return self._predictive.quantiles(probabilities("q", q))
 
     def probability(self) -> pd.Series | pd.DataFrame:
         """Return the indicator's probability in each period.
@@ -132,7 +76,7 @@ class Forecast:
             The probability of 1 for a binary indicator; a column a class for an ordered one. Each
             is an average of normal probabilities, which is more precise than a count of paths.
         """
-        return probability_table(self._log_probabilities(), self._index, self._indicator())
+        return self._predictive.probability()
 
     def log_density(self, actual: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """Return the log predictive density of what happened, by period and variable.
@@ -158,7 +102,9 @@ class Forecast:
                 f"The actual values hold none of {listing(map(repr, self._sample.names))} for "
                 f"{self._index[0]} to {self._index[-1]}. Check their dates and column names."
             )
-        return pd.DataFrame({name: self._log_density(table[name]) for name in names}, self._index)
+        return pd.DataFrame(
+            {name: self._predictive.log_density(table[name]) for name in names}, self._index
+        )
 
     def levels(
         self, variable: str, last: float | pd.Series, *, kind: str = "log", scale: float = 100.0
@@ -210,16 +156,7 @@ class Forecast:
             One from `bayesvar.events`, or any function that takes `paths` and returns True or
             False for each chain and draw. There, an indicator is on when it is above zero.
         """
-        indicator = self._sample.indicator
-        events.check_scale(event, [indicator.name] if indicator else [])
-        one_period = getattr(event, "first", 1) == getattr(event, "horizon", len(self._index))
-        if not (self._joint or one_period):
-            warnings.warn(
-                "A direct probit treats its horizons as independent, so an event that spans several "
-                "is misjudged. Use ProbVAR, QRVAR or QualVAR for it.",
-                stacklevel=2,
-            )
-        return float(events.outcomes(event, self.paths).mean())
+        return self._predictive.event_probability(event)
 
     def plot(self, variables: Sequence[str] | str | None = None) -> "Figure":
         """Draw a fan chart for each variable after its recent history.
@@ -255,63 +192,15 @@ class Forecast:
                 figure.legend(handles[::-1], labels[::-1], loc="outside lower right", ncols=3)
         return figure
 
-    def _indicator(self) -> Indicator:
-        if self._sample.indicator is None:
-            raise ModelError(
-                "This model has no indicator, so it gives no probability. Fit a QualVAR, or ask for "
-                "event_probability(bv.events.below(...))."
-            )
-        return self._sample.indicator
-
-    def _log_probabilities(self) -> NDArray:
-        self._indicator()
-        assert self._mixture.log_classes is not None
-        return self._mixture.log_classes
-
-    def _log_density(self, actual: pd.Series) -> NDArray:
-        if actual.name not in self._sample.observed:
-            labels = self._indicator().labels_of(actual)
-            chosen = self._log_probabilities()[np.arange(len(labels)), labels]
-            return np.where(labels >= 0, chosen, np.nan)
-        place = self._sample.names.index(actual.name)
-        mean, sd = self._mixture.mean[:, :, place], self._mixture.sd[:, :, place]
-        errors = (columns.numbers(actual).to_numpy() - mean) / sd
-        logs = -(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
-        fixed = [step for step, variable in zip(*self._fixed, strict=True) if variable == place]
-        logs[:, fixed] = np.nan
-        return logsumexp(logs, axis=0, b=self._mixture.weights)
-
-    def _headline(self) -> tuple[str, pd.DataFrame]:
-        """Return a title and the table that a reader wants first."""
-        count = self.paths.sizes["chain"] * self.paths.sizes["draw"]
-        title = f"Forecast for {self._index[0]} to {self._index[-1]}, from {count:,} paths"
-        table = self.quantiles(0.5)[list(self._sample.observed.columns)]
-        chances = self._probability_columns()
-        held = "medians" if chances.empty else "probabilities and medians"
-        return f"{title}: {held}", pd.concat([chances, table], axis=1)
-
-    def _any_time(self) -> dict[str, float]:
-        """Return, under its words, the chance that a binary indicator is on at some time in a year."""
-        indicator, unit = self._sample.indicator, getattr(self._index, "freqstr", " ")[0]
-        count = min({"Q": 4, "M": 12}.get(unit, len(self._index)), len(self._index))
-        if not (indicator and len(indicator.classes) == 2 and self._joint and count > 1):
-            return {}
-        span = f"from {self._index[0]} to {self._index[count - 1]}"
-        words = f"The probability of {indicator.highest} at some time {span}"
-        return {words: self.event_probability(events.occurs(indicator.name, within=count))}
-
-    def _probability_columns(self) -> pd.DataFrame:
-        indicator = self._sample.indicator
-        return (
-            indicator.captioned(self.probability())
-            if indicator
-            else pd.DataFrame(index=self._index)
-        )
-
     def __repr__(self) -> str:
-        title, table = self._headline()
+        title, table = self._predictive.headline()
         return f"{title}\n{table.round(3)}"
 
     def _repr_html_(self) -> str:
-        title, table = self._headline()
+        title, table = self._predictive.headline()
         return f"<p><strong>{title}</strong></p>{table.round(3).to_html(max_rows=40)}"
+
+
+def predictive_of(forecast: Forecast) -> Predictive:
+    """Return what a forecast is made of, for the library's own use."""
+    return forecast._predictive

@@ -50,10 +50,17 @@ class MarginalLikelihood:
         return self.value
 
 
-def exact(value: float, method: str | None) -> MarginalLikelihood:
+class Evidence(NamedTuple):
+    """A marginal likelihood, with any reason not to rely on it."""
+
+    estimate: MarginalLikelihood
+    doubt: str | None = None
+
+
+def exact(value: float, method: str | None) -> Evidence:
     """Return a closed form, which stands whichever estimator was asked for."""
     one_of("method", method or METHODS[0], METHODS)
-    return MarginalLikelihood(float(value), 0.0, "closed form")
+    return Evidence(MarginalLikelihood(float(value), 0.0, "closed form"))
 
 
 class Estimates(NamedTuple):
@@ -68,6 +75,10 @@ class Estimates(NamedTuple):
         return MarginalLikelihood(
             float(self.values[place]), float(self.errors[place]), METHODS[place]
         )
+
+    def evidence(self, method: str | None) -> Evidence:
+        """Return one of them, and their `doubt`."""
+        return Evidence(self.by(method), self.doubt())
 
     def doubt(self) -> str | None:
         """Return the reason, if there is one, not to rely on them."""

@@ -18,7 +18,9 @@ from bayesvar._version import __version__
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import DataError, listing
+from bayesvar.results.draws import Contents, Draws
 from bayesvar.results.files import atomic
+from bayesvar.samplers.settings import Settings
 
 FORMAT_VERSION = 1
 
@@ -175,3 +177,29 @@ def unpack_states(group: xr.Dataset, templates: list) -> list:
         )
         for chain, template in enumerate(templates)
     ]
+
+
+def pack_contents(contents: Contents) -> tuple[dict, Groups]:
+    """Return a fit's part of the header, and its groups."""
+    sample_header, data = pack_sample(contents.sample)
+    header = {
+        "settings": contents.settings.recorded(),
+        "data": sample_header,
+        "parts": list(contents.draws),
+        "results": contents.results,
+    }
+    groups = {"data": data}
+    for name, part in contents.draws.items():
+        groups |= {field + name: group for field, group in part._asdict().items()}
+    return header, groups
+
+
+def unpack_contents(header: dict, groups: Groups) -> Contents:
+    """Undo `pack_contents`."""
+    sample = unpack_sample(header["data"], groups["data"])
+    draws = {
+        name: Draws._make(restore_periods(groups[f + name], sample.index) for f in Draws._fields)
+        for name in header["parts"]
+    }
+    settings = Settings(**header["settings"])
+    return Contents(header["model"]["class"], sample, settings, draws, header["results"])

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -23,6 +23,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from bayesvar.samplers.runtime import cores, devices, double_precision, make_key, one_blas_thread
+from bayesvar.samplers.settings import Settings
 
 Records = dict[str, NDArray]  # each (chain, draw, ...)
 
@@ -54,22 +55,6 @@ class Target(NamedTuple):
     windows: tuple[float, ...] = _WINDOW_ENDS
     # (problem, a chain's state) -> the problem, with large arrays that follow from the tuning
     complete: Callable[[Any, Any], Any] | None = None
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How long to run, and from which seed."""
-
-    draws: int
-    tune: int
-    chains: int
-    thin: int
-    seed: int
-    device: str = field(default="auto", compare=False)  # it does not change what is estimated
-
-    def recorded(self) -> dict[str, int]:
-        """Return those that a result depends on, and that are kept with it."""
-        return {name: value for name, value in vars(self).items() if name != "device"}
 
 
 class Run(NamedTuple):

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.linalg import lapack, solve_triangular
 
-from bayesvar.models.laws import draw_equations
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
 from bayesvar.samplers.changepoint import evidence
 from bayesvar.samplers.changepoint.partitions import Guide
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
+from bayesvar.samplers.steps.exact import draw_equations
 
 _WORK = 6e10  # cubed matrix sizes for one number of regimes; large models use fewer of their draws
 

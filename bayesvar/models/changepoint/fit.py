@@ -1,42 +1,72 @@
 """The fit of a change-point VAR: when the breaks were, and what may come next."""
 
-from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
-from numpy.typing import NDArray
 
-from bayesvar.data.periods import ordinals
-from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, switch, whole_number
-from bayesvar.models import laws
-from bayesvar.models.changepoint import future
-from bayesvar.models.changepoint.counts import CountingFit
-from bayesvar.models.origins import Start, observed_starts
-from bayesvar.models.projection import project_linear
-from bayesvar.results.dates import date_table
-from bayesvar.results.forecast import Forecast, Mixture
+from bayesvar.fitting.fit import Fit
+from bayesvar.fitting.model import assembled
+from bayesvar.forecasting import origins
+from bayesvar.models.changepoint.dynamics import ChangePointDynamics
+from bayesvar.models.changepoint.posterior import ChangePointPosterior
+from bayesvar.protocols import Parts
+from bayesvar.results.draws import pooled
+from bayesvar.results.forecast import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from bayesvar.models.changepoint.model import ChangePointVAR
 
-class ChangePointFit(CountingFit):
+
+class ChangePointForecast(Forecast):
+    """A `Forecast` that allows for breaks within its horizon."""
+
+    def break_probability(self) -> pd.Series:
+        """Return the probability that a new regime has begun by each period of the forecast."""
+        return pd.Series(self._predictive.broken, self._index, name="break_probability")
+
+
+class ChangePointFit(Fit):
     """The posterior of a `ChangePointVAR`, for each number of regimes.
 
     `posterior`, `summary`, `to_arviz` and `break_dates` describe the most probable number;
     `forecast` and `break_probability` average over all.
     """
 
-    _takes_conditions = _is_linear = True
-    _remedy = (
-        "If the chains still disagree, the data do not settle where the breaks are: try fewer lags "
-        "or variables, or set min_regime_length."
-    )
+    model: "ChangePointVAR"
+    _parts: Parts[ChangePointPosterior]
 
-    # The breaks.
+    def regime_count(self, method: str | None = None) -> pd.DataFrame:
+        """Return the evidence for each number of regimes in the sample.
+
+        Parameters
+        ----------
+        method
+            ``"gelfand-dey"`` (the default) or ``"bridge"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By number of regimes: its ``prior``, the ``log_marginal_likelihood`` given that number
+            with its ``standard_error``, and the ``posterior``.
+        """
+        return self._parts.posterior.regime_count(method)
+
+    def given(self, *, regimes: int) -> "ChangePointFit":
+        """Return the fit for one number of regimes in the sample.
+
+        Parameters
+        ----------
+        regimes
+            Any number in the index of `regime_count`.
+        """
+        posterior = self._parts.posterior
+        if regimes not in (counts := posterior.sampler.counts):
+            raise ModelError(f"regimes must be one of {counts} in this fit, not {regimes!r}.")
+        return assembled(replace(self.model, regimes=int(regimes)), posterior.given(int(regimes)))
 
     def break_dates(self, level: float = 0.95) -> pd.DataFrame:
         """Return the first period of each new regime, given the most probable number of them.
@@ -51,27 +81,19 @@ class ChangePointFit(CountingFit):
         pandas.DataFrame
             A row a break, with the periods ``median``, ``lower`` and ``upper``.
         """
-        count = self._weights.idxmax()
-        table = date_table(self._sample.index, self._break_rows(count), level)
-        return table.set_axis(pd.RangeIndex(1, count, name="break"))
-
-    def _break_rows(self, count: int) -> NDArray:
-        return self._auxiliary(count, "edges")[:, 1:count] + self.model.lags
+        return self._parts.posterior.break_dates(level)
 
     def break_probability(self) -> pd.Series:
         """Return the probability that a new regime begins in each period, over all numbers of them."""
-        index, draws = self._sample.index, self._settings.chains * self._settings.draws
-        visits = [
-            w * np.bincount(self._break_rows(k).ravel(), minlength=len(index))
-            for k, w in self._weights.items()
-        ]
-        return pd.Series(np.minimum(sum(visits) / draws, 1.0), index, name="break_probability")
+        return self._parts.posterior.break_probability()
 
     def plot_regimes(self) -> "Figure":
         """Draw the data with the most probable regimes shaded, above the break probabilities."""
         from bayesvar.plots.regimes import regimes_figure
 
-        return regimes_figure(self._sample.observed, self.break_dates(), self.break_probability())
+        return regimes_figure(
+            self._parts.sample.observed, self.break_dates(), self.break_probability()
+        )
 
     def plot_coefficient(
         self, equation: str | None = None, variable: str | None = None, *, lag: int = 1
@@ -89,7 +111,7 @@ class ChangePointFit(CountingFit):
         """
         from bayesvar.plots.regimes import densities_figure
 
-        names, exogenous = self._sample.names, list(self.model.exogenous)
+        names, exogenous = self._parts.sample.names, list(self.model.exogenous)
         own = self.posterior.sel(equation=one_of("equation", equation or names[0], names))
         if variable is None:
             draws, what = own["intercept"], "Intercept"
@@ -100,15 +122,13 @@ class ChangePointFit(CountingFit):
             what = f"{variable} at lag {lag}"
         else:
             raise ModelError(f"lag={lag} is beyond the model's {self.model.lags} lags.")
-        starts = [self._sample.index[self.model.lags], *self.break_dates()["median"]]
+        starts = [self._parts.sample.index[self.model.lags], *self.break_dates()["median"]]
         by_regime = pd.DataFrame(
-            laws.pooled(draws.to_numpy()), columns=[f"from {start}" for start in starts]
+            pooled(draws.to_numpy()), columns=[f"from {start}" for start in starts]
         )
         return densities_figure(
             by_regime, f"{what} in the equation of {equation or names[0]}, by regime"
         )
-
-    # The future.
 
     def forecast(
         self,
@@ -120,7 +140,7 @@ class ChangePointFit(CountingFit):
         origin: Any = None,
         data: pd.DataFrame | None = None,
         future_breaks: bool = True,
-    ) -> Forecast:
+    ) -> ChangePointForecast:
         """Simulate the future, over the parameters, the breaks so far, their number and new breaks.
 
         Parameters
@@ -136,72 +156,12 @@ class ChangePointFit(CountingFit):
             to ``max_regimes`` in all. Such a regime can be explosive, so at long horizons prefer
             quantiles and densities to the mean.
         """
-        sample = self._standing(origin, data)
-        if sample.index[-1] < self._sample.index[-1]:
-            return super().forecast(
-                horizon,
-                conditions=conditions,
-                exogenous=exogenous,
-                seed=seed,
-                origin=origin,
-                data=data,
-            )
-        sample.require_complete("A change-point VAR")
-        seed = self._seed_for(seed)
-        shape = self._settings.chains, self._settings.draws
-        # Each number of regimes takes its share of the draws, to within one, at random places.
-        rng, size = np.random.default_rng([seed, laws.REPLICATE_STREAM]), shape[0] * shape[1]
-        places = (rng.permutation(size) + rng.random()) / size
-        chosen = np.searchsorted(self._weights.cumsum().to_numpy()[:-1], places)
-        coefficients, roots, leave = (
-            np.stack([self._auxiliary(count, name) for count in self._counts])[
-                chosen, np.arange(size)
-            ]
-            for name in ("coefficients", "roots", "leave")
+        assert isinstance(self._parts.dynamics, ChangePointDynamics)
+        dynamics = replace(
+            self._parts.dynamics, future_breaks=switch("future_breaks", future_breaks)
         )
-        law = laws.pooled(laws.law_of(self._chains.regimes(coefficients[None], roots[None])))
-        current = np.array(self._counts)[chosen] - 1
-        outlook = future.Outlook(law, leave * switch("future_breaks", future_breaks), current)
-        return future.forecast(
-            sample,
-            outlook,
-            shape,
-            horizon,
-            exogenous,
-            self.model.min_regime_length,
-            seed,
-            conditions,
+        parts = replace(self._parts, dynamics=dynamics)
+        sample = origins.standing(parts, origin, data, self.model.exclude)
+        return ChangePointForecast(
+            origins.forecast(parts, sample, horizon, conditions, exogenous, seed)
         )
-
-    def _regime_rows(self) -> NDArray:
-        rows = np.arange(self.model.lags, len(self._sample.index))
-        return (rows[:, None] >= self._break_rows(self._weights.idxmax())[:, None]).sum(
-            2, keepdims=True
-        )
-
-    def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
-        sample.require_complete("A change-point VAR")
-        breaks = self._break_rows(self._weights.idxmax())[draws]
-        shift = ordinals(sample.index)[0] - ordinals(self._sample.index)[0]
-        for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
-            yield start._replace(context=(row + shift >= breaks).sum(1))
-
-    def _wrap(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> Forecast:
-        return future.ChangePointForecast(sample, index, paths, mixture)
-
-    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
-        return project_linear(
-            laws.taken(self._law, (start.draws, start.context)), start, regressors, seed, None
-        )
-
-    def _prior_draws(self) -> xr.Dataset:
-        rng = np.random.default_rng([self.seed, laws.PRIOR_STREAM])
-        size = self._settings.chains * self._settings.draws
-        return self._chains.prior_draws(rng, size, self._weights.idxmax())
-
-    def _findings(self) -> dict[str, str]:
-        shares = ", ".join(f"{count}: {weight:.0%}" for count, weight in self._weights.items())
-        dates = [
-            f"{row.median} ({row.lower} to {row.upper})" for row in self.break_dates().itertuples()
-        ]
-        return {"Regimes": shares, "Breaks": ", ".join(dates) or "none"}

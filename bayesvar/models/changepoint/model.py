@@ -1,27 +1,29 @@
 """The description of a change-point VAR."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, whole_number
-from bayesvar.models import synthetic
-from bayesvar.models.base import Model
+from bayesvar.fitting import synthetic
+from bayesvar.fitting.model import DEFAULT_PRIOR
+from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.forecasting.simulation import regime_law
 from bayesvar.models.changepoint.count_prior import count_probabilities
 from bayesvar.models.changepoint.fit import ChangePointFit
-from bayesvar.models.changepoint.future import regime_law
+from bayesvar.models.changepoint.sampler import ChangePointSampler
 from bayesvar.priors import FixedHierarchy, Hierarchical
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.priors.hierarchy import stay_prior
+from bayesvar.priors.kinds import RegimePrior
+from bayesvar.results.draws import taken
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChangePointVAR(Model[ChangePointFit]):
+class ChangePointVAR(Simulable[ChangePointFit]):
     """A VAR whose parameters change at unknown dates, to regimes that never recur.
 
     Parameters
@@ -43,6 +45,7 @@ class ChangePointVAR(Model[ChangePointFit]):
         As for `BVAR`.
     """
 
+    prior: RegimePrior = DEFAULT_PRIOR
     max_regimes: int = 5
     regimes: int | None = None
     breaks: str = "all"
@@ -65,6 +68,9 @@ class ChangePointVAR(Model[ChangePointFit]):
 
     def _fit_type(self) -> type[ChangePointFit]:
         return ChangePointFit
+
+    def _sampler(self, sample: Sample, spare: int = 0) -> ChangePointSampler:
+        return ChangePointSampler(self, sample, spare)
 
     def _prepare(self, data: object) -> Sample:
         sample = super()._prepare(data)
@@ -96,38 +102,12 @@ class ChangePointVAR(Model[ChangePointFit]):
             shares / shares.sum(), pd.RangeIndex(1, len(shares) + 1, name="regimes"), name="prior"
         )
 
-    def simulate(
-        self,
-        parameters: Mapping[Any, Any],
-        periods: int | pd.Index,
-        *,
-        exogenous: Any = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Make data from the model.
-
-        Parameters
-        ----------
-        parameters
-            As for `BVAR.simulate`, each with a first axis for the regime; and ``break_row``, the
-            position among the rows at which each new regime begins.
-        periods, exogenous, seed
-            As for `BVAR.simulate`.
-        """
-        index = synthetic.time_index(periods)
+    def _process(
+        self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
+    ) -> Process:
         rows = np.atleast_1d(np.asarray(parameters.get("break_row", ()), dtype=float))
         if not (np.diff(rows, prepend=0, append=len(index)) > 0).all():
             raise ModelError(f"'break_row' must rise, and lie between 1 and {len(index) - 1}.")
         law = synthetic.checked_law(self, parameters, regimes=len(rows) + 1)
         sequence = np.searchsorted(rows, np.arange(len(index)), side="right")
-        first = jax.tree.map(lambda array: array[0], law)
-        return synthetic.simulate_frame(
-            self,
-            parameters,
-            index,
-            exogenous,
-            seed,
-            first=first,
-            transition=regime_law,
-            arguments=(law, sequence),
-        )
+        return Process(taken(law, 0), regime_law, (law, sequence))

@@ -1,82 +1,22 @@
 """The direct probit: one equation for each horizon, and no model of the predictors."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
-
-from bayesvar.data.periods import following
 from bayesvar.data.sample import Sample
-from bayesvar.errors import ModelError, switch, whole_number
-from bayesvar.models import laws
-from bayesvar.models.origins import Start
-from bayesvar.models.probit.fit import ProbitFit
-from bayesvar.models.probit.structure import BinaryModel, Structure
+from bayesvar.errors import switch, whole_number
+from bayesvar.fitting.indicator import IndicatorFit
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
+from bayesvar.models.probit.binary import BinaryModel
+from bayesvar.models.probit.direct_dynamics import DirectDynamics
+from bayesvar.models.probit.equation import Structure
+from bayesvar.models.probit.sampler import ProbitSampler
 from bayesvar.priors import Probit
-from bayesvar.results.classes import log_class_probabilities
-from bayesvar.results.forecast import Forecast, Mixture, equal_mixture
 
 
-class DirectProbitFit(ProbitFit):
+class DirectProbitFit(IndicatorFit):
     """The posterior of a `DirectProbit`. Its likelihoods are those of the one-period equation."""
 
-    @property
-    def _explained(self) -> Sample:
-        return _indicator_alone(self._sample)
-
-    def _starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
-        sample.require_complete("DirectProbit")
-        count = len(self._equations)
-        # An index h periods on needs no later predictor; `_project` adds the exogenous ones.
-        index = sample.index.append(following(sample.index, count))
-        observed, exogenous = (
-            frame.reindex(index) for frame in (sample.observed, sample.exogenous)
-        )
-        longer = Sample(observed, exogenous, None, sample.lags, np.zeros(len(index), bool))
-        distinct, places = np.unique(draws, return_inverse=True)
-        origins = np.array(rows)
-        ahead = np.empty((len(rows), len(distinct), count))
-        for step in range(count):
-            ahead[..., step] = self._index(longer, distinct, step + 1)[:, origins + step + 1].T
-        for row, indices in zip(rows, ahead, strict=True):
-            known = longer.exogenous.to_numpy()[row + 1 : row + 1 + count]
-            yield Start(draws, indices[places] - self._exogenous_effect(draws, known))
-
-    def _exogenous_effect(self, draws: NDArray, regressors: NDArray) -> NDArray:
-        """Return ``(n, horizon)``: what the exogenous values after the origin add to each index."""
-        effect, q = np.zeros((len(draws), len(regressors))), regressors.shape[1]
-        for step, equation in enumerate(self._equations[: len(regressors)] if q else []):
-            _, slopes, persistence = laws.taken(self._standard, (draws, step))
-            standard = np.nan_to_num(
-                (regressors[: step + 1] - equation.centre[-q:]) / equation.spread[-q:]
-            )
-            decay = persistence[:, None] ** np.arange(step, -1, -1)
-            effect[:, step] = (slopes[:, -q:] @ standard.T * decay).sum(1)
-        return effect
-
-    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
-        horizon = len(regressors)
-        if horizon > len(self._equations):
-            raise ModelError(
-                f"horizon={horizon} needs an equation of its own, and this fit has them up to "
-                f"max_horizon={len(self._equations)}. Raise that and fit again."
-            )
-        index = start.history[:, :horizon] + self._exogenous_effect(start.draws, regressors)
-        noise = np.random.default_rng([seed, laws.FORECAST_STREAM]).standard_normal(index.T.shape).T
-        logs = log_class_probabilities(index, 1.0, np.zeros((len(index), 1)))
-        mixture = equal_mixture(index[..., None], np.ones((*index.shape, 1)))
-        return (index + noise)[..., None], mixture._replace(log_classes=logs)
-
-    def _wrap(self, sample: Sample, index: pd.Index, paths: NDArray, mixture: Mixture) -> Forecast:
-        forecast = Forecast(_indicator_alone(sample), index, paths, mixture)
-        forecast._joint = False
-        return forecast
-
-
-def _indicator_alone(sample: Sample) -> Sample:
-    return replace(sample, observed=sample.observed.iloc[:, :0])
+    model: "DirectProbit"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +43,7 @@ class DirectProbit(BinaryModel[DirectProbitFit]):
         As for `BVAR`. Exogenous regressors enter at the period that is forecast.
     """
 
+    prior: Probit = DEFAULT_PRIOR
     autoregressive: bool = False
     max_horizon: int = 12
 
@@ -118,7 +59,16 @@ class DirectProbit(BinaryModel[DirectProbitFit]):
     def _fit_type(self) -> type[DirectProbitFit]:
         return DirectProbitFit
 
+    def _needs(self) -> Needs:
+        return super()._needs()._replace(max_horizon=self.max_horizon)
+
+    def _sampler(self, sample: Sample, spare: int = 0) -> ProbitSampler:
+        return ProbitSampler(self._structure(list(sample.observed)), DirectDynamics, sample, spare)
+
     def _structure(self, names: list[str]) -> Structure:
         return Structure(
-            self._terms(names), self.prior, (), "probit", self.autoregressive, self.max_horizon
+            self._terms(names),
+            self.prior,
+            autoregressive=self.autoregressive,
+            horizons=self.max_horizon,
         )

@@ -19,9 +19,23 @@ from scipy.special import expit, log_expit, log_ndtr
 from bayesvar.data.sample import Sample
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError
+from bayesvar.priors import Minnesota, Probit
+from bayesvar.priors.kinds import Conjugate
 
 LOG_CDF = {"probit": log_ndtr, "logit": log_expit}
 _PERSISTENCE_LIMIT = 0.999
+
+
+class Structure(NamedTuple):
+    """What a model consists of."""
+
+    terms: list[tuple[str, int]]  # the binary equation's predictors: a variable and its lag
+    prior: Probit
+    var_lags: tuple[int, ...] = ()  # of zero, one or two VARs
+    var_prior: Conjugate = Minnesota()
+    link: str = "probit"
+    autoregressive: bool = False
+    horizons: int = 1
 
 
 class Coefficients(NamedTuple):
@@ -127,6 +141,16 @@ class Equation:
         errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(information, jacobian.T)))
         estimates = Coefficients(best[0], best[1:], np.array(persistence))
         return estimates, Coefficients(errors[0], errors[1 : 1 + d], errors[-1]), log_likelihood
+
+
+def log_labels(index: NDArray, link: str) -> NDArray:
+    """Return the log probabilities of 0 and 1, along a new last axis."""
+    return LOG_CDF[link](np.stack([-index, index], axis=-1))
+
+
+def draw_noise(rng: np.random.Generator, link: str, shape: tuple[int, ...]) -> NDArray:
+    """Draw the shocks that turn an index into a latent variable."""
+    return rng.standard_normal(shape) if link == "probit" else rng.logistic(size=shape)
 
 
 def labelled(

@@ -2,29 +2,21 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bayesvar.models import laws, least_squares
-from bayesvar.models.origins import Start
-from bayesvar.models.probit.joint import JointFit, JointModel
-from bayesvar.models.probit.structure import Structure
-from bayesvar.models.projection import project_linear
-from bayesvar.results.forecast import Mixture
+from bayesvar.data.sample import Sample
+from bayesvar.fitting import least_squares
+from bayesvar.fitting.indicator import IndicatorFit
+from bayesvar.models.probit.dynamics import ProbVARDynamics
+from bayesvar.models.probit.equation import Structure
+from bayesvar.models.probit.joint import JointModel
+from bayesvar.models.probit.sampler import ProbitSampler
 
 
-class ProbVARFit(JointFit):
+class ProbVARFit(IndicatorFit):
     """The posterior, or maximum likelihood estimate, of a `ProbVAR`."""
 
-    _takes_conditions = _is_linear = True
-
-    def _project(self, start: Start, regressors: NDArray, seed: int) -> tuple[NDArray, Mixture]:
-        # With its shock the index is one more variable of a linear VAR, whose exact moments are
-        # the paper's equation 2.11.
-        law = laws.taken(self._joint_laws[0], start.draws)
-        law.root[:, -1, -1] = 1.0
-        return project_linear(law, start, regressors, seed, np.zeros((len(law.root), 1)))
+    model: "ProbVAR"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +41,11 @@ class ProbVAR(JointModel[ProbVARFit]):
     def _fit_type(self) -> type[ProbVARFit]:
         return ProbVARFit
 
+    def _sampler(self, sample: Sample, spare: int = 0) -> ProbitSampler:
+        return ProbitSampler(self._structure(list(sample.observed)), ProbVARDynamics, sample, spare)
+
     def _structure(self, names: list[str]) -> Structure:
-        return Structure(self._terms(names), self.probit_prior, (self.lags,))
+        return Structure(self._terms(names), self.probit_prior, (self.lags,), self.prior)
 
     def select_lags(self, data: pd.DataFrame, max_lags: int) -> pd.DataFrame:
         """Tabulate the VAR's AIC and BIC, as `BVAR.select_lags` does."""

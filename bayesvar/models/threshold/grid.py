@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.errors import ModelError
-from bayesvar.models import least_squares
+from bayesvar.errors import DataError, ModelError, suggest
+from bayesvar.fitting import least_squares
 from bayesvar.models.threshold import splits
 from bayesvar.models.threshold.splits import Candidates, Score
+
+if TYPE_CHECKING:
+    from bayesvar.models.threshold.model import ThresholdVAR
+
 
 _MAX_CANDIDATES = 3e7
 
@@ -32,12 +36,39 @@ def _with_exact_ties(series: pd.Series) -> pd.Series:
     return ordered.groupby(clusters).transform("max").reindex(series.index).where(series.notna())
 
 
+def lag_orders(model: "ThresholdVAR", names: list[str]) -> NDArray:
+    """Return each variable's number of lags."""
+    if isinstance(model.lags, int):
+        return np.full(len(names), model.lags)
+    given = dict(model.lags)
+    for name in given.keys() - names:
+        raise DataError(f"lags: there is no variable {name!r}. {suggest(name, names)}")
+    for name in set(names) - given.keys():
+        raise ModelError(
+            f"lags gives no number for {name!r}. Add one, or leave it out of variables."
+        )
+    return np.array([given[name] for name in names])
+
+
+def require_complete(model: "ThresholdVAR", sample: Sample) -> None:
+    """Refuse a gap in the variables, or in an outside transition variable."""
+    sample.require_complete("A threshold VAR")
+    if (
+        model.transition in sample.exogenous
+        and (series := sample.exogenous[model.transition]).hasnans
+    ):
+        raise DataError(
+            f"The transition variable {model.transition!r} is missing at {series.isna().idxmax()}. "
+            "Fill it in, or cut the sample short of it."
+        )
+
+
 class Grid:
     """A model's regression on a sample, and the ways in which its rows can fall into regimes."""
 
-    def __init__(self, model: Any, sample: Sample) -> None:
+    def __init__(self, model: "ThresholdVAR", sample: Sample) -> None:
         self.model, self.sample = model, sample
-        orders = model._orders(sample.names)
+        orders = lag_orders(model, sample.names)
         self.design = design = least_squares.shorter(sample, int(orders.max()))
         regressors = [name in model.exogenous for name in sample.exogenous]
         self.used = np.array([True, *regressors, *(np.arange(design.p)[:, None] < orders).ravel()])

@@ -9,18 +9,22 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data import columns
-from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, real_number, suggest, switch, whole_number
-from bayesvar.models import laws, synthetic
-from bayesvar.models.estimation import Estimable
+from bayesvar.errors import ModelError, real_number, suggest, switch, whole_number
+from bayesvar.fitting import synthetic
+from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs
+from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.models.threshold.dynamics import Switching, threshold_law, transition_source
 from bayesvar.models.threshold.fit import ThresholdFit
-from bayesvar.models.threshold.motion import Switching, threshold_law
+from bayesvar.models.threshold.grid import lag_orders, require_complete
+from bayesvar.models.threshold.sampler import ThresholdSampler
 from bayesvar.priors import Minnesota, NormalInverseWishart
+from bayesvar.priors.kinds import Conjugate
+from bayesvar.results.draws import taken
 
 
 @dataclass(frozen=True, kw_only=True)
-class ThresholdVAR(Estimable[ThresholdFit]):
+class ThresholdVAR(Estimable[ThresholdFit], Simulable[ThresholdFit]):
     """A VAR whose regime depends on a lagged variable, a break date, or both.
 
     Each regime has its own coefficients and covariance. `fit` gives exact, independent draws, and
@@ -53,6 +57,7 @@ class ThresholdVAR(Estimable[ThresholdFit]):
         As for `BVAR`.
     """
 
+    prior: Conjugate = DEFAULT_PRIOR
     transition: str | None = None
     max_delay: int = 1
     regimes: int = 2
@@ -99,34 +104,18 @@ class ThresholdVAR(Estimable[ThresholdFit]):
             )
         return tuple((str(name), whole_number("lags", lags, 1)) for name, lags in pairs)
 
-    def _orders(self, names: list[str]) -> NDArray:
-        """Return each variable's number of lags."""
-        if isinstance(self.lags, int):
-            return np.full(len(names), self.lags)
-        given = dict(self.lags)
-        for name in given.keys() - names:
-            raise DataError(f"lags: there is no variable {name!r}. {suggest(name, names)}")
-        for name in set(names) - given.keys():
-            raise ModelError(
-                f"lags gives no number for {name!r}. Add one, or leave it out of variables."
-            )
-        return np.array([given[name] for name in names])
-
     @property
     def _longest_lag(self) -> int:
         return self.lags if isinstance(self.lags, int) else max(dict(self.lags).values())
 
-    def _memory(self) -> int:
-        return max(self._longest_lag, self.max_delay if self.transition else 1)
+    def _needs(self) -> Needs:
+        exogenous = tuple(self.exogenous)
+        if self.transition is not None and self.variables is not None:
+            exogenous += (self.transition,) * (self.transition not in (*self.variables, *exogenous))
+        return Needs(max(self._longest_lag, self.max_delay if self.transition else 1), exogenous)
 
-    def _exogenous_columns(self) -> tuple[str, ...]:
-        known = (*(self.variables or ()), *self.exogenous)
-        alone = (
-            self.transition is not None
-            and self.variables is not None
-            and self.transition not in known
-        )
-        return (*self.exogenous, *([str(self.transition)] if alone else []))
+    def _sampler(self, sample: Sample, spare: int = 0) -> ThresholdSampler:
+        return ThresholdSampler(self, sample)
 
     def _fit_type(self) -> type[ThresholdFit]:
         return ThresholdFit
@@ -135,49 +124,14 @@ class ThresholdVAR(Estimable[ThresholdFit]):
         if self.transition is not None:
             columns.require(columns.dated_frame(data), [self.transition], "transition")
         sample = super()._prepare(data)
-        self._orders(sample.names)
-        self._check_complete(sample)
+        lag_orders(self, sample.names)
+        require_complete(self, sample)
         return sample
 
-    def _check_complete(self, sample: Sample) -> None:
-        sample.require_complete("A threshold VAR")
-        if (
-            self.transition in sample.exogenous
-            and (series := sample.exogenous[self.transition]).hasnans
-        ):
-            raise DataError(
-                f"The transition variable {self.transition!r} is missing at {series.isna().idxmax()}. "
-                "Fill it in, or cut the sample short of it."
-            )
-
-    def _source(self, names: list[str], past: NDArray, regressors: NDArray) -> tuple[int, NDArray]:
-        """Return the ``column`` and ``outside`` of a `Switching`."""
-        exogenous = self._exogenous_columns()
-        if self.transition in exogenous:
-            return -1, np.append(past, regressors[:, exogenous.index(self.transition)])
-        return names.index(self.transition) if self.transition else 0, np.zeros(
-            len(past) + len(regressors)
-        )
-
-    def simulate(
-        self,
-        parameters: Mapping[Any, Any],
-        periods: int | pd.Index,
-        *,
-        exogenous: Any = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Make data from the model.
-
-        Parameters
-        ----------
-        parameters
-            As for `BVAR.simulate`, each with a first axis for the regime; and ``threshold``,
-            ``delay`` and ``break_row`` as the model's posterior has them.
-        periods, exogenous, seed
-            As for `BVAR.simulate`.
-        """
-        sides, p, index = 1 + self.structural_break, self._memory(), synthetic.time_index(periods)
+    def _process(
+        self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
+    ) -> Process:
+        sides, (p, outside, *_) = 1 + self.structural_break, self._needs()
         law = synthetic.checked_law(self, parameters, sides * self.regimes, self._longest_lag)
         m = law.intercept.shape[1]
         law = law._replace(
@@ -200,25 +154,14 @@ class ThresholdVAR(Estimable[ThresholdFit]):
         if self.structural_break:
             break_step = given("break_row", lead[:1], (m,))
         names = synthetic.variable_names(self, parameters, m)
-        outside = list(self._exogenous_columns())
         if self.transition not in (None, *names, *outside):
             raise ModelError(
                 f"transition: there is no variable {self.transition!r}. {suggest(self.transition, names)}"
             )
-        regressors = exogenous_values(outside, index, exogenous)
         before = np.full(
             p, regressors[0, outside.index(self.transition)] if self.transition in outside else 0.0
         )
         rule = Switching(
-            law, break_step, delays, thresholds, *self._source(names, before, regressors)
+            law, break_step, delays, thresholds, *transition_source(self, names, before, regressors)
         )
-        return synthetic.simulate_frame(
-            self,
-            parameters,
-            index,
-            exogenous,
-            seed,
-            first=laws.taken(law, 0),
-            transition=threshold_law,
-            arguments=rule,
-        )
+        return Process(taken(law, 0), threshold_law, rule)

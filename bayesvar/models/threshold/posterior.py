@@ -1,146 +1,130 @@
-"""The exact posterior of a threshold model: a finite table, then conjugate draws in each regime.
-
-The prior is uniform over break dates and, given one, over the allowed delays and thresholds. Every
-regime has the same conjugate prior as a BVAR. A sampled tightness joins the table, on a fine grid.
-"""
+"""What a threshold model's draws say of its regimes, its break and its thresholds."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import gammaln
-from scipy.stats import norm
+from scipy.special import logsumexp
 
-from bayesvar.models.laws import draw_equations
-from bayesvar.models.threshold import splits
-from bayesvar.models.threshold.grid import Choice, Grid
-from bayesvar.priors.moments import conjugate_prior, samples_tightness
+from bayesvar.errors import ModelError
+from bayesvar.models.threshold.grid import Choice
+from bayesvar.protocols import Posterior
+from bayesvar.results.dates import date_table
+from bayesvar.results.draws import PRIOR_STREAM, Contents, pooled, taken
+from bayesvar.results.marginal_likelihood import Evidence, exact
 
-_NEGLIGIBLE = 12.0  # log points below the peak, where the grid of tightnesses ends
-_BLOCK = 100  # draws from one generator, so that an extended run equals a longer one
-
-
-class Table(NamedTuple):
-    """The log joint density of the data with each tightness and break date."""
-
-    log_tightness: NDArray
-    break_at: NDArray
-    log_joint: NDArray
+if TYPE_CHECKING:
+    from bayesvar.models.threshold.sampler import ThresholdSampler
 
 
-def _pick(log_weights: NDArray, uniforms: NDArray) -> NDArray:
-    cumulative = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(cumulative, uniforms * cumulative[-1], side="right")
+class ThresholdPosterior(Posterior):
+    """The posterior, or least-squares estimate, of a `ThresholdVAR`."""
 
+    def __init__(self, sampler: "ThresholdSampler", contents: Contents) -> None:
+        self.sampler, self.contents = sampler, contents
+        self.model, self.sample = sampler.model, contents.sample
+        # A name for each set of equations that share their regimes, and the place of one of them.
+        self.equations = {"all": 0}
+        if self.model.by_equation:
+            self.equations = {name: j for j, name in enumerate(self.sample.names)}
 
-class Posterior:
-    """The posterior of the equations in ``block``, which share their regimes."""
+    def evidence(self, method: str | None) -> Evidence:
+        total = sum(logsumexp(block.table.log_joint) for block in self.sampler.blocks)
+        return exact(total + self.sampler.grid.design.log_jacobian, method)
 
-    def __init__(self, grid: Grid, block: list[int]) -> None:
-        self.grid, self.block = grid, block
-        self.prior = conjugate_prior(grid.model.prior, grid.design)
-        self.degrees = self.prior.degrees_of_freedom - grid.design.m + len(block)
-        # N coefficients leave the log tightness a deviation above 1 / sqrt(2 N); this resolves it.
-        self.step = min(1 / np.sqrt(grid.k * len(block) * grid.sides * grid.model.regimes), 0.25)
-        self.sampled = samples_tightness(grid.model.prior, 1)
-
-    def _moments(self, log_tightness: NDArray | float) -> NDArray:
-        own = np.ix_(*[self.grid.columns(self.block)] * 2)
-        precision = np.exp(-2 * np.asarray(log_tightness))[..., None, None]
-        return self.prior.fixed[own] + precision * self.prior.shrinkage[own]
-
-    def _log_normaliser(self, moments: NDArray, degrees: NDArray | float) -> NDArray:
-        k, m = self.grid.k, len(self.block)
-        logs = np.log(splits.eliminate(moments)[0])
-        gammas = sum(gammaln((degrees - j) / 2) for j in range(m))
-        return gammas - (m * logs[:k].sum(0) + degrees * (logs[k:].sum(0) + m * np.log(np.pi))) / 2
-
-    def _score(self, log_tightness: float) -> splits.Score:
-        prior = splits.pack(self._moments(log_tightness))[:, None]
-        constant = self._log_normaliser(prior.copy(), self.degrees)
-        return lambda moments: (
-            self._log_normaliser(moments + prior, self.degrees + moments[0]) - constant
-        )
-
-    def _at(self, log_tightness: float) -> Table:
-        rows = [
-            (
-                break_at,
-                sum(
-                    np.logaddexp.reduce(table.scores) - np.log(len(table.scores))
-                    for table in tables
-                ),
-            )
-            for break_at, tables in self.grid.tables(self.block, self._score(log_tightness))
-        ]
-        breaks, logs = (np.array(column) for column in zip(*rows, strict=True))
-        logs -= np.log(len(logs))
-        if self.sampled:
-            logs += norm.logpdf(
-                log_tightness, self.prior.log_tightness_mean, self.prior.log_tightness_sd
-            ) + np.log(self.step)
-        return Table(np.full(len(logs), log_tightness), breaks, logs)
+    def prior_draws(self) -> xr.Dataset:
+        rng, size = self.contents.rng(PRIOR_STREAM), self.contents.size
+        equations = [block.draw_from_prior(rng, size) for block in self.sampler.blocks]
+        return self.sampler.parameters(np.stack(equations, axis=1)[None])
 
     @cached_property
-    def table(self) -> Table:
-        """The table, extended each way from the central tightness until nothing is left."""
-        parts = [self._at(self.prior.log_tightness_mean)]
-        for direction in (self.step, -self.step) if self.sampled else ():
-            last = parts[0]
-            while last.log_joint.max() > max(part.log_joint.max() for part in parts) - _NEGLIGIBLE:
-                parts.append(last := self._at(last.log_tightness[0] + direction))
-        return Table._make(map(np.concatenate, zip(*parts, strict=True)))
-
-    def draw_from_prior(self, rng: np.random.Generator, size: int) -> NDArray:
-        """Return ``(size, regime, k + m, m)``: equations drawn from the prior."""
-        spread = self.sampled * self.prior.log_tightness_sd
-        log_tightness = rng.normal(self.prior.log_tightness_mean, spread, (size, 1))
-        moments = self._moments(
-            log_tightness.repeat(self.grid.sides * self.grid.model.regimes, axis=1)
+    def choice(self) -> Choice:
+        """The points ``(n, m, ...)``, with the chains pooled and one for each equation."""
+        arrays = (pooled(self.main.auxiliary[field].to_numpy()) for field in Choice._fields)
+        choice = Choice._make(
+            array.repeat(len(self.sampler.grid.blocks[0]), axis=1) for array in arrays
         )
-        return draw_equations(rng, moments, self.degrees, len(self.block))
+        return choice._replace(thresholds=choice.thresholds[..., :-1])
 
-    def draw(
-        self, seed: list[int], chains: int, first: int, end: int
-    ) -> tuple[Choice, NDArray, NDArray]:
-        """Return draws ``first`` to ``end`` of each chain: the points, tightnesses and equations."""
-        grid, m, count = self.grid, len(self.block), self.grid.sides * self.grid.model.regimes
-        offset, blocks = first % _BLOCK, range(first // _BLOCK, -(-end // _BLOCK))
-        generators = [
-            np.random.default_rng([*seed, chain, block])
-            for chain in range(chains)
-            for block in blocks
-        ]
-        uniforms = np.concatenate([rng.random((_BLOCK, 3)) for rng in generators])
-        cells, rows = _pick(self.table.log_joint, uniforms[:, 0]), grid.rows(self.block)
+    def regimes(self) -> NDArray:
+        """Return `History.regimes`."""
+        return self.sampler.grid.regimes(self.choice).mT
 
-        choices = []
-        for cell in np.unique(cells):
-            break_at = self.table.break_at[cell]
-            tables = grid.candidates(rows, break_at, self._score(self.table.log_tightness[cell]))
-            picks = [
-                _pick(table.scores, uniforms[cells == cell, 1 + side])
-                for side, table in enumerate(tables)
-            ]
-            choices.append(grid.choice(break_at, tables, picks))
-        back = np.argsort(np.argsort(cells, kind="stable"))
-        choice = Choice._make(np.concatenate(arrays)[back] for arrays in zip(*choices, strict=True))
-        log_tightness = self.table.log_tightness[cells]
+    def regime_probability(self) -> pd.DataFrame:
+        """Return the probability of each regime in each fitted period; by equation, if they differ."""
+        tables, fitted = {}, self.sampler.grid.fitted
+        for name, j in self.equations.items():
+            regimes = self.sampler.grid.regimes(taken(self.choice, (slice(None), j)))[:, fitted] + 1
+            shares = {number: (regimes == number).mean(0) for number in self.sampler.regime_numbers}
+            tables[name] = pd.DataFrame(shares, self.sample.index[self.sample.fitted]).rename_axis(
+                columns="regime"
+            )
+        return (
+            pd.concat(tables, axis=1, names=["equation"])
+            if self.model.by_equation
+            else tables["all"]
+        )
 
-        products, equations = (rows[:, None] * rows).reshape(-1, grid.n).T, []
-        for number, rng in enumerate(generators):
-            part = slice(number * _BLOCK, (number + 1) * _BLOCK)
-            regimes = grid.regimes(Choice._make(array[part] for array in choice))
-            weights = (regimes[:, None] == np.arange(count)[:, None]) * grid.design.weights
-            moments = (weights @ products).reshape(_BLOCK, count, len(rows), -1)
-            moments += self._moments(log_tightness[part, None])
-            equations.append(draw_equations(rng, moments, self.degrees + weights.sum(2), m))
+    def break_dates(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the median and the bounds of the break's date."""
+        if not self.model.structural_break:
+            raise ModelError("This model has no break. Fit it with structural_break=True.")
+        blocks = self.equations
+        rows = self.choice.break_at[:, list(blocks.values())] + self.sample.lags
+        return date_table(self.sample.index, rows, level).set_axis(
+            pd.Index(list(blocks), name="equation")
+        )
 
-        def kept(array: NDArray) -> NDArray:
-            return array.reshape(chains, len(blocks) * _BLOCK, *array.shape[1:])[
-                :, offset : offset + end - first
-            ]
+    def profile(self) -> pd.DataFrame:
+        """Return the least-squares criterion along its grid."""
+        curves = {}
+        for name, rows in zip(self.equations, self.contents.results["profiles"], strict=True):
+            table = pd.DataFrame(rows, columns=["break", "delay", "threshold", "criterion"])
+            if self.model.structural_break:
+                dates = self.sample.index[table["break"].astype(int) + self.sample.lags]
+                curves[name] = table["criterion"].set_axis(dates.rename("break"))
+            elif self.model.regimes > 1:
+                curves[name] = (
+                    table.astype({"delay": int}).groupby(["delay", "threshold"])["criterion"].min()
+                )
+            else:
+                raise ModelError("With one regime and no break, nothing was searched.")
+        return pd.DataFrame(curves)
 
-        return jax.tree.map(kept, (choice, log_tightness, np.concatenate(equations)))
+    def grid_shares(self) -> pd.DataFrame:
+        """Return the posterior of the break's date, or else of the delay and lowest threshold."""
+        curves = {}
+        for name, j in self.equations.items():
+            break_at, delays, thresholds = taken(self.choice, (slice(None), j))
+            if self.model.structural_break:
+                dates = self.sample.index[self.sample.lags :]
+                curves[name] = pd.Series(
+                    np.bincount(break_at, minlength=len(dates)) / len(break_at), dates
+                )
+            elif self.model.regimes > 1:
+                points = pd.DataFrame({"delay": delays[:, 0], "threshold": thresholds[:, 0, 0]})
+                curves[name] = points.value_counts(normalize=True).sort_index()
+            else:
+                raise ModelError("With one regime and no break, there is no grid to draw.")
+        return pd.DataFrame(curves)
+
+    def findings(self) -> dict[str, str]:
+        found: dict[str, list[str]] = {"Break": [], "Threshold": []}
+        for name, j in self.equations.items():
+            prefix = f"{name}: " * self.model.by_equation
+            if self.model.structural_break:
+                found["Break"].append(f"{prefix}{self.break_dates().loc[name, 'median']}")
+            for side in range(
+                self.sampler.grid.sides - self.model.same_threshold if self.model.regimes > 1 else 0
+            ):
+                delays = self.choice.delays[:, j, side]
+                thresholds = self.choice.thresholds[:, j, side]
+                delay = np.bincount(delays).argmax()
+                levels = " and ".join(
+                    f"{level:.4g}" for level in np.median(thresholds[delays == delay], axis=0)
+                )
+                found["Threshold"].append(f"{prefix}{self.model.transition}(t-{delay}) at {levels}")
+        return {label: "; ".join(parts) for label, parts in found.items()}

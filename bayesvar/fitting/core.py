@@ -1,0 +1,116 @@
+"""A fit as the library's upper layers see it: its parts, its verdict and its description."""
+
+import dataclasses
+import math
+import reprlib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from bayesvar.errors import ConvergenceWarning, ModelError
+from bayesvar.priors import Flat
+from bayesvar.priors.kinds import Prior
+from bayesvar.protocols import Parts, Posterior, Sampler
+from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
+
+if TYPE_CHECKING:
+    from bayesvar.fitting.model import Model
+
+
+# So many independent draws cannot fail the checks by chance, so none is made until someone asks.
+_ENOUGH_CHAINS, _ENOUGH_DRAWS = 4, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """The inside of a `Fit`, which `core_of` gives."""
+
+    model: "Model"
+    sampler: Sampler
+    parts: Parts[Posterior]
+
+    @cached_property
+    def convergence(self) -> pd.DataFrame:
+        """The ESS and R-hat of each quantity in the posterior."""
+        return convergence_table(self.parts.posterior.main.posterior)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains have converged, and what to do if not."""
+        posterior, contents = self.parts.posterior, self.parts.contents
+        if contents.is_point:
+            return Diagnostics(True, 1.0, math.inf, "Converged: the likelihood is at its maximum.")
+        others = (
+            convergence_table(draws).add_suffix(f" {words}", axis=0)
+            for words, draws in posterior.rivals().items()
+        )
+        table = pd.concat([self.convergence, *others])
+        return judge(table, contents.settings.draws, posterior.remedy)
+
+    def warnings(self) -> list[Warning]:
+        """Return whatever should not be trusted."""
+        posterior, settings = self.parts.posterior, self.parts.contents.settings
+        enough = settings.chains >= _ENOUGH_CHAINS and settings.draws >= _ENOUGH_DRAWS
+        if (enough and posterior.independent) or self.diagnostics.ok:
+            return posterior.doubts()
+        return [ConvergenceWarning(self.diagnostics.advice), *posterior.doubts()]
+
+    def warn(self) -> None:
+        """Give the `warnings`, on behalf of the user's call to a public method."""
+        for warning in self.warnings():
+            warnings.warn(warning, stacklevel=3)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every Monte Carlo result can be trusted, estimates of evidence included."""
+        return not any(isinstance(doubt, ConvergenceWarning) for doubt in self.warnings())
+
+    def require_point(self, wanted: str) -> None:
+        """Refuse what only ``fit_ml`` has."""
+        if not self.parts.contents.is_point:
+            raise ModelError(f"Only a maximum likelihood fit has {wanted}. Use the model's fit_ml.")
+
+    def require_posterior(self, wanted: str) -> None:
+        """Refuse what needs draws made under a proper prior."""
+        if self.parts.contents.is_point:
+            raise ModelError(f"A maximum likelihood fit has no {wanted}. Use the model's fit.")
+        if isinstance(self.model.prior, Flat):
+            raise ModelError(f"A flat prior has no {wanted}. Use priors.Minnesota() instead.")
+
+    def prior_draws(self) -> xr.Dataset:
+        """Return draws from the prior, labelled like the posterior's."""
+        self.require_posterior("prior draws")
+        return self.parts.posterior.prior_draws()
+
+    def facts(self) -> dict[str, str]:
+        """Return the lines of the fit's description."""
+        contents = self.parts.contents
+        sample, settings = contents.sample, contents.settings
+        fitted = sample.index[sample.fitted]
+        thinned = f", one in {settings.thin} kept" if settings.thin > 1 else ""
+        facts = {
+            "Variables": ", ".join(sample.names),
+            "Exogenous": ", ".join(sample.exogenous.columns),
+            "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, after {sample.lags} for lags",
+            "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
+            "Prior": _brief(self.model.prior),
+            "Draws": f"{settings.chains} chains of {settings.draws:,}{thinned}, seed {settings.seed}",
+            **self.parts.posterior.findings(),
+            "Verdict": self.diagnostics.advice,
+        }
+        if contents.is_point:
+            del facts["Prior"], facts["Draws"]
+            words = "log likelihood {log_likelihood:.2f}, AIC {aic:.1f}, BIC {bic:.1f}"
+            facts["Maximum"] = words.format(**contents.results["criteria"])
+        return {label: text for label, text in facts.items() if text}
+
+
+def _brief(prior: Prior) -> str:
+    """Describe a prior by the arguments that differ from its defaults."""
+    changed = (f for f in dataclasses.fields(prior) if getattr(prior, f.name) != f.default)
+    arguments = ", ".join(f"{f.name}={reprlib.repr(getattr(prior, f.name))}" for f in changed)
+    return f"{type(prior).__name__}({arguments})"

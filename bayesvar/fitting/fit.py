@@ -1,0 +1,385 @@
+"""What every fitted model can do. The methods are thin: the work is done on the fit's parts."""
+
+import html
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from bayesvar import events
+from bayesvar.errors import whole_number
+from bayesvar.fitting import running
+from bayesvar.fitting.core import Core
+from bayesvar.forecasting import origins
+from bayesvar.forecasting.tracing import trace_event
+from bayesvar.protocols import Sampler
+from bayesvar.results import arviz_bridge, storage
+from bayesvar.results.diagnostics import Diagnostics, moments_table
+from bayesvar.results.draws import Contents
+from bayesvar.results.estimates import estimates_table
+from bayesvar.results.forecast import Forecast
+from bayesvar.results.marginal_likelihood import MarginalLikelihood, unreliable
+from bayesvar.results.responses import Responses
+from bayesvar.structural import linear, nonlinear
+from bayesvar.structural.identification import Scheme, Signs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesvar.fitting.model import Model
+
+
+class Fit:
+    """A model's posterior given some data: made by a model's ``fit``, or by `bayesvar.load`.
+
+    Attributes
+    ----------
+    model
+        The description that was fitted.
+    """
+
+    def __init__(self, model: "Model", sampler: Sampler, contents: Contents) -> None:
+        self.model = model
+        self._parts = sampler.parts(contents)
+        self._core = Core(model, sampler, self._parts)
+
+    # The posterior.
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, in the data's units, with dims ``chain, draw`` first."""
+        return self._parts.posterior.main.posterior
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """What the sampler did at each draw, such as its acceptance rates; nothing, for ``fit_ml``."""
+        return (
+            xr.Dataset()
+            if self._parts.contents.is_point
+            else self._parts.posterior.main.sample_stats
+        )
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that were fitted, by period."""
+        return self._parts.sample.frame()
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces this fit, whether it was given or drawn."""
+        return self._parts.contents.seed()
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains have converged, and what to do if not."""
+        return self._core.diagnostics
+
+    @property
+    def standard_errors(self) -> xr.Dataset:
+        """The asymptotic standard errors of ``fit_ml``, labelled like the estimates in `posterior`."""
+        self._core.require_point("standard errors")
+        return self._parts.posterior.main.sample_stats.isel(chain=0, draw=0, drop=True)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """The ``log_likelihood``, number of ``parameters``, ``aic`` and ``bic`` of ``fit_ml``."""
+        self._core.require_point("information criteria")
+        return pd.Series(self._parts.contents.results["criteria"])
+
+    def summary(self) -> pd.DataFrame:
+        """Return each sampled quantity's mean, deviation, 90% interval, ESS and R-hat.
+
+        Constants, such as a latent variable's unit variance, are left out. For ``fit_ml`` it is each
+        ``estimate`` and its ``standard_error``, which is NaN for a threshold, delay or break date.
+        """
+        if self._parts.contents.is_point:
+            return estimates_table(self._parts.posterior.main)
+        checks = {name: column.to_numpy() for name, column in self._core.convergence.items()}
+        return moments_table(self.posterior).assign(**checks)
+
+    def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
+        """Return the log marginal likelihood, with its standard error.
+
+        Parameters
+        ----------
+        method
+            ``"gelfand-dey"`` or ``"bridge"``, for where there is no closed form. Both are always
+            computed, as a check on each other; the first is reported by default.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the standard error is above 0.5, or the two methods disagree.
+        """
+        self._core.require_posterior("marginal likelihood")
+        estimate, doubt = self._parts.posterior.evidence(method)
+        if doubt:
+            warnings.warn(unreliable("The marginal likelihood", doubt), stacklevel=2)
+        return estimate
+
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
+        """Return the fit as the installed ArviZ takes it.
+
+        Parameters
+        ----------
+        log_likelihood
+            Add each period's log likelihood, for ``arviz.loo``.
+        prior
+            Add draws of the parameters from the prior.
+        posterior_predictive
+            Add a replicate of each period, given the periods before it as they happened.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text. In 1.x,
+            which reserves the name, the dim ``variable`` is called ``series``.
+        """
+        history = self._parts.history
+        return arviz_bridge.to_arviz(
+            self._parts.explained,
+            self.posterior,
+            self.sample_stats,
+            history.log_likelihood() if log_likelihood else None,
+            self._core.prior_draws() if prior else None,
+            history.replicates() if posterior_predictive else None,
+        )
+
+    def extend(self, draws: int, *, progress: bool = True) -> Self:
+        """Return a longer fit, continuing the chains; this one is left as it is.
+
+        Parameters
+        ----------
+        draws
+            How many more to draw in each chain.
+        progress
+            Show a progress bar in a terminal or notebook.
+        """
+        sampler, contents = self._core.sampler, self._parts.contents
+        if contents.is_point:
+            self._core.require_posterior("chains to extend")
+        contents = running.extended(sampler, contents, whole_number("draws", draws, 1), progress)
+        longer = type(self)(self.model, sampler, contents)
+        core_of(longer).warn()
+        return longer
+
+    def save(self, path: str | os.PathLike) -> Path:
+        """Write the model, data, seed, draws and sampler state to one NetCDF file, atomically.
+
+        Parameters
+        ----------
+        path
+            Where to write; an existing file is replaced. `bayesvar.load` reads it back.
+        """
+        header, groups = storage.pack_contents(self._parts.contents)
+        storage.write(path, {"kind": "fit", "model": storage.describe(self.model)} | header, groups)
+        return Path(path).expanduser()
+
+    # The future.
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        conditions: Any = None,
+        exogenous: Any = None,
+        seed: int | None = None,
+        origin: Any = None,
+        data: pd.DataFrame | None = None,
+    ) -> Forecast:
+        """Simulate the periods after the data end, or after another origin with the parameters held.
+
+        Parameters
+        ----------
+        horizon
+            How many periods.
+        conditions
+            A scenario: a dated table, or a mapping such as ``{"rate": [5.0, 4.5]}`` or ``{"rate":
+            {"2001Q2": 4.5}}``, with NaN or nothing where a value is free. An indicator takes its
+            classes. The parameters are not updated by the conditions.
+        exogenous
+            The future values of the model's exogenous regressors: a dated table that covers the
+            horizon, or an array or mapping with one value a period.
+        seed
+            By default the fit's own, so that a fit always gives the same forecast.
+        origin
+            The last period whose data are used; by default the last that there is.
+        data
+            Stand in these data instead of those that were fitted, for instance newer ones.
+        """
+        sample = origins.standing(self._parts, origin, data, self.model.exclude)
+        return Forecast(origins.forecast(self._parts, sample, horizon, conditions, exogenous, seed))
+
+    def event_probability(self, event: events.Event, horizon: int | None = None) -> pd.DataFrame:
+        """Trace an event's probability through the sample, beside whether it happened.
+
+        Each probability uses the data before its period, and parameters from the whole sample.
+
+        Parameters
+        ----------
+        event
+            As for `Forecast.event_probability`.
+        horizon
+            How many periods the event looks at, if it does not say.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``probability`` and ``realised``, dated by the first period that the event looks from.
+        """
+        return trace_event(self._parts, event, events.horizon_of(event, horizon))
+
+    def plot_event(self, event: events.Event, horizon: int | None = None) -> "Figure":
+        """Draw `event_probability`, shading the periods from which the event did happen."""
+        from bayesvar.plots.probabilities import probability_figure
+
+        table = self.event_probability(event, horizon).reindex(self._parts.sample.index)
+        title = f"Probability of {getattr(event, '__name__', event)}"
+        return probability_figure(table["probability"], table["realised"] == 1, title)
+
+    # Shocks.
+
+    def irf(
+        self,
+        horizon: int,
+        *,
+        identification: str = "recursive",
+        ordering: Sequence[str] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        size: float = 1.0,
+        unit: str = "sd",
+        cumulative: bool = False,
+        regime: Any = None,
+        seed: int | None = None,
+    ) -> Responses:
+        """Return linear impulse responses, from impact (horizon 0) to ``horizon``.
+
+        Parameters
+        ----------
+        horizon
+            The last period after the shock.
+        identification
+            ``"recursive"`` (or ``"cholesky"``), or ``"generalised"`` (Pesaran and Shin 1998).
+        ordering
+            For recursive shocks, every variable from the first to move to the last. By default,
+            the posterior's order, in which a latent variable is last.
+        signs, sign_horizon
+            Identify by sign restrictions instead, such as ``{"policy": {"rate": 1, "inflation":
+            -1}}``, that hold from impact through ``sign_horizon``.
+        size, unit
+            The shock is ``size`` times: one standard deviation (``"sd"``); one unit of its own
+            variable on impact (``"variable"``); or its average in the periods when the indicator
+            is 1 (``"event"``).
+        cumulative
+            Add the responses up, as for the level of a growth rate.
+        regime
+            In a regime model, the one that is assumed to last; by default all, along a dim.
+        seed
+            For the rotations; by default the fit's own.
+        """
+        scheme = Scheme(identification, ordering, signs, sign_horizon, seed)
+        return linear.irf(self._parts, horizon, scheme, regime, size, unit, cumulative)
+
+    def fevd(
+        self,
+        horizon: int,
+        *,
+        identification: str = "recursive",
+        ordering: Sequence[str] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        regime: Any = None,
+        seed: int | None = None,
+    ) -> Responses:
+        """Return each shock's share of the forecast error variance, from impact to ``horizon``.
+
+        The arguments are those of `irf`. Generalised shares are rescaled to add up to one.
+        """
+        scheme = Scheme(identification, ordering, signs, sign_horizon, seed)
+        return linear.fevd(self._parts, horizon, scheme, regime)
+
+    def historical_decomposition(
+        self,
+        *,
+        ordering: Sequence[str] | None = None,
+        signs: Signs | None = None,
+        sign_horizon: int = 0,
+        seed: int | None = None,
+    ) -> Responses:
+        """Split each period's values into the shocks that led to them.
+
+        The last "shock", ``baseline``, is what the first lags, the intercept and any exogenous
+        regressors alone would give, so that the parts add up to the data. In a regime model each
+        period follows its own regime. The arguments are those of `irf`.
+        """
+        scheme = Scheme("recursive", ordering, signs, sign_horizon, seed)
+        return linear.historical_decomposition(self._parts, scheme)
+
+    def response(
+        self,
+        shock: str,
+        horizon: int,
+        *,
+        size: float = 1.0,
+        unit: str = "sd",
+        start: Any = None,
+        identification: str = "generalised",
+        ordering: Sequence[str] | None = None,
+        exogenous: Any = None,
+        seed: int | None = None,
+    ) -> Responses:
+        """Return the response to one shock, which may depend on its size, its sign and the state.
+
+        The shock is added to the state, and later regimes follow the simulated paths. If there is
+        an indicator, the last variable is its probability, ``P(name)``.
+
+        Parameters
+        ----------
+        shock
+            The variable whose shock it is.
+        horizon
+            The last period after the shock, which falls at horizon 0.
+        size, unit
+            The shock is ``size`` standard deviations (``"sd"``) or units of its variable
+            (``"variable"``), and may be negative.
+        start
+            The state that it hits: a period of the sample (by default the last); ``"mean"``, with
+            all lags at their sample means; or a mapping that replaces some of those means.
+        identification, ordering
+            As for `irf`, but generalised by default. The covariance is that of the period's regime,
+            or without a period the average over the sample.
+        exogenous
+            The exogenous regressors after the shock; by default, their sample means.
+        seed
+            By default the fit's own.
+        """
+        scheme = Scheme(identification, ordering, seed=seed)
+        return nonlinear.response(self._parts, shock, horizon, scheme, size, unit, start, exogenous)
+
+    def __repr__(self) -> str:
+        lines = (f"  {label:<10} {text}" for label, text in self._core.facts().items())
+        return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{label}</th><td {left}>{html.escape(text)}</td></tr>"
+            for label, text in self._core.facts().items()
+        )
+        return f"<p><strong>{type(self.model).__name__} fit</strong></p><table>{rows}</table>"
+
+
+def core_of(fit: Fit) -> Core:
+    """Return a fit's inside, for the library's own use."""
+    return fit._core

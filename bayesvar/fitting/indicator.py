@@ -1,0 +1,61 @@
+"""What the fit of any model of an indicator can say about it within the sample."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesvar.data.sample import Indicator
+from bayesvar.fitting.fit import Fit
+from bayesvar.forecasting.tracing import trace_classes
+from bayesvar.results.classes import probability_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class IndicatorFit(Fit):
+    """Probabilities are a Series for a binary indicator, and a column a class for an ordered one."""
+
+    @property
+    def _indicator(self) -> Indicator:
+        assert self._parts.sample.indicator is not None
+        return self._parts.sample.indicator
+
+    def nowcast(self) -> pd.Series | pd.DataFrame:
+        """Return the indicator's probability in the periods where it is unknown, given all data."""
+        assert self._parts.nowcaster is not None
+        periods, logs = self._parts.nowcaster.nowcast()
+        return probability_table(logs, self._parts.sample.index[periods], self._indicator)
+
+    def fitted_probability(self, horizon: int = 1) -> pd.Series | pd.DataFrame:
+        """Return the indicator's probability in each period, as forecast ``horizon`` periods before.
+
+        Each uses only the data up to its origin, but parameters estimated from the whole sample.
+
+        Parameters
+        ----------
+        horizon
+            How many periods ahead. The result is dated by the period that is forecast.
+        """
+        return probability_table(*trace_classes(self._parts, horizon), self._indicator)
+
+    def plot_probability(self, horizon: int = 1) -> "Figure":
+        """Draw `fitted_probability`, with the `nowcast` where the indicator is unknown.
+
+        Parameters
+        ----------
+        horizon
+            How many periods ahead.
+        """
+        from bayesvar.plots.probabilities import probability_figure
+
+        index, ahead = (
+            self._parts.sample.index,
+            "one period" if horizon == 1 else f"{horizon} periods",
+        )
+        return probability_figure(
+            self.fitted_probability(horizon).reindex(index),
+            self._indicator.is_highest(index),
+            f"Fitted probability of {self._indicator.name}, {ahead} ahead",
+            self.nowcast(),
+        )

@@ -1,0 +1,110 @@
+"""Least squares for a VAR on some of its rows, and the choice of lags by it."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.design import Design
+from bayesvar.data.sample import Sample
+from bayesvar.errors import ModelError, whole_number
+from bayesvar.fitting.model import Model, prepared
+from bayesvar.results.draws import DRAW_DIMS
+from bayesvar.results.estimates import Maximum, criteria
+
+
+def shorter(sample: Sample, lags: int) -> Design:
+    """Return the observed variables' regression with fewer lags, on the same periods."""
+    skip = sample.lags - lags
+    return Design(
+        Sample(
+            sample.observed.iloc[skip:],
+            sample.exogenous.iloc[skip:],
+            None,
+            lags,
+            sample.excluded[skip:],
+        )
+    )
+
+
+def estimate(
+    design: Design,
+    weights: NDArray,
+    subject: str,
+    used: NDArray | None = None,
+    block: list[int] | None = None,
+) -> Maximum:
+    """Regress the equations in ``block`` on the ``used`` regressors, over the rows of weight one.
+
+    Whatever is left out is zero in the result. The covariance divides by the number of rows.
+    """
+    own_equations = np.isin(np.arange(design.m), block or range(design.m))
+    k, m = design.k, int(own_equations.sum())
+    used = np.ones(k, bool) if used is None else used
+    rows = design.rows[weights > 0]
+    regressors, responses, n = rows[:, :k][:, used], rows[:, k:] * own_equations, len(rows)
+    if n < used.sum() + m + 1:
+        raise ModelError(
+            f"{subject} has too few observations for {design.p} lags: {n}, where least squares needs "
+            f"{used.sum() + m + 1}. Use fewer lags or variables, or a prior, with fit."
+        )
+    if np.linalg.matrix_rank(np.hstack([regressors, responses]), rtol=1e-9) < used.sum() + m:
+        raise ModelError(
+            f"{subject} has a column that is constant there, or a combination of others, so least "
+            "squares has no solution. Leave the column out, or use a prior, with fit."
+        )
+    projection = np.zeros((k, n))
+    projection[used] = np.linalg.pinv(regressors)
+    coefficients = projection @ responses
+    residuals = responses - rows[:, :k] @ coefficients
+    covariance = residuals.T @ residuals / n
+    estimates = design.label(coefficients[None, None], covariance[None, None], DRAW_DIMS)
+
+    estimates["intercept"] *= own_equations
+    own = covariance * np.outer(design.scale, design.scale)
+    spread = np.linalg.norm(design.coefficient_map()[0] @ projection, axis=1)
+    errors = design.name(np.outer(spread, np.sqrt(np.diag(own)))[None, None], DRAW_DIMS)
+    of_covariance = np.sqrt((own**2 + np.outer(np.diag(own), np.diag(own))) / n)
+    errors["covariance"] = estimates["covariance"].copy(data=of_covariance[None, None])
+    log_likelihood = (
+        -n
+        * (np.linalg.slogdet(own[own_equations][:, own_equations])[1] + m * np.log(2 * np.pi) + m)
+        / 2
+    )
+    return Maximum(estimates, errors, float(log_likelihood), int(used.sum() * m + m * (m + 1) // 2))
+
+
+def regime_weights(sample: Sample, regime: int) -> tuple[NDArray, str]:
+    """Return the weights of the rows with one label of the indicator, and words for them."""
+    indicator = sample.indicator
+    assert indicator is not None
+    weights = (sample.fitted & (indicator.labels == regime))[sample.lags :]
+    return weights.astype(float), f"The regime {indicator.name} = {indicator.classes[regime]}"
+
+
+def by_regime(parts: list[xr.Dataset], labels: Any) -> xr.Dataset:
+    """Join regimes' parameters, with zeros at the lags that one of them lacks."""
+    joined = xr.concat(parts, pd.Index(labels, name="regime"), join="outer", fill_value=0.0)
+    return joined.transpose(*DRAW_DIMS, ...)
+
+
+def lag_table(model: Model, data: object, max_lags: int, by_regime: bool) -> pd.DataFrame:
+    """Return the information criteria of the VAR part, for each lag order or pair of them."""
+    orders = range(1, whole_number("max_lags", max_lags, 1) + 1)
+    sample = prepared(replace(model, lags=max_lags), data)
+    sample.require_complete("Least squares")
+    parts = [(sample.fitted[sample.lags :] * 1.0, "The sample")]
+    if by_regime:
+        parts = [regime_weights(sample, regime) for regime in (0, 1)]
+    maxima = [[estimate(shorter(sample, lags), *part) for lags in orders] for part in parts]
+    size = int(sum(weights.sum() for weights, _ in parts))
+    rows = [
+        criteria(sum(f.log_likelihood for f in fits), sum(f.parameters for f in fits), size)
+        for fits in itertools.product(*maxima)
+    ]
+    pairs = pd.MultiIndex.from_product([orders] * 2, names=["lags_0", "lags_1"])
+    return pd.DataFrame(rows, pairs if by_regime else pd.Index(orders, name="lags"))

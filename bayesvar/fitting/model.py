@@ -1,0 +1,235 @@
+"""The arguments and methods that all models share, and how the library itself asks things of one.
+
+A model's underscore methods are what a subclass supplies. Only this module calls them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import pandas as pd
+
+from bayesvar import priors
+from bayesvar.data import limits
+from bayesvar.data.sample import Sample, checked_sample
+from bayesvar.errors import ModelError, texts, whole_number
+from bayesvar.fitting import running
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.priors.kinds import Prior
+from bayesvar.protocols import Maximiser, Sampler
+from bayesvar.results.draws import Contents
+from bayesvar.samplers.settings import Settings, checked_settings
+
+FitType = TypeVar("FitType", bound=Fit, covariant=True)
+# In a description, ``prior=None`` is replaced by the default at once, so none is ever seen.
+DEFAULT_PRIOR: Any = None
+
+
+class Needs(NamedTuple):
+    """What a model asks of a table."""
+
+    memory: int  # how many of the first periods serve only as lags
+    exogenous: tuple[str, ...]  # the columns that are used but not modelled
+    indicator: str | None = None
+    takes_gaps: bool = False  # whether its variables may have missing values
+    max_horizon: int | None = None  # how far a fit can forecast, if that is limited
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC, Generic[FitType]):
+    """A description that holds no data."""
+
+    lags: Any = 1
+    prior: Prior = DEFAULT_PRIOR
+    variables: Sequence[str] | None = None
+    exogenous: Sequence[str] = ()
+    exclude: Sequence[Any] = ()
+
+    _priors: ClassVar[tuple[type, ...]]  # those it takes, the default first
+    _least_lags: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        self._set("lags", self._checked_lags())
+        if self.prior is None:
+            self._set("prior", self._priors[0]())
+        if not isinstance(self.prior, self._priors):
+            public = (kind.__name__ for kind in self._priors if kind.__name__ in priors.__all__)
+            kinds = " or ".join(f"priors.{name}()" for name in public)
+            raise ModelError(
+                f"{type(self).__name__} takes {kinds} as its prior, not {self.prior!r}."
+            )
+        if self.variables is not None:
+            self._set("variables", texts(self.variables))
+        self._set("exogenous", texts(self.exogenous))
+        self._set("exclude", texts(self.exclude))
+        named = [*(self.variables or ()), *self.exogenous]
+        for name in named:
+            if named.count(name) > 1:
+                raise ModelError(f"{name!r} is named twice in variables and exogenous. Keep one.")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    @abstractmethod
+    def _fit_type(self) -> type[FitType]:
+        """Return the class of this model's fits."""
+
+    @abstractmethod
+    def _sampler(self, sample: Sample, spare: int = 0) -> Sampler:
+        """Bind the model to a sample; for ``spare``, see `fit_quietly`."""
+
+    def _needs(self) -> Needs:
+        return Needs(self.lags, tuple(self.exogenous))
+
+    def _checked_indicator(self, name: object) -> str:
+        if not isinstance(name, str | int):
+            raise ModelError(f"indicator must be one column's name, not {type(name).__name__}.")
+        if str(name) in self.exogenous:
+            raise ModelError(f"{str(name)!r} cannot be both the indicator and exogenous.")
+        return str(name)
+
+    def _checked_lags(self) -> Any:
+        return whole_number("lags", self.lags, self._least_lags)
+
+    def _prepare(self, data: object) -> Sample:
+        needs = self._needs()
+        if needs.memory > limits.LAGS:
+            raise ModelError(f"{needs.memory} lags are too many; the limit is {limits.LAGS}.")
+        return checked_sample(
+            data,
+            lags=needs.memory,
+            variables=self.variables,
+            exogenous=needs.exogenous,
+            exclude=self.exclude,
+            indicator=needs.indicator,
+        )
+
+    def fit(
+        self,
+        data: pd.DataFrame | pd.Series,
+        *,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        thin: int = 1,
+        seed: int | None = None,
+        progress: bool = True,
+        device: str = "auto",
+    ) -> FitType:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        data
+            A row a period, on a ``PeriodIndex``, a ``DatetimeIndex`` or consecutive integers.
+        draws
+            How many draws to keep from each chain.
+        tune
+            How many sweeps each chain spends settling and tuning first. Exact samplers need none.
+        chains
+            How many chains. They start far apart and run on all cores.
+        thin
+            Keep one sweep in this many, so that a chain makes ``draws * thin``.
+        seed
+            The same seed gives the same draws. By default one is drawn and kept as ``fit.seed``.
+        progress
+            Show a progress bar in a terminal or notebook.
+        device
+            Where the chains run: ``"cpu"``, ``"gpu"``, or ``"auto"`` for a GPU if there is one.
+
+        Raises
+        ------
+        DataError, ModelError
+            If the data or the options cannot be used; the message says what to change.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If any R-hat is above 1.01 or any effective sample size below 400.
+        """
+        settings = checked_settings(draws, tune, chains, thin, seed, device)
+        fit = fit_quietly(self, data, settings, progress)
+        core_of(fit).warn()
+        return fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimable(Model[FitType]):
+    """A `Model` with ``fit_ml``."""
+
+    @abstractmethod
+    def _sampler(self, sample: Sample, spare: int = 0) -> Maximiser: ...
+
+    def fit_ml(
+        self, data: pd.DataFrame | pd.Series, *, paths: int = 10_000, seed: int = 0
+    ) -> FitType:
+        """Estimate by maximum likelihood or least squares, ignoring the prior.
+
+        The result has the estimates as the one draw of its ``posterior``, with ``standard_errors``
+        and ``criteria``. It forecasts as a Bayesian fit does, but without parameter uncertainty.
+
+        Parameters
+        ----------
+        data
+            As for `fit`.
+        paths
+            How many paths its forecasts simulate.
+        seed
+            Their seed.
+        """
+        seed, sampler = whole_number("seed", seed, 0), self._sampler(self._prepare(data))
+        contents = running.maximised(
+            type(self).__name__, sampler, whole_number("paths", paths, 1), seed
+        )
+        return self._fit_type()(self, sampler, contents)
+
+
+def needs_of(model: Model) -> Needs:
+    """Return what a model asks of a table."""
+    return model._needs()
+
+
+def indicators_of(models: Iterable[Model]) -> set[str]:
+    """Return the columns that any of some models takes as its indicator."""
+    return {name for model in models if (name := needs_of(model).indicator) is not None}
+
+
+def priors_of(kind: type[Model]) -> tuple[type, ...]:
+    """Return the priors that a kind of model takes, the default first."""
+    return kind._priors
+
+
+def reaching(model: Model, horizon: int) -> Model:
+    """Return the model whose fits can forecast just this far, if their reach is limited."""
+    limit: dict[str, Any] = {"max_horizon": horizon}
+    return replace(model, **limit) if needs_of(model).max_horizon else model
+
+
+def prepared(model: Model, data: object) -> Sample:
+    """Return a table as a model would fit it, or say why it cannot."""
+    return model._prepare(data)
+
+
+def fit_quietly(
+    model: Model[FitType], data: object, settings: Settings, progress: bool, spare: int = 0
+) -> FitType:
+    """Do as `Model.fit` does, but leave the warnings to the caller.
+
+    Kernels see ``spare`` empty rows after the sample, so that a backtest's fits share compilations.
+    Such a fit only forecasts: it is never saved or handed to a user.
+    """
+    sampler = model._sampler(model._prepare(data), spare)
+    contents = running.sampled(type(model).__name__, sampler, settings, progress)
+    return model._fit_type()(model, sampler, contents)
+
+
+def assembled(model: Model[FitType], contents: Contents) -> FitType:
+    """Return the fit that holds draws which were made earlier."""
+    return model._fit_type()(model, model._sampler(contents.sample), contents)
+
+
+def default_names(models: Sequence[Model]) -> list[str]:
+    """Name some models after their classes, with their places where that is not enough."""
+    kinds = [type(model).__name__ for model in models]
+    return [kind if kinds.count(kind) == 1 else f"{kind} {i + 1}" for i, kind in enumerate(kinds)]

@@ -1,0 +1,83 @@
+"""From a `Sampler` to the `Contents` of a fit: sampled, extended or maximised."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesvar.errors import ModelError
+from bayesvar.protocols import Maximiser, Sampler
+from bayesvar.results import storage
+from bayesvar.results.draws import Contents, Draws, numbered
+from bayesvar.results.estimates import criteria
+from bayesvar.results.memory import require_room
+from bayesvar.samplers import driver
+from bayesvar.samplers.driver import Run
+from bayesvar.samplers.runtime import devices, one_blas_thread
+from bayesvar.samplers.settings import Settings
+
+
+def sampled(kind: str, sampler: Sampler, settings: Settings, progress: bool) -> Contents:
+    """Draw from the posterior."""
+    sample, m = sampler.sample, len(sampler.sample.names)
+    each = m * m * (sample.lags + 1) + len(sample.index) * bool(sample.indicator)
+    shape = settings.chains, settings.draws, each
+    require_room("The draws", shape, "Use fewer draws, variables or lags.", copies=4)
+    with one_blas_thread(), jax.default_device(devices(settings.device)[0]):
+        return Contents(kind, sample, settings, _draws(sampler, settings, None, progress))
+
+
+def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Contents:
+    """Go on for ``more`` draws, which are those that a longer run would have made."""
+    settings = replace(old.settings, draws=old.settings.draws + more)
+    draws = {
+        name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])
+        for name, new in _draws(sampler, settings, old, progress).items()
+    }
+    return Contents(old.kind, old.sample, settings, draws)
+
+
+def maximised(kind: str, sampler: Maximiser, paths: int, seed: int) -> Contents:
+    """Hold the maximum likelihood estimates as one draw, from which ``paths`` are simulated."""
+    with one_blas_thread():
+        found = sampler.maximise()
+    groups = map(numbered, [found.estimates, found.errors, found.auxiliary, xr.Dataset()])
+    measures = criteria(found.log_likelihood, found.parameters, int(sampler.sample.fitted.sum()))
+    results = {**found.results, "paths": paths, "criteria": measures}
+    settings = Settings(draws=1, tune=0, chains=1, thin=1, seed=seed)
+    return Contents(kind, sampler.sample, settings, {"": Draws._make(groups)}, results)
+
+
+def _draws(
+    sampler: Sampler, settings: Settings, old: Contents | None, progress: bool
+) -> dict[str, Draws]:
+    """Return the draws that come after any ``old`` ones."""
+    done = old.settings.draws if old else 0
+    if (records := sampler.exact_records(settings, done)) is not None:
+        return {"": _labelled(sampler, "", Run([()], records))}
+    targets = sampler.targets()
+    if old is None:
+        runs = driver.sample(list(targets.values()), settings, progress)
+    else:
+        states = [
+            storage.unpack_states(old.draws[name].states, driver.start_states(target, settings))
+            for name, target in targets.items()
+        ]
+        more = settings.draws - done
+        runs = driver.resume(list(targets.values()), states, old.settings, more, progress)
+    return {name: _labelled(sampler, name, run) for name, run in zip(targets, runs, strict=True)}
+
+
+def _labelled(sampler: Sampler, name: str, run: Run) -> Draws:
+    if not all(np.isfinite(values).all() for values in run.records.values()):
+        raise ModelError(
+            "The sampler met a singular covariance, so the data do not pin this model down. "
+            "Use a tighter prior, fewer lags or fewer near-identical columns."
+        )
+    groups = map(numbered, sampler.label(name, run.records))
+    return Draws._make([*groups, storage.pack_states(run.states)])
+
+
+def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
+    return numbered(xr.concat([first, second], "draw")) if first else first

@@ -1,0 +1,1 @@
+"""Paths of any model, as functions of its `Dynamics`: simulated, conditioned and filtered."""

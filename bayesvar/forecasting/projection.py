@@ -1,0 +1,94 @@
+"""Paths of a model whose laws do not depend on them, with or without conditions."""
+
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from bayesvar.forecasting import scenarios
+from bayesvar.forecasting.simulation import Paths, path_noise, run_paths
+from bayesvar.protocols import Projection, Start
+from bayesvar.results.classes import log_class_probabilities
+from bayesvar.results.draws import FORECAST_STREAM
+from bayesvar.results.laws import Law
+from bayesvar.results.predictive import equal_mixture
+from bayesvar.samplers.runtime import in_threads
+
+_BATCH_NUMBERS = 250_000  # so that a batch stays in the processor's cache
+
+
+def scaled_law(parameters: tuple[Law, Array], step: Array, lags: Array, regressors: Array) -> Law:
+    """Return one law, with its errors stretched by a given factor in each period."""
+    law, scales = parameters
+    return law._replace(root=law.root * scales[step])
+
+
+def error_scales(
+    rng: np.random.Generator, degrees: NDArray | None, shape: tuple[int, int]
+) -> NDArray:
+    """Return the factors ``(n, periods)`` that make normal errors Student-t with ``degrees (n,)``."""
+    return (
+        np.ones(shape)
+        if degrees is None
+        else np.sqrt(degrees / rng.chisquare(degrees, shape[::-1])).T
+    )
+
+
+def _constant_paths(law: Law, history: NDArray, regressors: NDArray, seed: int) -> Paths:
+    """Do as `run_paths` does for a law that never changes, but more cheaply.
+
+    The variances then follow from the responses to one period's shocks, which obey the same
+    recursion as the path and its mean, so no covariance of all the lags is carried.
+    """
+    (n, p, m), horizon = history.shape, len(regressors)
+    noise, paths = path_noise(seed, history, horizon), Paths(*np.empty((3, n, horizon, m)))
+    size = max(_BATCH_NUMBERS // ((horizon + p) * m * (m + 2)), 1)
+
+    def project(first: int) -> None:
+        part = slice(first, first + size)
+        own = Law(*(array[part] for array in law))
+        # Latest period first, so that a period's lags are the rows just after it.
+        rows = np.zeros((len(own.root), horizon + p, m, m + 2))
+        rows[:, horizon:, :, :2] = history[part, ::-1, :, None]
+        ahead = rows[:, horizon - 1 :: -1]
+        ahead[..., 1] = own.intercept[:, None] + regressors @ own.exogenous.mT
+        ahead[..., 0] = ahead[..., 1] + noise[part] @ own.root.mT
+        ahead[:, 0, :, 2:] = own.root
+        with np.errstate(over="ignore", invalid="ignore"):  # a `Forecast` refuses an explosion
+            for at in range(horizon - 1, -1, -1):
+                rows[:, at] += own.slopes @ rows[:, at + 1 : at + 1 + p].reshape(
+                    len(rows), -1, m + 2
+                )
+            variances = np.einsum("nhij,nhij->nhi", ahead[..., 2:], ahead[..., 2:]).cumsum(1)
+        paths.values[part], paths.mean[part] = ahead[..., 0], ahead[..., 1]
+        paths.sd[part] = np.sqrt(variances)
+
+    in_threads(project, range(0, n, size))
+    return paths
+
+
+def project_linear(
+    law: Law,
+    start: Start,
+    regressors: NDArray,
+    seed: int,
+    cuts: NDArray | None,
+    degrees: NDArray | None = None,
+) -> Projection:
+    """Project one law a path; with ``cuts (n, classes - 1)``, its last variable is latent."""
+    shape = len(start.draws), len(regressors)
+    scales = error_scales(np.random.default_rng([seed, FORECAST_STREAM, 1]), degrees, shape)
+    if degrees is None:
+        paths = _constant_paths(law, start.history, regressors, seed)
+    else:
+        paths = run_paths(scaled_law, seed, (law, scales), start.history, regressors)
+    if start.conditions is not None:
+        slopes = np.broadcast_to(law.slopes[:, None], shape + law.slopes.shape[1:])
+        root = law.root[:, None] * scales[..., None, None]
+        paths = scenarios.condition(paths, slopes, root, start.conditions, cuts, seed)
+    values, mean, sd = paths
+    mixture = equal_mixture(mean, sd)
+    if cuts is not None:
+        logs = log_class_probabilities(mean[..., -1], sd[..., -1], cuts)
+        mixture = mixture._replace(log_classes=logs, chances=ndtr(mean[..., -1] / sd[..., -1]))
+    return Projection(values, mixture)

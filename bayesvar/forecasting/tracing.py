@@ -1,0 +1,49 @@
+"""Probabilities through the sample: each from the data up to its origin, the parameters held."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar import events
+from bayesvar.errors import ModelError, whole_number
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.results.predictive import Predictive
+
+_PATHS_AN_ORIGIN = 2000
+
+
+def through_sample(parts: Parts[Posterior], horizon: int) -> Iterator[Predictive]:
+    """Yield the forecast from each origin whose horizon ends within the sample."""
+    sample, dynamics, exogenous = parts.sample, parts.dynamics, parts.sample.exogenous.to_numpy()
+    rows = range(max(sample.lags - 1, 0), len(sample.index) - whole_number("horizon", horizon, 1))
+    if not rows:
+        raise ModelError(f"horizon={horizon} reaches beyond the sample from every origin.")
+    starts = dynamics.starts(sample, rows, parts.contents.path_draws(_PATHS_AN_ORIGIN))
+    for row, start in zip(rows, starts, strict=True):
+        ahead = slice(row + 1, row + 1 + horizon)
+        # An excluded period may lack a value, and nothing can be said from there.
+        if not (np.isnan(exogenous[ahead]).any() or np.isnan(start.history).any()):
+            values, mixture, joint, broken = dynamics.project(
+                start, exogenous[ahead], parts.contents.seed()
+            )
+            yield Predictive(
+                parts.explained, sample.index[ahead], values[None], mixture, joint, broken
+            )
+
+
+def trace_event(parts: Parts[Posterior], event: events.Event, length: int) -> pd.DataFrame:
+    """Return an event's ``probability`` from each origin, and whether it was ``realised``."""
+    shares = {f.index[0]: f.event_probability(event) for f in through_sample(parts, length)}
+    table = pd.Series(shares).rename_axis("time").to_frame("probability")
+    actual = parts.explained.numbers()
+    if indicator := parts.sample.indicator:
+        actual[indicator.name] = events.signed(actual[indicator.name])
+    return table.assign(realised=events.realised(event, actual, length))
+
+
+def trace_classes(parts: Parts[Posterior], horizon: int) -> tuple[NDArray, pd.Index]:
+    """Return the indicator's log probabilities ``horizon`` periods ahead, and the periods forecast."""
+    ends = {f.index[-1]: f.log_classes[-1] for f in through_sample(parts, horizon)}
+    return np.array(list(ends.values())), pd.Index(list(ends), name="time")

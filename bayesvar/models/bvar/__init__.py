@@ -1,0 +1,1 @@
+"""The Bayesian VAR with a conjugate prior, whose pieces the Qual VAR uses too."""

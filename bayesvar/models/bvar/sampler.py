@@ -1,0 +1,146 @@
+"""A BVAR's draws: exact given complete data and normal errors, and by Gibbs steps otherwise."""
+
+from functools import cached_property, partial
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from bayesvar.errors import ModelError
+from bayesvar.fitting import least_squares
+from bayesvar.models.bvar.drawn import DrawnVAR, LinearHistory
+from bayesvar.models.bvar.dynamics import LinearDynamics
+from bayesvar.models.bvar.system import System
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.protocols import Maximiser, Parts, Posterior
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.estimates import Maximum
+from bayesvar.results.marginal_likelihood import Estimates, Evidence, exact
+from bayesvar.samplers.bvar import kernel
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
+from bayesvar.samplers.settings import Settings
+from bayesvar.samplers.steps import conjugate, regression
+from bayesvar.samplers.steps.exact import equation_noise
+
+_BLOCK_NUMBERS = 2_000_000
+
+
+def _exact_draws(
+    moments: NDArray,
+    count: float,
+    prior: ConjugatePrior,
+    table: conjugate.TightnessTable | None,
+    m: int,
+    length: int,
+    stream: list[int],
+) -> tuple[NDArray, NDArray]:
+    """Return independent draws of the equations and the log tightness, given complete data."""
+    rng, logs = np.random.default_rng(stream), np.full(1, prior.log_tightness_mean)
+    if table is not None:
+        logs = np.interp(rng.random(length), table.cumulative, table.grid)
+    posterior = moments + prior.fixed + np.exp(-2 * logs)[:, None, None] * prior.shrinkage
+    noise = equation_noise(rng, (length,), len(moments), m, prior.degrees_of_freedom + count)
+    try:
+        inverses = [lapack.dtrtri(factor.T)[0] for factor in np.linalg.cholesky(posterior)]
+    except np.linalg.LinAlgError:
+        inverses = [moments * np.nan]  # which the fit reports as a singular covariance
+    return np.array(inverses) @ noise, np.broadcast_to(logs, length)
+
+
+class BVARSampler(Maximiser):
+    """A `BVAR` bound to a sample."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.sample = system, system.sample
+        # Whether the posterior is conjugate as it stands.
+        self.is_exact = not (len(self.sample.missing[0]) or system.student)
+
+    @cached_property
+    def moments(self) -> Tensor:
+        """The cross-products of complete data."""
+        rows = self.system.design.rows[self.system.design.weights > 0]
+        return rows.T @ rows
+
+    @cached_property
+    def table(self) -> conjugate.TightnessTable | None:
+        """The posterior of the tightness given complete data, if it is sampled."""
+        if not self.system.samples_tightness:
+            return None
+        with double_precision(), one_blas_thread():
+            return jax.device_get(
+                conjugate.tabulate_tightness(self.system.series, self.system.prior)
+            )
+
+    def targets(self) -> dict[str, Target]:
+        system = self.system
+        gibbs = kernel.GibbsKernel(system.samples_tightness, system.student)
+        return {"": Target(gibbs, kernel.Problem(system.series, system.prior))}
+
+    def exact_records(self, settings: Settings, done: int) -> Records | None:
+        if not self.is_exact:
+            return None
+        design, chains, draws = self.system.design, settings.chains, settings.draws
+        # Each block has its own stream, so that an extended fit equals a longer one.
+        length = int(np.clip(_BLOCK_NUMBERS // self.moments.size, 1, 250))
+        blocks = range(done // length, -(-draws // length))
+        streams = [[settings.seed, chain, block] for chain in range(chains) for block in blocks]
+        draw = partial(
+            _exact_draws, self.moments, design.weights.sum(), self.system.prior, self.table
+        )
+        drawn = zip(*in_threads(partial(draw, design.m, length), streams), strict=True)
+        kept = slice(done % length, done % length + draws - done)
+        return {
+            name: np.concatenate(parts).reshape(chains, -1, *parts[0].shape[1:])[:, kept]
+            for name, parts in zip(("equations", "log_tightness"), drawn, strict=True)
+        }
+
+    def label(self, name: str, records: Records) -> Labelled:
+        accepted = np.ones(records["log_tightness"].shape)  # no draw is ever rejected
+        stats = xr.Dataset({"acceptance_rate": (DRAW_DIMS, accepted)})
+        return self.system.parameters(records), stats, xr.Dataset()
+
+    def maximise(self) -> Maximum:
+        if self.system.student:
+            raise ModelError("fit_ml is least squares, which needs errors='normal'. Use fit.")
+        self.sample.require_complete("Least squares")
+        return least_squares.estimate(self.system.design, self.system.design.weights, "The sample")
+
+    def parts(self, contents: Contents) -> "Parts[BVARPosterior]":
+        var = DrawnVAR(self.system, contents)
+        return Parts(BVARPosterior(self, var), LinearHistory(var), LinearDynamics(var))
+
+
+class BVARPosterior(Posterior):
+    """What a BVAR's draws say of the model."""
+
+    def __init__(self, sampler: BVARSampler, var: DrawnVAR) -> None:
+        self.contents, self.var, self._sampler = var.contents, var, sampler
+        self.independent = sampler.is_exact
+
+    def prior_draws(self) -> xr.Dataset:
+        system = self.var.system
+        return system.parameters(system.prior_records(self.contents.seed(), self.contents.size))
+
+    def findings(self) -> dict[str, str]:
+        return self.var.findings()
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        values, errors = self.var.integrate()
+        return Estimates(values + self.var.system.design.log_jacobian, errors)
+
+    def evidence(self, method: str | None) -> Evidence:
+        if not self._sampler.is_exact:
+            return self._estimates.evidence(method)
+        system, table, moments = self.var.system, self._sampler.table, self._sampler.moments
+        count, prior, m = system.series.size, system.prior, system.design.m
+        with double_precision():
+            constant = regression.log_constant(prior, count, m, False, table is not None)
+            if table is None:
+                integral = conjugate.log_density(prior.log_tightness_mean, prior, moments, count, m)
+            else:
+                integral = table.log_integral
+            return exact(float(constant + integral) + system.design.log_jacobian, method)

@@ -1,0 +1,141 @@
+"""How a change-point VAR moves on: within a regime, or through regimes that are yet to come."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesvar.data.periods import ordinals
+from bayesvar.data.sample import Sample
+from bayesvar.fitting.regimes import RegimeHistory
+from bayesvar.forecasting import scenarios
+from bayesvar.forecasting.origins import observed_starts
+from bayesvar.forecasting.projection import project_linear
+from bayesvar.forecasting.simulation import regime_law, run_paths
+from bayesvar.models.changepoint.posterior import ChangePointPosterior
+from bayesvar.protocols import Conditions, Dynamics, Projection, Start
+from bayesvar.results import laws
+from bayesvar.results.draws import FORECAST_STREAM, REPLICATE_STREAM, pooled, taken
+from bayesvar.results.laws import Law
+from bayesvar.results.predictive import Mixture
+
+
+class Outlook(NamedTuple):
+    """For each of ``n`` draws, all ``cap`` regimes and the one that the sample ends in."""
+
+    laws: Law  # (n, cap, ...)
+    leave: NDArray  # (n, cap)
+    current: NDArray  # (n,)
+
+
+@dataclass(frozen=True, eq=False)
+class ChangePointDynamics(Dynamics):
+    """From within the sample it holds the origin's regime; from its end, new ones may begin."""
+
+    posterior: ChangePointPosterior
+    history: RegimeHistory
+    future_breaks: bool = True
+
+    takes_conditions = is_linear = True
+
+    def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        sample.require_complete("A change-point VAR")
+        breaks = self.posterior.break_rows(self.posterior.count)[draws]
+        shift = ordinals(sample.index)[0] - ordinals(self.posterior.contents.sample.index)[0]
+        for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
+            yield start._replace(context=(row + shift >= breaks).sum(1))
+
+    def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
+        law = taken(self.history.law, (start.draws, start.context))
+        return project_linear(law, start, regressors, seed, None)._replace(
+            broken=np.zeros(len(regressors))
+        )
+
+    def forecast(
+        self,
+        sample: Sample,
+        draws: NDArray,
+        regressors: NDArray,
+        fixed: Conditions | None,
+        seed: int,
+    ) -> Projection:
+        if sample.index[-1] < self.posterior.contents.sample.index[-1]:
+            return super().forecast(sample, draws, regressors, fixed, seed)
+        sample.require_complete("A change-point VAR")
+        shortest = self.posterior.sampler.model.min_regime_length
+        return through_breaks(sample, self._outlook(seed), regressors, fixed, shortest, seed)
+
+    def _outlook(self, seed: int) -> Outlook:
+        """Give each number of regimes its share of the draws, to within one, at random places."""
+        posterior, sampler, size = (
+            self.posterior,
+            self.posterior.sampler,
+            self.posterior.contents.size,
+        )
+        rng = np.random.default_rng([seed, REPLICATE_STREAM])
+        places = (rng.permutation(size) + rng.random()) / size
+        chosen = np.searchsorted(posterior.weights.cumsum().to_numpy()[:-1], places)
+        coefficients, roots, leave = (
+            np.stack([posterior.auxiliary(count, name) for count in sampler.counts])[
+                chosen, np.arange(size)
+            ]
+            for name in ("coefficients", "roots", "leave")
+        )
+        law = pooled(laws.law_of(sampler.regimes(coefficients[None], roots[None])))
+        return Outlook(law, leave * self.future_breaks, np.array(sampler.counts)[chosen] - 1)
+
+
+def sequences_with_a_break(
+    rng: np.random.Generator, leave: NDArray, current: NDArray, horizon: int, shortest: int
+) -> NDArray:
+    """Draw the regimes ``(n, horizon)`` given that the current one ends within the horizon."""
+    rows, cap = np.arange(len(leave)), leave.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        log_stay = np.log1p(-leave)
+        own = log_stay[rows, current]
+        start = np.floor(np.log1p(rng.random(len(rows)) * np.expm1(horizon * own)) / own)
+        sequence = np.tile(current[:, None], horizon)
+        for ahead in range(1, cap):
+            sequence += np.arange(horizon) >= start[:, None]  # a start of NaN never comes
+            own = log_stay[rows, np.minimum(current + ahead, cap - 1)]
+            start = start + shortest + np.floor(rng.exponential(size=len(rows)) / np.abs(own))
+    return sequence
+
+
+def through_breaks(
+    sample: Sample,
+    outlook: Outlook,
+    regressors: NDArray,
+    fixed: Conditions | None,
+    shortest: int,
+    seed: int,
+) -> Projection:
+    """Simulate each draw twice, without a break and with one, and mix by their exact probabilities.
+
+    Breaks are rare, so leaving them to chance would rest a density's tails on a handful of draws.
+    """
+    horizon = len(regressors)
+    rng = np.random.default_rng([seed, FORECAST_STREAM])
+    by_regime, leave, current = outlook
+    n = len(current)
+    broken = -np.expm1(np.outer(np.log1p(-leave[np.arange(n), current]), np.arange(1, horizon + 1)))
+    sequences = [
+        np.tile(current[:, None], horizon),
+        sequences_with_a_break(rng, leave, current, horizon, shortest),
+    ]
+    recent = sample.observed.to_numpy()[len(sample.index) - sample.lags :]
+    twice = jax.tree.map(lambda array: np.concatenate([array, array]), by_regime)
+    history = np.broadcast_to(recent, (2 * n, *recent.shape))
+    sequence = np.concatenate(sequences)
+    simulated = run_paths(regime_law, seed, (twice, sequence), history, regressors)
+    if fixed is not None:
+        slopes, root = taken((twice.slopes, twice.root), (np.arange(2 * n)[:, None], sequence))
+        simulated = scenarios.condition(simulated, slopes, root, fixed, None, seed)
+    values, mean, sd = simulated
+
+    paths = values[np.arange(n) + n * (rng.random(n) < broken[:, -1])]
+    mixture = Mixture(mean, sd, np.concatenate([1 - broken[:, -1:], broken[:, -1:]]) / n)
+    return Projection(paths, mixture, broken=broken.mean(0))

@@ -1,0 +1,100 @@
+"""The sample as the draws of a probit model see it, with the chains pooled."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import log_softmax, logsumexp
+
+from bayesvar.data.sample import Sample
+from bayesvar.models.probit.equation import Coefficients, draw_noise, log_labels
+from bayesvar.protocols import History, Nowcaster
+from bayesvar.results import laws
+from bayesvar.results.draws import DRAW_DIMS, REPLICATE_STREAM, Contents, pooled, taken
+from bayesvar.results.laws import Law, regime_laws
+
+if TYPE_CHECKING:
+    from bayesvar.models.probit.sampler import ProbitSampler
+
+
+class ProbitHistory(History, Nowcaster):
+    """Each draw's index and VARs, and what they make of each period's label."""
+
+    def __init__(self, sampler: "ProbitSampler", contents: Contents) -> None:
+        assert contents.sample.indicator is not None
+        self.sampler, self.contents, self.main = sampler, contents, contents.draws[""]
+        self.sample, self.labels = contents.sample, contents.sample.indicator.labels
+        self.unknown = (self.labels < 0) & self.sample.fitted
+
+    @cached_property
+    def standard(self) -> Coefficients:
+        """The binary equations' standardised coefficients, ``(n, horizon, ...)``."""
+        return Coefficients(
+            *(pooled(self.main.auxiliary[name].to_numpy()) for name in Coefficients._fields)
+        )
+
+    def index(
+        self, sample: Sample, draws: NDArray | slice = slice(None), horizon: int = 1
+    ) -> NDArray:
+        """Return ``(n, T)``: one horizon's index on some data."""
+        return self.sampler.equations[horizon - 1].index(
+            sample, taken(self.standard, (draws, horizon - 1))
+        )
+
+    @cached_property
+    def var_laws(self) -> list[Law]:
+        """Each VAR's law, with zeros out to the longest lag of the model."""
+        if not self.sampler.designs:
+            return []
+        law = regime_laws(self.main.posterior, self.sample.lags)
+        return [taken(law, (slice(None), regime)) for regime in range(len(self.sampler.designs))]
+
+    def var_means(self, sample: Sample) -> list[NDArray]:
+        """Return each VAR's means ``(n, fitted periods, m)``."""
+        return [
+            laws.one_step_means(sample, law, sample.observed.to_numpy()) for law in self.var_laws
+        ]
+
+    def log_joint(self, sample: Sample) -> NDArray:
+        """Return ``(n, fitted periods, 2)``: the log density of each label with the period's values."""
+        logs = log_labels(self.index(sample)[:, sample.fitted], self.sampler.structure.link)
+        actual = sample.observed.to_numpy()[sample.fitted]
+        pairs = zip(self.var_means(sample), self.var_laws, strict=True)
+        densities = [laws.log_normal(actual - means, law.root) for means, law in pairs]
+        return logs + np.stack(densities, axis=-1) if densities else logs
+
+    def log_unknown(self) -> NDArray:
+        """Return ``(n, unknown periods, 2)``: each label's log probability, given all the data."""
+        return log_softmax(self.log_joint(replace(self.sample, excluded=~self.unknown)), axis=2)
+
+    def nowcast(self) -> tuple[NDArray, NDArray]:
+        return self.unknown, logsumexp(self.log_unknown(), axis=0) - np.log(self.contents.size)
+
+    def regimes(self) -> NDArray:
+        if not self.sampler.switches:
+            return super().regimes()
+        labels = self.labels.copy()
+        labels[self.unknown] = np.exp(self.nowcast()[1][:, 1]) > 0.5
+        return np.maximum(labels, 0)[None, self.sample.lags :, None]
+
+    def log_likelihood(self) -> xr.DataArray:
+        sample, logs = self.sample, self.log_joint(self.sample)
+        labels = self.labels[sample.fitted]
+        own = np.where(
+            labels < 0, logsumexp(logs, axis=2), np.where(labels == 1, logs[..., 1], logs[..., 0])
+        )
+        kept = (labels >= 0) | bool(self.sampler.designs)
+        coords = {"time": sample.index[sample.fitted][kept]}
+        return xr.DataArray(self.contents.by_chain(own[:, kept]), coords, (*DRAW_DIMS, "time"))
+
+    def replicates(self) -> NDArray:
+        sample, rng = self.sample, self.contents.rng(REPLICATE_STREAM)
+        index = self.index(sample)[:, sample.fitted, None]
+        labels = index + draw_noise(rng, self.sampler.structure.link, index.shape) > 0
+        pairs = zip(self.var_means(sample), self.var_laws, strict=True)
+        drawn = [means + rng.standard_normal(means.shape) @ law.root.mT for means, law in pairs]
+        values = [np.where(labels, drawn[-1], drawn[0])] if drawn else []
+        return self.contents.by_chain(np.concatenate([*values, labels], axis=2, dtype=float))

@@ -1,0 +1,151 @@
+"""The draws and estimates of all three models: binary equations, beside zero, one or two VARs."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayesvar.data.design import Design, padded
+from bayesvar.data.sample import Sample
+from bayesvar.fitting import least_squares
+from bayesvar.models.probit.equation import Coefficients, Equation, Structure, labelled
+from bayesvar.models.probit.history import ProbitHistory
+from bayesvar.models.probit.posterior import ProbitPosterior
+from bayesvar.priors.moments import conjugate_prior, samples_tightness
+from bayesvar.protocols import Dynamics, Maximiser, Parts
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.estimates import Maximum
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.probit import kernel as probit
+from bayesvar.samplers.steps import regression
+
+
+class ProbitSampler(Maximiser):
+    """A model with a binary equation, bound to a sample."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        dynamics: Callable[[ProbitHistory], Dynamics],
+        sample: Sample,
+        spare: int,
+    ) -> None:
+        self.structure, self.sample = structure, sample
+        self._dynamics, self._spare = dynamics, spare
+        self.switches = len(structure.var_lags) > 1  # whether the label picks a VAR
+        self.samples_tightness = bool(structure.var_lags) and samples_tightness(
+            structure.var_prior, 1
+        )
+
+    def parts(self, contents: Contents) -> Parts[ProbitPosterior]:
+        history = ProbitHistory(self, contents)
+        return Parts(ProbitPosterior(history), history, self._dynamics(history), history)
+
+    @cached_property
+    def equations(self) -> list[Equation]:
+        """The binary equation of each horizon."""
+        horizons = range(1, self.structure.horizons + 1)
+        return [Equation(self.sample, self.structure.terms, horizon) for horizon in horizons]
+
+    @cached_property
+    def designs(self) -> list[Design]:
+        """The regression of each VAR."""
+        return [least_squares.shorter(self.sample, lags) for lags in self.structure.var_lags]
+
+    @cached_property
+    def target(self) -> Target:
+        """The kernel and its arrays."""
+        sample, structure, prior = self.sample, self.structure, self.structure.prior
+        predictors = np.stack([equation.predictors(sample).T for equation in self.equations])
+        weights = np.array([equation.weights for equation in self.equations], float)
+        problem = probit.Problem(
+            predictors=padded(predictors, self._spare, axis=2),
+            weights=padded(weights, self._spare, axis=1),
+            labels=padded(self.equations[0].labels, self._spare),
+            prior_sd=np.array([prior.intercept_scale] + [prior.scale] * predictors.shape[1]),
+            regressions=tuple(
+                (
+                    padded(np.nan_to_num(d.rows), self._spare),
+                    conjugate_prior(self.structure.var_prior, d),
+                )
+                for d in self.designs
+            ),
+        )
+        kernel = probit.ProbitKernel(
+            structure.link,
+            structure.autoregressive,
+            sample.observed.shape[1],
+            self.samples_tightness,
+        )
+        return Target(kernel, jax.tree.map(np.asarray, problem))
+
+    def targets(self) -> dict[str, Target]:
+        return {"": self.target}
+
+    def _join(self, binary: Coefficients, parts: list[xr.Dataset]) -> xr.Dataset:
+        """Put the VARs' and the binary equations' named arrays into one dataset."""
+        structure = self.structure
+        names = [f"{name}(t-{lag})" for name, lag in structure.terms] + list(self.sample.exogenous)
+        dataset = labelled(binary, names, structure.autoregressive, by_horizon=not parts)
+        if self.switches:
+            parts = [least_squares.by_regime(parts, [0, 1])]
+        return xr.merge([*parts, dataset])
+
+    def _in_data_units(self, standard: Coefficients) -> Coefficients:
+        own = (
+            e.in_data_units(Coefficients(*(a[:, :, i] for a in standard)))
+            for i, e in enumerate(self.equations)
+        )
+        constants, slopes = (np.stack(arrays, axis=2) for arrays in zip(*own, strict=True))
+        return Coefficients(constants, slopes, standard.persistence)
+
+    def label(self, name: str, records: Records) -> Labelled:
+        position, autoregressive = records["position"], self.structure.autoregressive
+        turn = position[..., -1] * autoregressive
+        slopes = position[..., 1 : position.shape[-1] - autoregressive] / np.cosh(turn)[..., None]
+        standard = Coefficients(position[..., 0], slopes, np.tanh(turn))
+        parts = []
+        for regime, design in enumerate(self.designs):
+            parts.append(
+                design.label(*regression.reduced_form(records[f"equations_{regime}"]), DRAW_DIMS)
+            )
+            if self.samples_tightness:
+                parts[-1]["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"][..., regime])
+        stats = xr.Dataset({"acceptance_rate": (DRAW_DIMS, records["acceptance_rate"])})
+        return self._join(self._in_data_units(standard), parts), stats, _auxiliary(standard)
+
+    def var_maxima(self) -> list[Maximum]:
+        """Estimate each VAR by least squares, on the periods that are known to be its own."""
+        if not self.switches:
+            return [least_squares.estimate(d, d.weights, "The sample") for d in self.designs]
+        rows = (least_squares.regime_weights(self.sample, regime) for regime in (0, 1))
+        return [least_squares.estimate(d, *own) for d, own in zip(self.designs, rows, strict=True)]
+
+    def maximise(self) -> Maximum:
+        structure, maxima = self.structure, self.var_maxima()
+        found = [
+            e.maximise(self.sample, structure.link, structure.autoregressive)
+            for e in self.equations
+        ]
+        standard, errors = (
+            jax.tree.map(lambda *a: np.stack(a)[None, None], *[f[i] for f in found]) for i in (0, 1)
+        )
+        return Maximum(
+            self._join(self._in_data_units(standard), [m.estimates for m in maxima]),
+            self._join(errors, [m.errors for m in maxima]),
+            found[0][2] + sum(m.log_likelihood for m in maxima),
+            1
+            + standard.slopes.shape[-1]
+            + structure.autoregressive
+            + sum(m.parameters for m in maxima),
+            _auxiliary(standard),
+        )
+
+
+def _auxiliary(standard: Coefficients) -> xr.Dataset:
+    dims = (*DRAW_DIMS, "horizon", "predictor")
+    return xr.Dataset(
+        {name: (dims[: array.ndim], array) for name, array in standard._asdict().items()}
+    )

@@ -1,0 +1,114 @@
+"""The description of a Qual VAR, and its fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.errors import ModelError, one_of, switch
+from bayesvar.fitting.indicator import IndicatorFit
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
+from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.models.bvar.dynamics import linear_process
+from bayesvar.models.bvar.system import ERRORS, System
+from bayesvar.models.qualvar.posterior import QualVARPosterior
+from bayesvar.models.qualvar.sampler import QualVARSampler
+from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
+from bayesvar.priors.kinds import Conjugate
+from bayesvar.protocols import Parts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class QualVARFit(IndicatorFit):
+    """The posterior of a `QualVAR`."""
+
+    model: "QualVAR"
+    _parts: Parts[QualVARPosterior]
+
+    def imputed(self) -> pd.DataFrame:
+        """Return the observed variables, with each missing cell at its posterior mean."""
+        return self._parts.posterior.var.imputed()
+
+    def discounted(self, below: float = 0.25) -> pd.Series:
+        """Return the periods whose mean weight under Student-t errors is ``below`` this; 1 is usual."""
+        return self._parts.posterior.var.discounted(below)
+
+    def plot_latent(self) -> "Figure":
+        """Draw the latent variable and its bands, shading the periods in the highest class."""
+        from bayesvar.plots.probabilities import latent_figure
+
+        return latent_figure(
+            self.posterior["latent"].to_numpy(),
+            np.median(self._parts.posterior.cuts, axis=0),
+            self._indicator.is_highest(self._parts.sample.index),
+            f"Latent index of {self._indicator.name}",
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class QualVAR(Simulable[QualVARFit]):
+    """A VAR in observed variables and a latent one, of which only the sign or class is seen.
+
+    The latent variable goes by the indicator's name, comes last, has shocks of variance one, and
+    is above zero when a binary indicator is 1. Unknown labels and missing cells are sampled.
+
+    Parameters
+    ----------
+    indicator
+        The binary or ordered column: numbers, booleans or an ordered ``Categorical``.
+    lags
+        How many lags of every variable, the latent one included, enter each equation.
+    prior
+        `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
+    stationary
+        Restrict the prior, and so every draw, to stable VARs.
+    errors
+        ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
+        is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+    variables
+        The observed columns to model; by default every column not otherwise named.
+    exogenous
+        Columns that enter each equation in the same period and are not themselves modelled.
+    exclude
+        Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]``, ``"2020"`` or
+        ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
+    """
+
+    prior: Conjugate = DEFAULT_PRIOR
+    indicator: str
+    stationary: bool = False
+    errors: str = "normal"
+
+    _priors = (Minnesota, NormalInverseWishart, Flat)
+    _least_lags = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("indicator", self._checked_indicator(self.indicator))
+        one_of("errors", self.errors, ERRORS)
+        self._set("stationary", switch("stationary", self.stationary))
+
+    def _fit_type(self) -> type[QualVARFit]:
+        return QualVARFit
+
+    def _needs(self) -> Needs:
+        return super()._needs()._replace(indicator=self.indicator, takes_gaps=True)
+
+    def _sampler(self, sample: Sample, spare: int = 0) -> QualVARSampler:
+        return QualVARSampler(System(sample, self.prior, self.errors, spare), self.stationary)
+
+    def _process(
+        self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
+    ) -> Process:
+        cuts = np.append(0.0, np.asarray(parameters.get("cut_points", ()), dtype=float))
+        if not (np.diff(cuts) > 0).all():
+            raise ModelError(
+                "'cut_points' must be positive and rising; the first, zero, is implied."
+            )
+        process = linear_process(self, self.errors, parameters, len(index), seed)
+        return process._replace(classes=cuts.searchsorted)

@@ -1,0 +1,107 @@
+"""A Qual VAR's chains, and their labels."""
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.design import lagged, padded
+from bayesvar.data.separation import is_separated
+from bayesvar.errors import ModelError
+from bayesvar.models.bvar.drawn import DrawnVAR, LinearHistory
+from bayesvar.models.bvar.dynamics import LinearDynamics
+from bayesvar.models.bvar.system import System
+from bayesvar.models.qualvar.posterior import QualVARPosterior
+from bayesvar.protocols import Parts, Sampler
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.qualvar import kernel, latent_coordinates, latent_gradient
+from bayesvar.samplers.runtime import double_precision, one_blas_thread
+
+# A prior deviation this large, in standardised units, is flat for any practical purpose.
+_FLAT = 20.0
+
+
+class QualVARSampler(Sampler):
+    """A `QualVAR` bound to a sample."""
+
+    def __init__(self, system: System, stationary: bool) -> None:
+        assert system.sample.indicator is not None
+        self.system, self.stationary = system, stationary
+        self.sample, self.indicator = system.sample, system.sample.indicator
+
+    def targets(self) -> dict[str, Target]:
+        self._refuse_flat_prior_if_separated()
+        indicator = self.indicator
+        chain = kernel.QualVARKernel(
+            len(indicator.classes),
+            self.system.samples_tightness,
+            self.stationary,
+            self.system.student,
+            bool((indicator.labels < 0).any()),
+        )
+        series, prior, projection = self.system.series, self.system.prior, None
+        if not (len(series.missing_periods) or self.system.student):
+            with double_precision(), one_blas_thread():
+                projection = jax.device_get(latent_gradient.project(series.values, series, prior))
+        labels = padded(indicator.labels, self.system.spare, latent_coordinates.UNKNOWN)
+        return {"": Target(chain, kernel.Problem(series, labels, prior, projection))}
+
+    def _refuse_flat_prior_if_separated(self) -> None:
+        design, prior, labels = self.system.design, self.system.prior, self.indicator.labels
+        precision = prior.fixed + np.exp(-2 * prior.log_tightness_mean) * prior.shrinkage
+        first_lag = 1 + design.q
+        if np.diag(precision)[first_lag : first_lag + design.m].max() > _FLAT**-2:
+            return
+        # Current values count too: they can drive the residual covariance singular.
+        rows = np.column_stack([design.deterministic, *lagged(design.values[:, 1:], design.p)])
+        labels = labels[design.p :]
+        usable = (design.weights > 0) & (labels >= 0) & ~np.isnan(rows).any(axis=1)
+        cuts = range(len(self.indicator.classes) - 1)
+        if not usable.any() or all(
+            is_separated(rows[usable], labels[usable] > cut) for cut in cuts
+        ):
+            raise ModelError(
+                f"The other variables and their lags separate the classes of {self.indicator.name!r} "
+                "perfectly, so under a flat or nearly flat prior there is no posterior to sample. "
+                "Use the default prior, or priors.Minnesota with a tightness of about 2 or less."
+            )
+
+    def parameters(self, records: Records) -> xr.Dataset:
+        """Label the VAR's parameters and the cut points."""
+        posterior = self.system.parameters(records)
+        posterior["covariance"][..., -1, -1] = 1.0  # exactly, so that it is seen to be a constant
+        if records["log_gaps"].shape[-1]:
+            posterior["cut_points"] = (*DRAW_DIMS, "cut"), np.exp(records["log_gaps"]).cumsum(-1)
+            posterior.coords["cut"] = [str(name) for name in self.indicator.classes[2:]]
+        return posterior
+
+    def label(self, name: str, records: Records) -> Labelled:
+        index = self.sample.index
+        posterior = self.parameters(records)
+        latent = records["latent"][..., : len(index)]
+        posterior["latent"] = xr.DataArray(latent, {"time": index}, (*DRAW_DIMS, "time"))
+        reported = ["acceptance_rate", "step_size", "n_steps"]
+        if self.stationary:
+            reported.append("stable_share")
+            _require_stable_draws(records["stable_share"])
+        stats = xr.Dataset({key: (DRAW_DIMS, records[key]) for key in reported})
+        auxiliary = xr.Dataset()
+        if (unknown := self.indicator.labels < 0).any():
+            auxiliary.coords["time"] = index[unknown]
+            for key in ("site_mean", "site_sd"):
+                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., np.flatnonzero(unknown)]
+        return posterior, stats, auxiliary
+
+    def parts(self, contents: Contents) -> Parts[QualVARPosterior]:
+        var = DrawnVAR(self.system, contents)
+        posterior = QualVARPosterior(self, var)
+        return Parts(posterior, LinearHistory(var), LinearDynamics(var), posterior)
+
+
+def _require_stable_draws(stable_share: NDArray) -> None:
+    if not stable_share.any(axis=1).all():
+        raise ModelError(
+            "stationary=True, but a chain found no stable draw: these data look explosive or "
+            "trending. Difference the trending variables, or use stationary=False."
+        )

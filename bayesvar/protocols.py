@@ -1,0 +1,209 @@
+"""What a model supplies. Everything else that a fit can do is written once, on these.
+
+A `Sampler` makes draws, and from them the fit's other `Parts`. A class lists a protocol among its
+bases to take the defaults, and one class may serve as several.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.results.draws import Contents, Draws, Labelled
+from bayesvar.results.estimates import Maximum
+from bayesvar.results.marginal_likelihood import Evidence
+from bayesvar.results.predictive import Mixture
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.settings import Settings
+
+
+class Sampler(Protocol):
+    """A model bound to a sample, before there are any draws."""
+
+    sample: Sample
+
+    def targets(self) -> dict[str, Target]:
+        """Return the sets of chains to run, under the suffixes of their groups in a file."""
+        return {}
+
+    def exact_records(self, settings: Settings, done: int) -> Records | None:
+        """Return independent draws after the first ``done``, if no chains are needed."""
+        return None
+
+    @abstractmethod
+    def label(self, name: str, records: Records) -> Labelled:
+        """Put one set's records into the user's names and units."""
+
+    @abstractmethod
+    def parts(self, contents: Contents) -> "Parts[Posterior]":
+        """Return the parts of a fit with these draws. It must be cheap: they work on demand."""
+
+
+class Maximiser(Sampler, Protocol):
+    """A `Sampler` that also serves ``fit_ml``."""
+
+    @abstractmethod
+    def maximise(self) -> Maximum:
+        """Return the maximum likelihood estimates."""
+
+
+class Posterior(Protocol):
+    """What the draws say of the parameters, and of the model."""
+
+    contents: Contents
+    remedy: str = ""  # what to try, besides more draws, when the chains disagree
+    independent: bool = False  # whether the draws are so surely independent as to need no check
+
+    @property
+    def main(self) -> Draws:
+        """The set of chains that the user sees."""
+        return self.contents.draws[""]
+
+    def rivals(self) -> dict[str, xr.Dataset]:
+        """Return any other posteriors that must have converged, under words for each."""
+        return {}
+
+    @abstractmethod
+    def prior_draws(self) -> xr.Dataset:
+        """Return draws from the prior, labelled like the posterior's."""
+
+    @abstractmethod
+    def evidence(self, method: str | None) -> Evidence:
+        """Return the marginal likelihood."""
+
+    def findings(self) -> dict[str, str]:
+        """Return the model's own lines of a fit's description."""
+        return {}
+
+    def doubts(self) -> list[Warning]:
+        """Return what is wrong besides the chains' convergence."""
+        return []
+
+
+class History(Protocol):
+    """The sample as each of ``n`` draws sees it."""
+
+    contents: Contents
+
+    def values(self) -> NDArray:
+        """Return the VAR's variables, unknown ones included, to broadcast to ``(n, T, m)``."""
+        return self.contents.sample.observed.to_numpy()[None]
+
+    def regimes(self) -> NDArray:
+        """Return each equation's regime after the first lags, to broadcast to ``(n, rows, m)``."""
+        return np.zeros((1, 1, 1), int)
+
+    @abstractmethod
+    def log_likelihood(self) -> xr.DataArray:
+        """Return the pointwise log likelihood, ``chain, draw, time``."""
+
+    @abstractmethod
+    def replicates(self) -> NDArray:
+        """Return ``(chain, draw, fitted periods, m)``, each period given the actual past."""
+
+
+class Nowcaster(Protocol):
+    """What a model of an indicator says of the periods that have no label."""
+
+    @abstractmethod
+    def nowcast(self) -> tuple[NDArray, NDArray]:
+        """Mark the periods that it speaks of, and give their log probabilities ``(periods, class)``."""
+
+
+class Conditions(NamedTuple):
+    """The fixed cells, the indicator's last."""
+
+    steps: NDArray
+    variables: NDArray
+    values: NDArray  # for the indicator, the number of its class
+    observed: int  # how many are not the indicator's
+
+
+class Start(NamedTuple):
+    """Where ``n`` paths begin."""
+
+    draws: NDArray  # (n,): each path's posterior draw, with the chains pooled
+    history: NDArray  # (n, ...): its lags (n, p, m), as a rule
+    context: Any = None  # whatever else the model needs to know of the origin
+    conditions: Conditions | None = None
+
+
+class Projection(NamedTuple):
+    """Paths ``(n, horizon, m)`` and the distribution that they are drawn from; see `Predictive`."""
+
+    values: NDArray
+    mixture: Mixture
+    joint: bool = True
+    broken: NDArray | None = None
+
+
+class Dynamics(Protocol):
+    """How the model moves on from any origin, with its parameters held."""
+
+    takes_conditions: bool = False
+    is_linear: bool = False  # whether a shock moves every path alike
+    remembers: bool = False  # whether an origin's state depends on more than its lags
+
+    @abstractmethod
+    def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        """Yield a start for each of the rising ``rows``, from the data up to that row alone."""
+
+    @abstractmethod
+    def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
+        """Simulate as many periods as ``regressors (horizon, q)`` has."""
+
+    def forecast(
+        self,
+        sample: Sample,
+        draws: NDArray,
+        regressors: NDArray,
+        fixed: Conditions | None,
+        seed: int,
+    ) -> Projection:
+        """Project from the end of a sample, under any ``fixed`` future values."""
+        (start,) = self.starts(sample, [len(sample.index) - 1], draws)
+        return self.project(start._replace(conditions=fixed), regressors, seed)
+
+    def at_rest(self, start: Start, values: pd.Series) -> NDArray:
+        """Return the history of a state in which the variables have stayed at ``values``."""
+        history = start.history.copy()
+        history[..., : len(values)] = values.to_numpy()
+        return history
+
+    def explained(self, sample: Sample) -> Sample:
+        """Return the part of a sample that the model gives a distribution for."""
+        return sample
+
+
+Own = TypeVar("Own", bound=Posterior, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Parts(Generic[Own]):
+    """What a fit is made of."""
+
+    posterior: Own
+    history: History
+    dynamics: Dynamics
+    nowcaster: Nowcaster | None = None
+
+    @property
+    def contents(self) -> Contents:
+        """The sample, the settings and all the draws."""
+        return self.posterior.contents
+
+    @property
+    def sample(self) -> Sample:
+        """The sample that was fitted."""
+        return self.contents.sample
+
+    @property
+    def explained(self) -> Sample:
+        """The part of it that the model gives a distribution for."""
+        return self.dynamics.explained(self.sample)

@@ -1,0 +1,89 @@
+"""What a fit holds, and so what its file keeps."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.samplers.settings import Settings, resolve_seed
+
+DRAW_DIMS = ("chain", "draw")
+# Streams of a seed, apart from those of the chains.
+FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM, ROTATION_STREAM = range(
+    1000, 1005
+)
+
+# A set of chains' posterior, sampler's statistics and auxiliary draws.
+Labelled = tuple[xr.Dataset, xr.Dataset, xr.Dataset]
+
+
+class Draws(NamedTuple):
+    """The labelled output of one set of chains."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    auxiliary: xr.Dataset  # further draws that the fit's own methods need
+    states: xr.Dataset  # as `storage.pack_states` gives them
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A sample and the draws that were made on it."""
+
+    kind: str  # the name of the model's class
+    sample: Sample
+    settings: Settings
+    draws: dict[str, Draws]  # each set of chains, under the suffix of its groups in a file
+    results: dict[str, Any] = field(default_factory=dict)  # costly to derive, and so saved too
+
+    @property
+    def size(self) -> int:
+        """The number of draws, with the chains pooled."""
+        return self.settings.chains * self.settings.draws
+
+    @property
+    def is_point(self) -> bool:
+        """Whether the one draw is a maximum likelihood estimate."""
+        return "criteria" in self.results
+
+    def seed(self, given: int | None = None) -> int:
+        """Return a user's seed, or else the fit's own."""
+        return self.settings.seed if given is None else resolve_seed(given)
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """Return one independent stream of the fit's seed."""
+        return np.random.default_rng([self.settings.seed, *stream])
+
+    def by_chain(self, array: NDArray) -> NDArray:
+        """Split the first axis into ``chain, draw``."""
+        return array.reshape(self.settings.chains, self.settings.draws, *array.shape[1:])
+
+    def draw_shape(self, count: int) -> tuple[int, int]:
+        """Keep the chains apart if all their draws are among these ``count``."""
+        return (self.settings.chains, self.settings.draws) if count == self.size else (1, count)
+
+    def path_draws(self, limit: int | None = None) -> NDArray:
+        """Return the posterior draw of each simulated path, evenly thinned to ``limit``."""
+        count = self.results.get("paths", self.size)
+        count = min(count, limit or count)
+        return np.arange(count) * self.size // count
+
+
+def numbered(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset with its chains and draws numbered from zero."""
+    numbers = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim in DRAW_DIMS}
+    return dataset.assign_coords(numbers)
+
+
+def pooled(tree: Any) -> Any:
+    """Merge the leading ``chain, draw`` axes of some arrays."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
+
+
+def taken(tree: Any, index: Any) -> Any:
+    """Index the first axis of some arrays."""
+    return jax.tree.map(lambda array: array[index], tree)

@@ -1,0 +1,130 @@
+"""Impulse responses and decompositions on the moving-average form of each regime."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.errors import ModelError, switch, whole_number
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.results.responses import Responses
+from bayesvar.samplers.runtime import one_blas_thread
+from bayesvar.structural.identification import Scheme, Shocks, propagate
+from bayesvar.structural.shocks import identify, shock_variables, sized
+
+
+def _responses(
+    parts: Parts[Posterior],
+    title: str,
+    compute: Callable[[int], NDArray],
+    shocks: Shocks,
+    along: pd.Index,
+    names: list[str] | None = None,
+) -> Responses:
+    """Wrap ``compute(shock) -> (n, regime, along, variable)``."""
+    several = shocks.impact.shape[1] > 1 and along.name == "horizon"
+    coords = {"regime": parts.posterior.main.posterior.indexes["regime"]} if several else {}
+    coords |= {
+        str(along.name): along,
+        "variable": pd.Index(shock_variables(parts)),
+        "shock": pd.Index(names or shocks.names),
+    }
+
+    def one_shock(shock: int) -> NDArray:
+        with one_blas_thread():
+            return compute(shock) if several else compute(shock)[:, 0]
+
+    return Responses(
+        title,
+        one_shock,
+        parts.contents.draw_shape(len(shocks.kept)),
+        coords,
+        shocks.acceptance_rate,
+    )
+
+
+def irf(
+    parts: Parts[Posterior],
+    horizon: int,
+    scheme: Scheme,
+    regime: Any,
+    size: float,
+    unit: str,
+    cumulative: bool,
+) -> Responses:
+    """Return the responses from impact to ``horizon``; see `Fit.irf`."""
+    horizons = pd.RangeIndex(whole_number("horizon", horizon, 0) + 1, name="horizon")
+    law, shocks = identify(parts, scheme, regime)
+    impact, summed = sized(parts, law, shocks, size, unit), switch("cumulative", cumulative)
+
+    def compute(shock: int) -> NDArray:
+        responses = propagate(law.slopes, impact[..., [shock]], horizon)[..., 0]
+        return responses.cumsum(2) if summed else responses
+
+    return _responses(
+        parts, "Cumulative responses" if summed else "Impulse responses", compute, shocks, horizons
+    )
+
+
+def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> Responses:
+    """Return each shock's share of the forecast error variance."""
+    horizons = pd.RangeIndex(whole_number("horizon", horizon, 0) + 1, name="horizon")
+    law, shocks = identify(parts, scheme, regime)
+
+    def variance(shock: int) -> NDArray:
+        return (propagate(law.slopes, shocks.impact[..., [shock]], horizon)[..., 0] ** 2).cumsum(2)
+
+    total = cache(lambda: sum(map(variance, range(len(shocks.names)))))
+    return _responses(
+        parts, "Variance shares", lambda shock: variance(shock) / total(), shocks, horizons
+    )
+
+
+def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Responses:
+    """Split each period's values into the shocks that led to them, and a baseline."""
+    law, shocks = identify(parts, scheme)
+    sample, values = parts.sample, parts.history.values()
+    p, (n, regimes, m) = sample.lags, law.intercept.shape
+    exogenous, rows = sample.exogenous.to_numpy()[p:], len(sample.index) - p
+    if np.isnan(values).any() or np.isnan(exogenous).any():
+        raise ModelError(
+            "A historical decomposition needs values in the excluded periods too. Fill them in."
+        )
+    values = values if len(values) == 1 else values[shocks.kept]
+    path = np.broadcast_to(parts.history.regimes(), (n, rows, m))
+    unmix, every = np.linalg.inv(shocks.impact), np.arange(n)[:, None]
+
+    def at(array: NDArray, row: int) -> NDArray:
+        return array[:, 0] if regimes == 1 else array[every, path[:, row], np.arange(m)]
+
+    def compute(shock: int) -> NDArray:
+        backwards, data = np.zeros((n, rows + p, m)), values[:, ::-1]
+        baseline = shock == len(shocks.names)
+        backwards[:, rows:] = baseline * data[:, rows:]
+        for row in range(rows):
+            place, slopes = rows - 1 - row, at(law.slopes, row)
+            push = at(law.intercept, row) + at(law.exogenous, row) @ exogenous[row]
+            if not baseline:
+                errors = data[:, place] - push - _times_lags(slopes, data, place, p)
+                push = at(shocks.impact, row)[..., shock] * (at(unmix, row)[:, shock] * errors).sum(
+                    1, keepdims=True
+                )
+            backwards[:, place] = push + _times_lags(slopes, backwards, place, p)
+        return backwards[:, None, :rows][:, :, ::-1]
+
+    return _responses(
+        parts,
+        "Historical decomposition",
+        compute,
+        shocks,
+        sample.index[p:],
+        [*shocks.names, "baseline"],
+    )
+
+
+def _times_lags(slopes: NDArray, backwards: NDArray, place: int, p: int) -> NDArray:
+    lags = backwards[:, place + 1 : place + 1 + p]
+    return (slopes @ lags.reshape(len(lags), slopes.shape[2], 1))[..., 0]

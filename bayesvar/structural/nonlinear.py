@@ -1,0 +1,112 @@
+"""Responses by simulation: the same random numbers, with and without a shock to the starting state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.periods import following
+from bayesvar.errors import DataError, one_of, real_number, whole_number
+from bayesvar.forecasting.origins import origin_row
+from bayesvar.protocols import Parts, Posterior, Start
+from bayesvar.results.laws import regime_laws
+from bayesvar.results.memory import require_room
+from bayesvar.results.responses import Responses
+from bayesvar.structural.identification import Scheme, from_covariance
+from bayesvar.structural.shocks import shock_variables
+
+_PATHS, _DRAWS = 40_000, 400  # where the response itself needs averaging over paths
+
+
+def response(
+    parts: Parts[Posterior],
+    shock: str,
+    horizon: int,
+    scheme: Scheme,
+    size: float,
+    unit: str,
+    start: Any,
+    exogenous: object,
+) -> Responses:
+    """Return the response to one shock from one state; see `Fit.response`."""
+    sample, contents, dynamics, names = (
+        parts.sample,
+        parts.contents,
+        parts.dynamics,
+        shock_variables(parts),
+    )
+    column, m = names.index(one_of("shock", shock, names)), len(names)
+    undated = isinstance(start, Mapping | pd.Series) or (isinstance(start, str) and start == "mean")
+    row = origin_row(sample, None if undated else start)
+    index = following(sample.index[: row + 1], whole_number("horizon", horizon, 1))
+    regressors = np.tile(sample.exogenous.mean().to_numpy(), (horizon, 1))
+    if exogenous is not None:
+        regressors = exogenous_values(list(sample.exogenous), index, exogenous)
+
+    draws = contents.path_draws(1 if contents.is_point else None if dynamics.is_linear else _DRAWS)
+    draws = draws if dynamics.is_linear else draws.repeat(_PATHS // len(draws))
+    require_room("These paths", (len(draws), horizon, m), "Use a shorter horizon.", copies=12)
+    (state,) = dynamics.starts(sample, [row], draws)
+    if undated:
+        state = state._replace(history=dynamics.at_rest(state, _resting_values(parts, start)))
+    if np.isnan(state.history).any():
+        raise DataError(
+            f"The data have a gap just before {sample.index[row]}. Choose another start."
+        )
+
+    root = _root_at(parts, None if undated else row)
+    impact = from_covariance(root, names, scheme.identification, scheme.ordering).impact
+    impulse = impact[state.draws, :, column] * real_number("size", size)
+    if one_of("unit", unit, ["sd", "variable"]) == "variable":
+        impulse /= impact[state.draws, column, column, None]
+    changes = _changes(parts, state, impulse, regressors, contents.seed(scheme.seed))
+
+    by_draw = pd.DataFrame(changes.reshape(len(changes), -1)).groupby(state.draws).mean().to_numpy()
+    averages = by_draw.reshape(len(by_draw), *changes.shape[1:])
+    coords = {
+        "horizon": pd.RangeIndex(horizon + 1),
+        "variable": pd.Index(names + ([f"P({sample.indicator.name})"] if sample.indicator else [])),
+        "shock": pd.Index([shock]),
+    }
+    return Responses("Responses", lambda _: averages, contents.draw_shape(len(averages)), coords)
+
+
+def _resting_values(parts: Parts[Posterior], start: Any) -> pd.Series:
+    """Return the variables' sample means, but for those that a mapping replaces."""
+    names = shock_variables(parts)
+    means = pd.Series(np.nanmean(parts.history.values(), axis=(0, 1)), names)
+    for name, value in ({} if isinstance(start, str) else start).items():
+        means[one_of("variable in start", name, names)] = real_number(f"start[{name!r}]", value)
+    return means
+
+
+def _changes(
+    parts: Parts[Posterior], state: Start, impulse: NDArray, regressors: NDArray, seed: int
+) -> NDArray:
+    """Return ``(n, horizon + 1, m)``, with the change in any indicator's probability after those."""
+    m, hit = impulse.shape[1], state.history.copy()
+    hit[:, -1:, :m] += impulse[:, None]
+    calm, moved = (
+        parts.dynamics.project(own, regressors, seed)
+        for own in (state, state._replace(history=hit))
+    )
+    changes = np.concatenate([impulse[:, None], (moved.values - calm.values)[..., :m]], axis=1)
+    before, after = calm.mixture.chances, moved.mixture.chances
+    if before is None or after is None:
+        return changes
+    crossed = (hit[:, -1, -1] > 0) * 1.0 - (state.history[:, -1, -1] > 0)
+    return np.dstack([changes, np.column_stack([crossed, after - before])])
+
+
+def _root_at(parts: Parts[Posterior], row: int | None) -> NDArray:
+    """Return the covariance's factor ``(n, m, m)`` in a row's regime, or averaged over the sample."""
+    lags = parts.sample.lags
+    root = regime_laws(parts.posterior.main.posterior, lags).root
+    n, regimes, m = root.shape[:3]
+    path = np.broadcast_to(parts.history.regimes(), (n, len(parts.sample.index) - lags, m))
+    path = path if row is None else path[:, [max(row - lags, 0)]]
+    shares = np.stack([(path == regime).mean(1) for regime in range(regimes)], axis=1)
+    return np.linalg.cholesky((shares[..., None] * (root @ root.mT)).sum(1))

@@ -1,0 +1,82 @@
+"""A fit's VAR, or its VAR for each regime, with shocks identified by a `Scheme`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesvar.errors import ModelError, one_of, real_number
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.results import laws
+from bayesvar.results.draws import ROTATION_STREAM, taken
+from bayesvar.results.laws import Law, regime_laws
+from bayesvar.structural.identification import (
+    MAX_ROTATIONS,
+    Scheme,
+    Shocks,
+    from_covariance,
+    from_signs,
+)
+
+_ROTATIONS_OF_A_POINT = 1000
+
+
+def shock_variables(parts: Parts[Posterior]) -> list[str]:
+    """Return the variables that have an equation, and so a shock."""
+    posterior = parts.posterior.main.posterior
+    if "equation" not in posterior.dims:
+        raise ModelError(f"{parts.contents.kind} has no VAR, and so no shocks. Use ProbVAR.")
+    return [str(name) for name in posterior.indexes["equation"]]
+
+
+def identify(parts: Parts[Posterior], scheme: Scheme, regime: Any = None) -> tuple[Law, Shocks]:
+    """Return the laws ``(n, regime, ...)`` of the draws that have such shocks, and the shocks."""
+    identification, ordering, signs, sign_horizon, seed = scheme
+    names = shock_variables(parts)
+    law = regime_laws(parts.posterior.main.posterior, parts.sample.lags, regime)
+    if signs is None:
+        return law, from_covariance(law.root, names, identification, ordering)
+    if law.root.shape[1] > 1:
+        raise ModelError("Sign restrictions apply to one regime at a time. Name it with regime=.")
+    if ordering is not None or identification != "recursive":
+        raise ModelError("Give signs, or an identification and ordering, not both.")
+    draws = (
+        np.zeros(_ROTATIONS_OF_A_POINT, int)
+        if parts.contents.is_point
+        else np.arange(len(law.root))
+    )
+    rng = np.random.default_rng([parts.contents.seed(seed), ROTATION_STREAM])
+    shocks = from_signs(rng, law.slopes[draws, 0], law.root[draws, 0], names, signs, sign_horizon)
+    if len(shocks.kept) < len(draws):
+        warnings.warn(
+            f"{len(draws) - len(shocks.kept):,} of {len(draws):,} draws met the signs in none of "
+            f"{MAX_ROTATIONS} rotations, and are left out. The acceptance rate was "
+            f"{shocks.acceptance_rate:.2g}.",
+            stacklevel=4,
+        )
+    shocks = shocks._replace(kept=draws[shocks.kept])
+    return taken(law, shocks.kept), shocks
+
+
+def sized(parts: Parts[Posterior], law: Law, shocks: Shocks, size: float, unit: str) -> NDArray:
+    """Return the impact of shocks that are ``size`` times a ``unit``."""
+    impact = shocks.impact * real_number("size", size)
+    if one_of("unit", unit, ["sd", "variable", "event"]) == "variable":
+        own = np.abs(shocks.impact[..., shocks.own, np.arange(len(shocks.own))])
+        return impact / np.where(shocks.own >= 0, own, 1.0)[..., None, :]
+    if unit == "event":
+        sample = parts.sample
+        if sample.indicator is None or sample.indicator.name not in shock_variables(parts):
+            raise ModelError("unit='event' needs a latent variable, which only a QualVAR has.")
+        events = sample.indicator.labels[sample.fitted] == len(sample.indicator.classes) - 1
+        values = parts.history.values()[shocks.kept]
+        errors = (
+            values[:, sample.fitted]
+            - laws.one_step_means(sample, taken(law, (slice(None), 0)), values)
+        )[:, events]
+        average = errors.mean(1)[:, None, :, None]
+        if shocks.orthogonal:
+            return impact * np.linalg.solve(shocks.impact, average).mT
+        return impact * average.mT / np.diagonal(shocks.impact, axis1=2, axis2=3)[..., None, :]
+    return impact

@@ -1,0 +1,226 @@
+"""The change-point VAR on real and simulated data, its priors, and the comparison of models."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesvar as bv
+from bayesvar.data.design import Design
+from bayesvar.fitting.fit import core_of
+from bayesvar.fitting.model import prepared
+from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
+from bayesvar.samplers import driver
+from tests import real_data
+from tests.monte_carlo import assert_within, limit, mean_and_error
+
+MEANS = bv.ChangePointVAR(lags=0)
+HE = bv.ChangePointVAR(prior=bv.priors.he_diffuse())
+YEARS = pd.period_range("1871", periods=100, freq="Y")
+
+
+def medians(fit):
+    return [str(date) for date in fit.break_dates()["median"]]
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return MEANS.simulate({"intercept": 5.0, "covariance": 4.0}, YEARS, seed=1)
+
+
+@pytest.fixture(scope="module")
+def no_break(steady):
+    return MEANS.fit(steady, seed=1)
+
+
+def test_data_without_a_break_give_one_regime(no_break):
+    assert no_break.regime_count()["posterior"].idxmax() == 1
+    assert no_break.diagnostics.ok
+    assert no_break.break_dates().empty
+    assert no_break.forecast(2, origin="1950").break_probability().eq(0).all()
+    assert no_break.posterior.sizes["regime"] == 1
+    assert no_break.given(regimes=3).posterior.sizes["regime"] == 3
+    with pytest.raises(bv.ModelError, match="regimes must be one of"):
+        no_break.given(regimes=6)
+
+
+def test_the_nile_changes_after_1898_in_any_units():
+    nile = real_data.read("nile.csv", "Y")
+    fit, scaled = (MEANS.fit(data, seed=1) for data in (nile, nile * 1e8))
+    assert medians(fit) == medians(scaled) == ["1899"]
+    assert fit.diagnostics.ok
+    first, second = fit.regime_count(), scaled.regime_count()
+    shifted = second["log_marginal_likelihood"] + 100 * np.log(1e8)
+    assert_within(
+        shifted, second["standard_error"], first["log_marginal_likelihood"], first["standard_error"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_a_peg_is_a_regime_and_a_full_house_is_reported(steady):
+    pegged = steady.copy()
+    pegged.iloc[20:45], pegged.iloc[65:85] = 0.25, 9.0
+    with pytest.warns(UserWarning, match="sits on the cap"):
+        fit = MEANS.fit(pegged, draws=300, tune=300, seed=1)
+    assert medians(fit) == ["1891", "1916", "1936", "1956"]
+    assert np.isfinite(fit.regime_count()).all(axis=None)
+    assert np.isfinite(fit.forecast(3).quantiles()).all(axis=None)
+
+
+def test_compare_weighs_models_on_the_same_sample_only(no_break, steady):
+    linear = bv.BVAR(lags=0).fit(steady, seed=1)
+    table = bv.compare({"breaks": no_break, "none": linear})
+    gap = no_break.log_marginal_likelihood().value - linear.log_marginal_likelihood().value
+    assert table.loc["breaks", "probability"] == pytest.approx(1 / (1 + np.exp(-gap)))
+    assert set(bv.compare([linear, no_break]).index) == {"BVAR", "ChangePointVAR"}
+    for model, data, message in [
+        (bv.BVAR(lags=0), steady * 2, "'y1' differs at 1871"),
+        (bv.BVAR(lags=0), steady.rename(columns={"y1": "z"}), "only one of them explains"),
+        (bv.BVAR(lags=0, exclude="1900"), steady, "100 periods .* against 99 periods"),
+        (bv.BVAR(lags=1), steady, "99 periods from 1872"),
+    ]:
+        with pytest.raises(bv.ModelError, match=message):
+            bv.compare([linear, model.fit(data, seed=1)])
+
+
+def test_prior_on_the_number_of_regimes():
+    # The paper's figures are simulated, and printed to three places.
+    np.testing.assert_allclose(
+        HE.regime_prior(516), [0.733, 0.181, 0.054, 0.019, 0.013], atol=0.002
+    )
+    annual, monthly = (bv.ChangePointVAR().regime_prior(periods) for periods in (60, 720))
+    np.testing.assert_allclose(annual, monthly, atol=0.01)
+
+
+def test_litterman_prior_has_the_papers_moments_in_the_datas_units(macro):
+    design = Design(prepared(HE, macro))
+    prior = hierarchy_prior(bv.priors.he_litterman(), design, 12)
+    units, variances = to_data_units(design), design.scale**2
+    expected = np.vstack(
+        [1e5 * variances, np.where(np.eye(3), 0.05, 0.005 * variances / variances[:, None])]
+    )
+    spread = units @ prior.spread_scale @ units.T / (prior.spread_degrees - 12 - 1)
+    np.testing.assert_allclose(spread, np.diag(expected.ravel()), atol=1e-8)
+    np.testing.assert_allclose(
+        units @ prior.mean_root @ (units @ prior.mean_root).T, 0.1 * np.eye(12), atol=1e-12
+    )
+    centre = design.label(prior.mean.reshape(4, 3), np.eye(3), ())
+    np.testing.assert_allclose(centre["coefficients"][0], np.diag([0.3, 1, 1]), atol=1e-12)
+    np.testing.assert_allclose(centre["intercept"], 0, atol=1e-12)
+
+
+def with_prior(**arguments):
+    return bv.ChangePointVAR(prior=bv.priors.Hierarchical(**arguments))
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (
+            lambda d: bv.ChangePointVAR(max_regimes=40).fit(d),
+            "max_regimes=40 is more than the sample can hold",
+        ),
+        (
+            lambda d: bv.ChangePointVAR(regimes=3, min_regime_length=30).fit(d),
+            "regimes=3 is more than",
+        ),
+        (lambda d: bv.ChangePointVAR(regimes=6), "above max_regimes=5"),
+        (lambda d: bv.ChangePointVAR(breaks="intercept"), "Unknown breaks"),
+        (lambda d: bv.ChangePointVAR(prior=bv.priors.Minnesota()), "takes priors.Hierarchical"),
+        (
+            lambda d: with_prior(covariance_scale=[[1, 3], [3, 1]]),
+            "covariance_scale must be .* positive definite",
+        ),
+        (
+            lambda d: with_prior(covariance_scale=np.eye(12)).fit(d),
+            r"covariance_scale has shape \(12, 12\)",
+        ),
+        (lambda d: with_prior(spread_scale=np.ones(5)).fit(d), "spread_scale has shape"),
+        (lambda d: with_prior(stay_beta=2.0), "stay_beta must be a gamma's"),
+    ],
+)
+def test_bad_options(macro, attempt, message):
+    with pytest.raises(bv.ModelError, match=message):
+        attempt(macro)
+
+
+def test_a_missing_value_names_its_cell_and_the_ways_out(macro):
+    macro.loc["1990Q2", "inflation"] = np.nan
+    for exclude in ([], ["1990Q2"]):
+        with pytest.raises(
+            bv.DataError, match=r"'inflation' is missing at 1990Q2.*exclude 1990Q2 to 1990Q3"
+        ):
+            bv.ChangePointVAR(exclude=exclude).fit(macro)
+    sample = prepared(bv.ChangePointVAR(exclude=["1990Q2", "1990Q3"]), macro)
+    assert sample.fitted.sum() == 77
+
+
+@pytest.mark.slow
+def test_the_real_interest_rate_changes_after_1972q3_and_1980q3():
+    assert medians(MEANS.fit(real_data.read("real_interest.csv", "Q"), seed=1)) == [
+        "1972Q4",
+        "1980Q4",
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_hes_data_give_the_same_answer_from_any_seed(seed):
+    fit = HE.fit(real_data.he(), seed=seed)
+    table, bridge = fit.regime_count(), fit.regime_count("bridge")
+    print(fit.diagnostics, table["posterior"].round(2).tolist(), medians(fit))
+    assert fit.diagnostics.ok
+    assert table["posterior"].idxmax() == 4
+    # The median of a date jumps by a month when its distribution passes a half close by.
+    rows = fit.posterior["break_row"].to_numpy()[..., 1:]
+    dates = [fit.data.index.get_loc(date) for date in ("1979-10", "1982-11")]
+    (before, early), (through, late) = mean_and_error(rows < dates), mean_and_error(rows <= dates)
+    print(before.round(3), through.round(3), late.round(3))
+    assert (before - limit(4) * early < 0.5).all()
+    assert (through + limit(4) * late > 0.5).all()
+    assert fit.break_dates()["median"][1].year == 1966
+    assert table["standard_error"].max() < 0.5
+    column = "log_marginal_likelihood"
+    assert_within(table[column], table["standard_error"], bridge[column], bridge["standard_error"])
+
+
+@pytest.mark.slow
+def test_hes_data_against_an_independent_implementation():
+    fit = HE.fit(real_data.he(), seed=1)
+    three = fit.given(regimes=3)
+    assert medians(three) == ["1979-10", "1982-11"]
+    assert [str(three.break_dates().loc[2, end]) for end in ("lower", "upper")] == [
+        "1982-11",
+        "1983-05",
+    ]
+    variances = np.diagonal(three.posterior["covariance"], axis1=3, axis2=4)
+    print(fit.regime_count(), variances.mean((0, 1)).round(3), sep="\n")
+    expected = [[0.634, 0.182, 0.112], [0.917, 2.178, 0.927], [0.281, 0.067, 0.083]]
+    # The reference is rounded and has no stated error; allow it that of 400 draws.
+    assert_within(*mean_and_error(variances), expected, variances.std((0, 1)) / 20 + 3e-4)
+
+    (run,) = driver.sample(
+        [core_of(fit).sampler.target(None)], core_of(fit).parts.contents.settings, progress=False
+    )
+    share, error = mean_and_error((np.diff(run.records["edges"]) > 0).sum(-1) == 4)
+    table = fit.regime_count()
+    weight = table["posterior"][4]
+    print(f"share of time with four regimes {share:.3f} ({error:.3f}), estimated {weight:.3f}")
+    assert_within(
+        share, error, weight, weight * (1 - weight) * np.hypot(*table["standard_error"][[4, 5]])
+    )
+
+    with pytest.warns(bv.ConvergenceWarning, match="predictive mean .* is unstable"):
+        fit.forecast(24).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The posterior sits on the cap")
+@pytest.mark.parametrize("prior", [None, bv.priors.he_diffuse(), bv.priors.he_litterman()])
+def test_an_exact_zero_bound_in_a_system_gives_finite_results(prior):
+    data = real_data.he()
+    data.loc["1995":"1999", "short_rate"] = 0.0
+    fit = bv.ChangePointVAR(prior=prior).fit(data, draws=300, tune=300, seed=1)
+    assert np.isfinite(fit.regime_count()["posterior"]).all()
+    assert np.isfinite(fit.forecast(6).quantiles()).all(axis=None)
+    assert fit.break_probability()["1999-11":"2000-02"].sum() > 0.9
