@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import bayesvar as bv
+from tests import surface
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -55,6 +56,36 @@ def test_imports_point_down(layer):
     for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
         used = {parts[1] for parts in imported(path) if parts[0] == "bayesvar"}
         assert used <= allowed, path
+
+
+def test_no_module_touches_an_underscore_member_that_is_not_its_own():
+    for path in (ROOT / "bayesvar").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {
+            n.target.id for n in nodes if isinstance(n, ast.AnnAssign) and hasattr(n.target, "id")
+        }
+        uses = [n for n in nodes if isinstance(n, ast.Attribute) and re.match("_[a-z]", n.attr)]
+        own |= {n.attr for n in uses if isinstance(n.ctx, ast.Store)}
+        own |= {"_replace", "_asdict", "_make", "_fields", "_exit"}  # the standard library's
+        others = {n.attr for n in uses if ast.unparse(n.value) not in ("self", "super()")}
+        assert others <= own, path
+        assert not [parts for parts in imported(path) if re.match("_[a-z]", parts[-1])], path
+
+
+@pytest.mark.portable
+def test_every_released_name_argument_and_flag_still_exists():
+    released = set((ROOT / "tests" / "surface.txt").read_text().splitlines())
+    assert not released - set(surface.lines())
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("tests/saved/*-1.nc")), ids=lambda path: path.stem
+)
+def test_results_are_shallow_and_their_methods_are_documented(path):
+    kind = type(bv.load(path))
+    assert len(kind.__mro__) <= 4  # with `object`, so at most two classes below `Fit`
+    assert all(getattr(kind, name).__doc__ for name in dir(kind) if not name.startswith("_"))
 
 
 def test_every_public_name_is_documented():
