@@ -128,12 +128,11 @@ class QualVARKernel:
         settled = (record["n_steps"] <= _FEW_STEPS) & (record["acceptance_rate"] > _SOUND)
         chosen = jax.random.uniform(choice_key) < _BRIEF_SHARE
         brief = self_contained & (gain > 0) & settled & chosen
-        drawn, record["stable_share"] = jax.lax.cond(
+        state, record["stable_share"] = jax.lax.cond(
             brief,
             lambda: (self._placed(state, moved, problem), jnp.ones(())),
             lambda: self._given_parameters(parameter_key, state, current, moved, problem),
         )
-        state = drawn._replace(metric=state.metric)
 
         if self.nowcasts:
             record["site_mean"], record["site_sd"] = latent_gibbs.site_conditionals(
@@ -154,12 +153,10 @@ class QualVARKernel:
         return position[-1] if self.sample_tightness else problem.prior.log_tightness_mean
 
     def _placed(self, state: State, point: _Point, problem: Problem) -> State:
-        """Return the state at a point, without its metric, which a branch would otherwise copy."""
         return state._replace(
             values=state.values.at[:, 0].set(point.latent),
             log_gaps=point.position[len(point.latent) :][: self.classes - 2],
             log_tightness=self._tightness(point.position, problem),
-            metric=None,  # type: ignore[arg-type]
         )
 
     def _joint_move(
