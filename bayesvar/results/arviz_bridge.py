@@ -44,6 +44,38 @@ def _container(groups: Groups) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**plain)
     # 1.x stacks its tables along a dim of its own called "variable", and fails if there is another.
-    return xr.DataTree.from_dict(
-        {n: g.rename(variable="series") if "variable" in g.dims else g for n, g in plain.items()}
-    )
+    renamed = {
+        n: g.rename(variable="series") if "variable" in g.dims else g for n, g in plain.items()
+    }
+    return _Tree.from_dict({name: _stackable(group) for name, group in renamed.items()})
+
+
+def _stackable(group: xr.Dataset) -> xr.Dataset:
+    """Order a group so that ArviZ 1.x puts each label on its own number.
+
+    Its tables stack the dims in the order in which a dataset first meets them, but label them in
+    each variable's own order. With the largest first these agree as a rule; else, transposing does.
+    """
+    names = sorted(group.data_vars, key=lambda name: -group[name].ndim)
+    dims = dict.fromkeys(dim for name in names for dim in group[name].dims)
+    return xr.Dataset.__getitem__(group, names).transpose(*dims, ...)
+
+
+class _Group(xr.Dataset):
+    """A group that stays `_stackable` when ``var_names=`` picks variables in another order."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        return _stackable(found) if isinstance(found, xr.Dataset) else found
+
+
+class _Tree(xr.DataTree):
+    """A tree that hands ArviZ such groups."""
+
+    __slots__ = ()
+
+    def to_dataset(self, *arguments: Any, **options: Any) -> xr.Dataset:
+        group = super().to_dataset(*arguments, **options)
+        return _Group(group.data_vars, group.coords, group.attrs)
