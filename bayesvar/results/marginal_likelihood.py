@@ -21,9 +21,11 @@ from bayesvar.results.convergence import mean_error
 METHODS = ("gelfand-dey", "bridge")
 MIN_DRAWS = 8  # a chain
 _MAX_ERROR = 0.5
+_FEWEST_KEPT = 5
+_FAR = 10.0  # log points below every posterior draw, where h's draws say nothing of the posterior
 
 # (points to fit h on (n, d), posterior points (n, d), generator) -> log ratios at the posterior
-# points and at as many draws of h
+# points and at as many draws of h, or more
 LogRatios = Callable[[NDArray, NDArray, np.random.Generator], tuple[NDArray, NDArray]]
 
 
@@ -77,13 +79,15 @@ class Estimates(NamedTuple):
         )
 
     def evidence(self, method: str | None) -> Evidence:
-        """Return one of them, and their `doubt`."""
-        return Evidence(self.by(method), self.doubt())
+        """Return one of them, with the `doubt` about it; by default the bridge's, the more precise."""
+        estimate = self.by(method or "bridge")
+        return Evidence(estimate, self.doubt(estimate.standard_error))
 
-    def doubt(self) -> str | None:
-        """Return the reason, if there is one, not to rely on them."""
-        if not self.errors.max() <= _MAX_ERROR:
-            return f"its standard error is {self.errors.max():.2f}"
+    def doubt(self, error: float | None = None) -> str | None:
+        """Return the reason, if there is one, not to rely on them, or on the one with this ``error``."""
+        error = self.errors.max() if error is None else error
+        if not error <= _MAX_ERROR:
+            return f"its standard error is {error:.2f}"
         gap = abs(self.values[0] - self.values[1])
         if gap > max(3 * np.hypot(*self.errors), 0.2):
             return f"Gelfand-Dey and bridge sampling differ by {gap:.2f}"
@@ -123,17 +127,21 @@ class Normal(NamedTuple):
 
 
 def normal_ratios(
-    log_density: Callable[[NDArray, bool], NDArray], fit: Callable[[NDArray], Normal] = Normal.fit
+    log_density: Callable[[NDArray, bool], NDArray],
+    fit: Callable[[NDArray], Normal] = Normal.fit,
+    times: int = 1,
 ) -> LogRatios:
-    """Weight by a normal, given ``log_density(points, are they posterior draws)``."""
+    """Weight by a normal, given ``log_density(points, are they posterior draws)``.
+
+    It draws ``times`` as many points as the posterior gives, which helps where the two barely overlap.
+    """
 
     def ratios(train: NDArray, test: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         weighting = fit(train)
-        fresh = weighting.draw(rng, len(test))
-        return (
-            log_density(test, True) - weighting.log_density(test),
-            log_density(fresh, False) - weighting.log_density(fresh),
-        )
+        of_posterior = log_density(test, True) - weighting.log_density(test)
+        fresh = (weighting.draw(rng, len(test)) for _ in range(times))
+        of_fresh = [log_density(points, False) - weighting.log_density(points) for points in fresh]
+        return of_posterior, np.concatenate(of_fresh)
 
     return ratios
 
@@ -150,7 +158,9 @@ def estimate(points: NDArray, ratios: LogRatios, rng: np.random.Generator) -> Es
     for train, test in (halves, halves[::-1]):
         posterior, fresh = (np.where(np.isnan(r), -np.inf, r) for r in ratios(train, test, rng))
         posterior = posterior.reshape(chains, -1)
-        results.append([_gelfand_dey(posterior, fresh), _bridge(posterior, fresh)])
+        bridge = _bridge(posterior, fresh)
+        crossing = bridge[0] + np.log(fresh.size / posterior.size)
+        results.append([_gelfand_dey(posterior, fresh, crossing), bridge])
     values, errors = np.moveaxis(np.array(results), 2, 0)
     return Estimates(values.mean(0), np.hypot(*errors) / 2)
 
@@ -165,13 +175,18 @@ def _relative_error(posterior_terms: NDArray, fresh_terms: NDArray) -> float:
     )
 
 
-def _gelfand_dey(posterior: NDArray, fresh: NDArray) -> tuple[float, float]:
+def _gelfand_dey(posterior: NDArray, fresh: NDArray, crossing: float) -> tuple[float, float]:
     """Average ``h / p`` over the posterior, with ``h`` cut down to where that ratio is bounded.
 
     Cutting on the ratio itself, and measuring the mass that is left by drawing from ``h``, follows
     Sims, Waggoner and Zha (2008). It keeps the variance finite whatever the shape of ``h``.
     """
     floor = np.quantile(posterior, 0.1, method="lower")
+    # Over a long latent path hardly any draw of h gets so high, and the mass could not be measured.
+    # Then cut where the two sets of ratios are equally dense, and leave a few of h's above it.
+    few = np.sort(fresh)[-min(_FEWEST_KEPT, len(fresh))]
+    floor = min(floor, max(np.quantile(fresh, 0.9, method="lower"), min(crossing, few)))
+    floor = max(floor, posterior.min() - _FAR)
     terms = np.where(posterior >= floor, np.exp(floor - np.maximum(posterior, floor)), 0.0)
     kept = (fresh >= floor).astype(float)
     value = floor + np.log(max(kept.mean(), 0.5 / len(kept))) - np.log(terms.mean())
@@ -179,14 +194,15 @@ def _gelfand_dey(posterior: NDArray, fresh: NDArray) -> tuple[float, float]:
 
 
 def _bridge(posterior: NDArray, fresh: NDArray) -> tuple[float, float]:
-    """Solve Meng and Wong's (1996) equation for the optimal bridge between equal samples."""
+    """Solve Meng and Wong's (1996) equation for the optimal bridge."""
 
     def imbalance(value: float) -> float:
-        return expit(fresh - value).mean() - expit(value - posterior).mean()
+        return expit(fresh - value).sum() - expit(value - posterior).sum()
 
     finite = np.concatenate([r[np.isfinite(r)] for r in (posterior, fresh)])
     low, high = finite.min() - 50, finite.max() + 50
     if imbalance(low) <= 0 or imbalance(high) >= 0:
         return float(np.median(finite)), np.inf
     value = brentq(imbalance, low, high)
-    return value, _relative_error(expit(value - posterior), expit(fresh - value))
+    error = _relative_error(expit(value - posterior), expit(fresh - value))
+    return value - np.log(fresh.size / posterior.size), error
