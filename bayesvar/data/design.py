@@ -4,6 +4,7 @@ Inside, the latent variable comes first and a row is ``[1, exogenous, lag 1, ...
 Outside, it comes last and the regressors are ``[1, lag 1, ..., lag p, exogenous]``.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,11 +29,17 @@ def padded(array: NDArray, spare: int, fill: float = 0, axis: int = 0) -> NDArra
 
 
 class Design:
-    """The standardised regression of a sample."""
+    """The standardised regression of a sample.
 
-    def __init__(self, sample: Sample) -> None:
+    ``regressors`` are the exogenous columns that enter its equations; by default, all.
+    """
+
+    def __init__(self, sample: Sample, regressors: Sequence[str] | None = None) -> None:
         self.sample = sample
-        self.scaling = measure(sample)
+        self.enters = np.array(
+            [regressors is None or n in regressors for n in sample.exogenous], bool
+        )
+        self.scaling = measure(sample, self.enters)
         self.m, self.p, self.q = len(sample.names), sample.lags, sample.exogenous.shape[1]
         self.k = 1 + self.q + self.p * self.m
         self.latent = int(sample.indicator is not None)  # how many variables are latent

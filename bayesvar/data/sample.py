@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 from bayesvar.data import columns, limits, periods
 from bayesvar.errors import DataError, listing
 
+# The rules by which a model's defaults are drawn from a sample. A saved fit keeps its own, so that
+# it is extended and weighed under the prior that it was drawn with. Those of edition 1 take no
+# notice of exogenous regressors, drifts, sparse series or exclusions.
+EDITION = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Indicator:
@@ -59,6 +64,7 @@ class Sample:
     indicator: Indicator | None
     lags: int
     excluded: NDArray  # (T,)
+    edition: int = EDITION
 
     @property
     def index(self) -> pd.Index:
@@ -80,6 +86,10 @@ class Sample:
         """The rows and columns of the missing cells of ``observed``."""
         rows, variables = np.nonzero(self.observed.isna().to_numpy(bool))
         return rows, variables
+
+    def adrift(self) -> NDArray:
+        """Mark the excluded periods at the end, whose unknown cells no equation bears on."""
+        return np.logical_and.accumulate(self.excluded[::-1])[::-1]
 
     def numbers(self) -> pd.DataFrame:
         """Return the VAR's variables, with an indicator as the number of its class."""
@@ -104,17 +114,20 @@ class Sample:
                     f"does; leave the column out; or, unless it is at the end, exclude {span}."
                 )
 
+    def part(self, rows: slice) -> "Sample":
+        """Return some consecutive periods."""
+        return replace(
+            self,
+            observed=self.observed.iloc[rows],
+            exogenous=self.exogenous.iloc[rows],
+            indicator=self.indicator
+            and replace(self.indicator, labels=self.indicator.labels[rows]),
+            excluded=self.excluded[rows],
+        )
+
     def through(self, row: int) -> "Sample":
         """Return the sample as it stood at a row."""
-        part = slice(row + 1)
-        indicator = self.indicator and replace(self.indicator, labels=self.indicator.labels[part])
-        return Sample(
-            self.observed.iloc[part],
-            self.exogenous.iloc[part],
-            indicator,
-            self.lags,
-            self.excluded[part],
-        )
+        return self.part(slice(row + 1))
 
     def followed_by(self, newer: "Sample") -> "Sample":
         """Return a sample that is this one until ``newer`` begins, within it or just after."""
@@ -122,13 +135,15 @@ class Sample:
         indicator = newer.indicator
         if indicator and old.indicator:
             indicator = replace(indicator, labels=np.append(old.indicator.labels, indicator.labels))
-        return Sample(
+        joined = Sample(
             pd.concat([old.observed, newer.observed]),
             pd.concat([old.exogenous, newer.exogenous]),
             indicator,
             self.lags,
             np.append(old.excluded, newer.excluded),
         )
+        _check_exogenous(joined.exogenous[joined.fitted])
+        return joined
 
     def like(self, data: object, exclude: Sequence[str]) -> "Sample":
         """Read other data with this sample's columns. They are not fitted, so may be short or flat."""

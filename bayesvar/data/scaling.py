@@ -1,13 +1,19 @@
-"""Each series' own centre, scale and persistence, which make default priors free of units."""
+"""Each series' own centre, scale and persistence, which make default priors free of units.
+
+They are measured net of the exogenous regressors: a seasonal pattern is neither noise nor memory.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.signal import lfilter
 
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError
+
+_PERSISTENCES = np.append(1 - np.geomspace(1, 1e-3, 60), 1.0)  # tried for a sparse series
 
 
 class Scaling(NamedTuple):
@@ -18,36 +24,100 @@ class Scaling(NamedTuple):
     persistence: NDArray  # its first-order autoregressive coefficient, within [0, 1]
     exogenous_centre: NDArray
     exogenous_scale: NDArray
+    effects: NDArray  # (1 + q, m): the intercept and exogenous effects beside it, standardised
 
 
-def measure(sample: Sample) -> Scaling:
-    """Measure each series on the periods that are not excluded."""
-    rows: list[tuple] = []
-    for name, column in sample.observed.items():
+class _Own(NamedTuple):
+    """A series' regression on its own past and on deterministic terms."""
+
+    deviation: float
+    persistence: float
+    effects: NDArray
+
+
+def measure(sample: Sample, enters: NDArray) -> Scaling:
+    """Measure each series on the periods that are not excluded; ``enters`` marks the regressors."""
+    exogenous = sample.exogenous.to_numpy()
+    middle, width = exogenous[sample.fitted].mean(0), exogenous[sample.fitted].std(0)
+    used = np.append(True, enters & (sample.edition > 1))
+    terms = np.column_stack([np.ones(len(exogenous)), np.nan_to_num((exogenous - middle) / width)])
+    m = len(sample.names)
+    centre, scale, persistence, effects = (
+        np.zeros(m),
+        np.ones(m),
+        np.zeros(m),
+        np.zeros((len(used), m)),
+    )
+    for j, (name, column) in enumerate(sample.observed.items()):
         values = np.where(sample.excluded, np.nan, column)
-        centre, spread = np.nanmean(values), np.nanstd(values)
-        standard = (values - centre) / spread
-        residual = _autoregression(standard, sample.lags)[1]
-        if residual < 1e-7:
+        centre[j], spread = np.nanmean(values), np.nanstd(values)
+        # Regressors that would use up a short series are left out.
+        own_terms = (
+            used if (~np.isnan(values)).sum() > used.sum() + 3 else np.arange(len(used)) == 0
+        )
+        own = _regress((values - centre[j]) / spread, terms[:, own_terms], sample)
+        if own.deviation < 1e-7:
+            beside = " and the exogenous columns" * bool(own_terms[1:].any())
             raise DataError(
-                f"Column {name!r} is predicted exactly by its own lags, as a trend or a seasonal "
-                "pattern is. Name it in exogenous= or leave it out."
+                f"Column {name!r} is predicted exactly by its own lags{beside}, as a trend or a "
+                "seasonal pattern is. Name it in exogenous= or leave it out."
             )
-        rows.append((centre, spread * residual, np.clip(_autoregression(standard, 1)[0], 0, 1)))
-    if sample.indicator:
-        rows.append((0.0, 1.0, 0.0))
-    exogenous = sample.exogenous.to_numpy()[sample.fitted]
-    centre, scale, persistence = np.array(rows).T
-    return Scaling(centre, scale, persistence, exogenous.mean(0), exogenous.std(0))
+        scale[j], persistence[j] = spread * own.deviation, own.persistence
+        effects[own_terms, j] = own.effects / own.deviation * (sample.edition > 1)
+    return Scaling(centre, scale, persistence, middle, width, effects)
 
 
-def _autoregression(values: NDArray, lags: int) -> tuple[float, float]:
+def _regress(values: NDArray, terms: NDArray, sample: Sample) -> _Own:
+    (seen,) = np.nonzero(~np.isnan(values))
+    adjacent = np.diff(seen) == 1
+    if (
+        sample.edition > 1
+        and sample.lags
+        and adjacent.mean() < 0.5
+        and len(seen) > terms.shape[1] + 3
+    ):
+        return _across_gaps(values, seen, terms)
+    # The regressors of the first periods are not checked, since those periods serve only as lags.
+    absent = sample.exogenous.isna().any(axis=1).to_numpy() & (terms.shape[1] > 1)
+    terms = np.where(absent[:, None], np.nan, terms)
+    persistence = float(np.clip(_autoregression(values, terms, 1)[0], 0, 1))
+    rows = np.column_stack([terms[1:], values[1:] - bool(sample.lags) * persistence * values[:-1]])
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    effects = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    return _Own(_autoregression(values, terms, sample.lags)[1], persistence, effects)
+
+
+def _autoregression(values: NDArray, terms: NDArray, lags: int) -> tuple[float, float]:
     """Return the sum of the slopes and the residual deviation, with fewer lags if gaps demand."""
-    windows = sliding_window_view(values, lags + 1)
-    windows = windows[~np.isnan(windows).any(axis=1)]
-    if lags and len(windows) < 2 * lags + 2:
-        return _autoregression(values, lags - 1)
-    regressors = np.column_stack([np.ones(len(windows)), windows[:, :-1]])
-    coefficients = np.linalg.lstsq(regressors, windows[:, -1])[0]
-    residuals = windows[:, -1] - regressors @ coefficients
-    return coefficients[1:].sum(), np.sqrt(residuals @ residuals / (len(windows) - lags - 1))
+    rows, size = np.hstack([terms[lags:], sliding_window_view(values, lags + 1)]), terms.shape[1]
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    if lags and len(rows) < 2 * lags + 1 + size:
+        return _autoregression(values, terms, lags - 1)
+    coefficients = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    residuals = rows[:, -1] - rows[:, :-1] @ coefficients
+    return coefficients[size:].sum(), np.sqrt(
+        residuals @ residuals / max(len(rows) - lags - size, 1)
+    )
+
+
+def _across_gaps(values: NDArray, seen: NDArray, terms: NDArray) -> _Own:
+    """Fit one lag by maximum likelihood to a series that is seldom ``seen`` twice running.
+
+    Across a gap, the deterministic terms and the shocks' variance pile up at the persistence's rate.
+    """
+    before, after, gaps = seen[:-1], seen[1:], np.diff(seen)
+
+    def piled(array: NDArray, rate: float) -> NDArray:
+        total = lfilter([1], [1, -rate], array, axis=0)
+        return total[after] - rate ** gaps[:, None] * total[before]
+
+    def fit(rate: float) -> tuple[float, _Own]:
+        spread = np.sqrt(piled(np.ones((len(values), 1)), rate**2))
+        change = (values[after] - rate**gaps * values[before]) / spread[:, 0]
+        regressors = piled(terms, rate) / spread
+        effects = np.linalg.lstsq(regressors, change)[0]
+        squares = ((change - regressors @ effects) ** 2).sum()
+        deviation = np.sqrt(squares / (len(change) - terms.shape[1] - 1))
+        return np.log(spread * max(deviation, 1e-300)).sum(), _Own(deviation, rate, effects)
+
+    return min(map(fit, _PERSISTENCES), key=lambda pair: pair[0])[1]

@@ -1,6 +1,7 @@
 """Least squares for a VAR on some of its rows, and the choice of lags by it."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,18 +18,10 @@ from bayesvar.results.draws import DRAW_DIMS
 from bayesvar.results.estimates import Maximum, criteria
 
 
-def shorter(sample: Sample, lags: int) -> Design:
-    """Return the observed variables' regression with fewer lags, on the same periods."""
-    skip = sample.lags - lags
-    return Design(
-        Sample(
-            sample.observed.iloc[skip:],
-            sample.exogenous.iloc[skip:],
-            None,
-            lags,
-            sample.excluded[skip:],
-        )
-    )
+def shorter(sample: Sample, lags: int, regressors: Sequence[str] | None = None) -> Design:
+    """Return the observed variables' `Design` with fewer lags, on the same periods."""
+    later = sample.part(slice(sample.lags - lags, None))
+    return Design(replace(later, indicator=None, lags=lags), regressors)
 
 
 def estimate(

@@ -13,7 +13,7 @@ class Minnesota:
     """Shrink each equation towards its own first lag, more strongly at longer lags.
 
     The prior is stated for centred series, each divided by the residual deviation of its own
-    autoregression, so it does not depend on the data's units or levels.
+    autoregression and the exogenous regressors, so it does not depend on units or levels.
 
     Parameters
     ----------
@@ -29,21 +29,21 @@ class Minnesota:
     intercept_scale
         The prior deviation of an intercept, in residual deviations.
     exogenous_scale
-        The prior deviation of the effect of one standard deviation of an exogenous regressor.
+        Shrink the effect of one standard deviation of an exogenous regressor towards zero, with
+        this prior deviation. By default the prior of these effects is loose.
     """
 
     tightness: float | None = None
     lag_decay: float = 1.0
     own_lag: Any = None
     intercept_scale: float = 10.0
-    exogenous_scale: float = 1.0
+    exogenous_scale: float | None = None
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
-        if self.tightness is not None:
-            put("tightness", real_number("tightness", self.tightness, above=1e-7))
-        for name in ("intercept_scale", "exogenous_scale"):
-            put(name, real_number(name, getattr(self, name), above=1e-7))
+        for name in ("tightness", "intercept_scale", "exogenous_scale"):
+            if getattr(self, name) is not None or name == "intercept_scale":
+                put(name, real_number(name, getattr(self, name), above=1e-7))
         put("lag_decay", real_number("lag_decay", self.lag_decay))
         if not 0 <= self.lag_decay <= 4:
             raise ModelError(f"lag_decay must be between 0 and 4, not {self.lag_decay:g}.")

@@ -15,10 +15,10 @@ from bayesvar.data.design import Design
 from bayesvar.priors.checks import shaped, square
 from bayesvar.priors.hierarchical import FixedHierarchy, HeLitterman, Hierarchical, he_diffuse
 from bayesvar.priors.kinds import RegimePrior
-from bayesvar.priors.moments import REGRESSORS, own_lag_mean
+from bayesvar.priors.moments import LOOSE, REGRESSORS, deterministic_mean, own_lag_mean
 
 # Default prior deviations, in standardised units, of (intercept, exogenous effect, first lag).
-_COMMON_SD = (3.0, 1.0, 0.2)
+_COMMON_SD = {1: (3.0, 1.0, 0.2), 2: (3.0, LOOSE, 0.2)}  # by the sample's edition
 _BETWEEN_REGIMES_SD = (1.0, 0.3, 0.1)
 _COEFFICIENTS = f"equation by equation, each ordered as {REGRESSORS}"
 
@@ -36,15 +36,19 @@ class HierarchyPrior(NamedTuple):
     gamma_scales: Any
 
 
-def hierarchy_prior(prior: RegimePrior, design: Design, breaking: int) -> HierarchyPrior:
-    """Return the arrays of a prior's description, for ``breaking`` coefficients a regime."""
+def hierarchy_prior(
+    prior: RegimePrior, design: Design, breaking: int, periods: int
+) -> HierarchyPrior:
+    """Return the arrays of a prior's description, for ``breaking`` coefficients and so many ``periods``."""
     if isinstance(prior, HeLitterman):
         prior = _litterman(prior, design)
-    m, stay = design.m, stay_prior(prior, len(design.weights))
+    m, stay = design.m, stay_prior(prior, periods)
     mean = own_lag_mean(None, design)
+    mean[: 1 + design.q] = deterministic_mean(design)
     if prior.mean is not None:
         mean = design.standardise_coefficients(shaped("mean", prior.mean, mean.shape, REGRESSORS))
-    common, between = _default_root(_COMMON_SD, design), _default_root(_BETWEEN_REGIMES_SD, design)
+    common = _default_root(_COMMON_SD[design.sample.edition], design)
+    between = _default_root(_BETWEEN_REGIMES_SD, design)
 
     if isinstance(prior, FixedHierarchy):
         root = _root("variance", prior.variance, design, np.hypot(common, between), breaking)

@@ -15,6 +15,8 @@ from bayesvar.priors.kinds import Conjugate
 
 REGRESSORS = "intercept, each variable at lag 1, at lag 2, ..., exogenous"
 _MEDIAN_TIGHTNESS = 0.2
+LOOSE = 10.0  # the default prior deviation of an exogenous effect, in residual deviations
+_ORDINARY_INTERCEPT = 3.0  # in residual deviations: well within any default prior
 
 
 class ConjugatePrior(NamedTuple):
@@ -61,17 +63,43 @@ def _cross_products(mean: NDArray, precision: NDArray, scale: NDArray) -> NDArra
 def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     m, first_lag = design.m, 1 + design.q
     mean = own_lag_mean(prior.own_lag, design)
-    loose, shrunk = np.zeros((2, design.k))
-    loose[:first_lag] = [prior.intercept_scale**-2, *[prior.exogenous_scale**-2] * design.q]
+    mean[:first_lag] = deterministic_mean(design)
+    loose, shrunk = np.zeros((design.k, design.k)), np.zeros(design.k)
+    loose[0, 0], effects = prior.intercept_scale**-2, slice(1, first_lag)
+    if prior.exogenous_scale is None:
+        loose[effects, effects] = _exogenous_precision(design)
+    else:
+        mean[effects], loose[effects, effects] = 0.0, np.eye(design.q) * prior.exogenous_scale**-2
     shrunk[first_lag:] = np.repeat(np.arange(1.0, design.p + 1) ** (2 * prior.lag_decay), m)
     return ConjugatePrior(
-        fixed=_cross_products(mean, np.diag(loose), np.eye(m)),
+        fixed=_cross_products(mean, loose, np.eye(m)),
         shrinkage=_cross_products(mean, np.diag(shrunk), np.zeros((m, m))),
         shrunk=float(design.p * m),
         degrees_of_freedom=m + 2.0,
         log_tightness_mean=np.log(prior.tightness or _MEDIAN_TIGHTNESS),
         log_tightness_sd=1.0,
     )
+
+
+def deterministic_mean(design: Design) -> NDArray:
+    """Return ``(1 + q, m)``: where default priors centre the intercepts and exogenous effects.
+
+    However loose a conjugate prior is, a coefficient far from its mean passes for residual variance.
+    So the effects are centred on each series' own regression, and a steep drift nearly so.
+    """
+    mean = design.scaling.effects[:, design.order]
+    mean[0] -= np.clip(mean[0], -_ORDINARY_INTERCEPT, _ORDINARY_INTERCEPT)
+    return mean
+
+
+def _exogenous_precision(design: Design) -> NDArray:
+    """Return a default that has the regressors' own correlations, and so suits collinear ones too."""
+    if design.sample.edition == 1:
+        return np.eye(design.q)
+    rows = design.deterministic[design.weights > 0, 1:] * design.enters
+    correlations = rows.T @ rows / len(rows) + 1e-8 * np.eye(design.q)
+    # A dummy can foretell an indicator's class, and then only the prior bounds the latent variable.
+    return correlations / (1.0 if design.latent else LOOSE) ** 2
 
 
 def own_lag_mean(own_lag: Any, design: Design, default: NDArray | None = None) -> NDArray:
@@ -91,6 +119,9 @@ def own_lag_mean(own_lag: Any, design: Design, default: NDArray | None = None) -
 def _general(prior: NormalInverseWishart, design: Design) -> tuple[NDArray, float]:
     k, m = design.k, design.m
     mean, precision, scale = np.zeros((k, m)), np.diag([0.01] + [1.0] * (k - 1)), np.eye(m)
+    if prior.variance is None:
+        mean[: 1 + design.q] = deterministic_mean(design)
+        precision[1 : 1 + design.q, 1 : 1 + design.q] = _exogenous_precision(design)
     if prior.mean is not None:
         mean = design.standardise_coefficients(shaped("mean", prior.mean, (k, m), REGRESSORS))
     if prior.variance is not None:

@@ -22,7 +22,7 @@ from bayesvar.results.draws import Contents, Draws
 from bayesvar.results.files import atomic
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Groups = dict[str, xr.Dataset]
 
@@ -61,11 +61,22 @@ def read(path: str | os.PathLike) -> tuple[dict, Groups]:
     if "bayesvar_version" not in attributes:
         raise DataError(f"{source} was not saved by bayesvar. Give a file written by fit.save().")
     try:
-        if int(attributes["format_version"]) <= FORMAT_VERSION:
-            return json.loads(attributes["header"]), groups
+        if (version := int(attributes["format_version"])) <= FORMAT_VERSION:
+            upgrade = _from_version_1 if version == 1 else None
+            return json.loads(attributes["header"], object_hook=upgrade), groups
     except (KeyError, ValueError) as error:
         raise damaged(source, error) from None
     raise newer(source, f"its format version is {attributes['format_version']}")
+
+
+def _from_version_1(entry: dict) -> dict:
+    """Bring one object of a header up to date."""
+    if {"observed", "first_period"} <= entry.keys():
+        return entry | {"edition": 1}
+    # This was the default, which a sample of edition 1 still takes for None.
+    if {"tightness", "exogenous_scale"} <= entry.keys() and entry["exogenous_scale"] == 1:
+        return entry | {"exogenous_scale": None}
+    return entry
 
 
 def damaged(path: str | os.PathLike, cause: Exception) -> DataError:
@@ -129,6 +140,7 @@ def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
         "exogenous": list(sample.exogenous.columns),
         "indicator": indicator and {"name": indicator.name, "classes": indicator.classes},
         "lags": sample.lags,
+        "edition": sample.edition,
     }
     table = pd.concat([sample.observed, sample.exogenous], axis=1)
     group = xr.Dataset({"excluded": ("time", sample.excluded.astype("i1"))}, {"time": index})
@@ -150,7 +162,8 @@ def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
         group["labels"].to_numpy(),
     )
     observed, exogenous = table[header["observed"]], table[header["exogenous"]]
-    return Sample(observed, exogenous, indicator, header["lags"], group["excluded"].to_numpy() > 0)
+    excluded = group["excluded"].to_numpy() > 0
+    return Sample(observed, exogenous, indicator, header["lags"], excluded, header["edition"])
 
 
 def _name(path: tuple) -> str:

@@ -93,7 +93,7 @@ def test_prior_on_the_number_of_regimes():
 
 def test_litterman_prior_has_the_papers_moments_in_the_datas_units(macro):
     design = Design(prepared(HE, macro))
-    prior = hierarchy_prior(bv.priors.he_litterman(), design, 12)
+    prior = hierarchy_prior(bv.priors.he_litterman(), design, 12, len(design.weights))
     units, variances = to_data_units(design), design.scale**2
     expected = np.vstack(
         [1e5 * variances, np.where(np.eye(3), 0.05, 0.005 * variances / variances[:, None])]

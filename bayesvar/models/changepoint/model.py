@@ -35,7 +35,7 @@ class ChangePointVAR(Simulable[ChangePointFit]):
     breaks
         What changes: ``"all"``, or ``"intercept_and_covariance"``.
     min_regime_length
-        The fewest periods that a regime lasts, the last one in the sample included.
+        The fewest fitted periods that a regime lasts, the last one in the sample included.
     lags
         How many lags of every variable enter each equation; with none, the regimes are means.
     prior

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from bayesvar.models.changepoint.sampler import ChangePointSampler
 
 
+_SQUEEZED = 0.05  # a regime's length that piles up on its limit has at least this probability
 _MATTERS = 0.05  # a number of regimes this probable must have converged
 
 
@@ -49,7 +50,7 @@ class ChangePointPosterior(Posterior):
     def _count_prior(self) -> NDArray:
         model, periods = (
             self.sampler.model,
-            len(self.contents.sample.index) - self.sampler.model.lags,
+            len(self.sampler.rows),
         )
         alpha, beta = stay_prior(model.prior, periods)
         return count_probabilities(periods, model.max_regimes, model.min_regime_length, alpha, beta)
@@ -133,7 +134,7 @@ class ChangePointPosterior(Posterior):
         return None
 
     def doubts(self) -> list[Warning]:
-        found: list[Warning] = []
+        found: list[Warning] = [UserWarning(words)] if (words := self.squeezed()) else []
         if len(self.sampler.counts) == 1:
             return found
         if doubt := self._doubt():
@@ -156,12 +157,34 @@ class ChangePointPosterior(Posterior):
 
     def break_rows(self, count: int) -> NDArray:
         """Return ``(n, count - 1)``: the row of the sample at which each new regime begins."""
-        return self.auxiliary(count, "edges")[:, 1:count] + self.contents.sample.lags
+        return (
+            self.sampler.rows[self.auxiliary(count, "edges")[:, 1:count]]
+            + self.contents.sample.lags
+        )
 
     def break_dates(self, level: float = 0.95) -> pd.DataFrame:
         """Return the median and the bounds of each break's date."""
         table = date_table(self.contents.sample.index, self.break_rows(self.count), level)
         return table.set_axis(pd.RangeIndex(1, self.count, name="break"))
+
+    def squeezed(self) -> str:
+        """Say so, if a regime is as short as it may be, so that the limit and not the data dates it."""
+        shortest, count = self.sampler.model.min_regime_length, self.count
+        lengths = np.diff(self.auxiliary(count, "edges")[:, : count + 1])
+        for regime, own in enumerate(lengths.T, 1):
+            shares = np.bincount(own) / len(own)
+            if (
+                shortest > 1
+                and count > 1
+                and shares.argmax() == shortest
+                and shares.max() > _SQUEEZED
+            ):
+                date = self.break_dates()["median"].iloc[max(regime - 2, 0)]
+                return (
+                    f"Regime {regime} is most probably just min_regime_length={shortest} periods long, "
+                    f"so that limit, and not the data, may have set the break at {date}. Lower it."
+                )
+        return ""
 
     def break_probability(self) -> pd.Series:
         """Return the probability that a new regime begins in each period."""

@@ -45,6 +45,10 @@ class ChangePointSampler(Sampler):
         self.model, self.sample, self._spare = model, sample, spare
         self.hierarchical = not isinstance(model.prior, FixedHierarchy)
         self.counts = [model.regimes] if model.regimes else [*range(1, model.max_regimes + 1)]
+        # The regression's rows that the kernel sees, and so counts in a regime's length.
+        self.rows = np.arange(len(sample.index) - sample.lags)
+        if model.min_regime_length > 1 and sample.edition > 1:
+            self.rows = self.rows[sample.fitted[sample.lags :]]
         self._tables: dict[bytes, partitions.Table] = {}
 
     @cached_property
@@ -62,13 +66,15 @@ class ChangePointSampler(Sampler):
         """The problem in which the chain may take any number of regimes."""
         design, b = self.design, self.breaking
         # An excluded period may be missing, and is then no row's lag.
-        rows = padded(np.nan_to_num(design.rows) * design.weights[:, None], self._spare)
+        rows = padded(
+            (np.nan_to_num(design.rows) * design.weights[:, None])[self.rows], self._spare
+        )
         prefix = np.pad(
             np.cumsum(rows[:, :, None] * rows[:, None], axis=0), ((1, 0), (0, 0), (0, 0))
         )
-        prior = hierarchy_prior(self.model.prior, design, b)
+        prior = hierarchy_prior(self.model.prior, design, b, len(self.rows))
         shortest, log_counts = self.model.min_regime_length, np.zeros(self.model.max_regimes)
-        to_units, size = to_data_units(design)[:b, :b], len(design.weights)
+        to_units, size = to_data_units(design)[:b, :b], len(self.rows)
         return jax.tree.map(
             np.asarray, Problem(rows, prefix, prior, shortest, log_counts, to_units, size)
         )
@@ -119,7 +125,7 @@ class ChangePointSampler(Sampler):
         if count > 1:
             posterior["break_row"] = (
                 (*DRAW_DIMS, "break"),
-                records["edges"][..., 1:count] + self.design.p,
+                self.rows[records["edges"][..., 1:count]] + self.design.p,
             )
             posterior.coords["break"] = np.arange(1, count)
         if self.hierarchical:

@@ -69,9 +69,10 @@ class Grid:
     def __init__(self, model: "ThresholdVAR", sample: Sample) -> None:
         self.model, self.sample = model, sample
         orders = lag_orders(model, sample.names)
-        self.design = design = least_squares.shorter(sample, int(orders.max()))
-        regressors = [name in model.exogenous for name in sample.exogenous]
-        self.used = np.array([True, *regressors, *(np.arange(design.p)[:, None] < orders).ravel()])
+        self.design = design = least_squares.shorter(sample, int(orders.max()), model.exogenous)
+        self.used = np.array(
+            [True, *design.enters, *(np.arange(design.p)[:, None] < orders).ravel()]
+        )
         self.k, self.n = int(self.used.sum()), len(design.weights)
         self.sides = 1 + model.structural_break
         everything = list(range(design.m))
