@@ -5,7 +5,8 @@ variable``, as `Forecast.paths` is, and returns a boolean for each chain and dra
 also know how many periods they look at.
 """
 
-from collections.abc import Callable, Collection
+import warnings
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,16 @@ from numpy.typing import NDArray
 
 from bayesvar.data import columns
 from bayesvar.data.periods import check_regular
-from bayesvar.errors import DataError, ModelError, real_number, suggest, switch, whole_number
+from bayesvar.errors import (
+    DataError,
+    ModelError,
+    listing,
+    real_number,
+    suggest,
+    switch,
+    texts,
+    whole_number,
+)
 
 __all__ = ["above", "below", "occurs", "realised"]
 
@@ -159,8 +169,26 @@ def check_scale(event: Event, indicators: Collection[str]) -> None:
 
 
 def signed(classes: pd.Series) -> pd.Series:
-    """Turn an indicator's class numbers into values with the sign of its latent variable."""
-    return classes - 0.5
+    """Give an indicator's class numbers the sign of its latent variable, and leave their sums alone."""
+    return classes.mask(classes == 0, -1e-300)
+
+
+def reaches(event: Event, paths: xr.DataArray, name: str) -> int:
+    """Return in how many periods of some paths a variable bears on an event."""
+    if isinstance(event, _Crossing):
+        last = event.horizon or paths.sizes["time"]
+        return (event.variable == name) * (last - event.first + 1)
+    # A function can only be tried: with the variable on in a period, and off there.
+    few, place = paths.isel(draw=slice(200)), paths.indexes["variable"].get_loc(name)
+
+    def given(step: int, value: float) -> NDArray:
+        changed = few.copy()
+        changed.data[..., step, place] = value
+        return outcomes(event, changed)
+
+    return sum(
+        bool((given(step, 1.0) != given(step, -1.0)).any()) for step in range(paths.sizes["time"])
+    )
 
 
 def outcomes(event: Event, paths: xr.DataArray) -> NDArray:
@@ -186,7 +214,13 @@ def horizon_of(event: Event, horizon: int | None) -> int:
     return whole_number("horizon", horizon, 1)
 
 
-def realised(event: Event, data: pd.DataFrame, horizon: int | None = None) -> pd.Series:
+def realised(
+    event: Event,
+    data: pd.DataFrame,
+    horizon: int | None = None,
+    *,
+    indicators: Sequence[str] | str | None = None,
+) -> pd.Series:
     """Evaluate an event on what happened, from every starting period.
 
     Parameters
@@ -194,9 +228,13 @@ def realised(event: Event, data: pd.DataFrame, horizon: int | None = None) -> pd
     event
         One made here, or a function of paths.
     data
-        A dated table, with an indicator as 0 and 1.
+        A dated table.
     horizon
         How many periods the event looks at, if it does not say.
+    indicators
+        The columns that a model takes as indicators. As in its paths, they are below zero in their
+        lowest class and above it in any other. By default they are the one that `occurs` names, and
+        any that hold a few repeated values; you are warned where that guess decides the answer.
 
     Returns
     -------
@@ -205,11 +243,60 @@ def realised(event: Event, data: pd.DataFrame, horizon: int | None = None) -> pd
     """
     frame, length = columns.dated_frame(data), horizon_of(event, horizon)
     check_regular(frame.index)
+    columns.require(frame, texts(indicators), "indicators")
     if isinstance(event, _Crossing):
         columns.require(frame, [event.variable], "event")
         frame = frame[[event.variable]]
     if len(frame) < length:
         raise DataError(f"The event looks at {length} periods, but the data have {len(frame)}.")
+    if indicators is not None:
+        check_scale(event, texts(indicators))
+        return on_table(event, _as_paths(frame, texts(indicators)), length)
+
+    if isinstance(event, _Crossing) and event.level:  # which says nothing of classes
+        return on_table(event, frame, length)
+    named = isinstance(event, _Crossing) and event.of_indicator
+    sure = [name for name, column in frame.items() if named or _is_plainly_indicator(column)]
+    likely = [name for name, column in frame.items() if name not in sure and _has_classes(column)]
+    found = on_table(event, _as_paths(frame, sure + likely), length)
+    if likely and not found.equals(on_table(event, _as_paths(frame, sure), length)):
+        warnings.warn(
+            f"{listing(map(repr, likely))} was taken for an indicator, which is below zero only in "
+            "its lowest class. Name the indicators with indicators=, or give [] if there are none.",
+            stacklevel=2,
+        )
+    return found
+
+
+def _is_plainly_indicator(column: pd.Series) -> bool:
+    return column.dtype == "category" or set(column.dropna()) <= {0, 1}
+
+
+def _has_classes(column: pd.Series) -> bool:
+    return 2 <= column.nunique() <= min(columns.MAX_CLASSES, column.count() / 3)
+
+
+def _as_paths(frame: pd.DataFrame, indicators: Sequence[str]) -> pd.DataFrame:
+    """Return a table with each indicator on the side of zero that its latent variable is on."""
+    table = frame.copy()
+    for name in frame.columns.intersection(indicators):
+        column = frame[name]
+        # A short table may hold only one of its classes.
+        if column.dtype == "category" and column.cat.ordered:
+            places = column.cat.codes
+        elif set(column.dropna()) <= {0, 1}:
+            places = column
+        else:
+            places = pd.Series(columns.classify(column)[0], column.index)
+        table[name] = signed(places.astype(float).where(column.notna()))
+    return table
+
+
+def on_table(event: Event, frame: pd.DataFrame, length: int) -> pd.Series:
+    """Do as `realised` does, for a checked table whose indicators are `signed`."""
+    if isinstance(event, _Crossing):
+        columns.require(frame, [event.variable], "event")
+        frame = frame[[event.variable]]
     windows = sliding_window_view(frame.apply(columns.numbers).to_numpy(), length, axis=0).swapaxes(
         1, 2
     )

@@ -18,7 +18,7 @@ from bayesvar.data.sample import Sample
 from bayesvar.results.draws import Contents, Draws, Labelled
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Evidence
-from bayesvar.results.predictive import Mixture
+from bayesvar.results.predictive import Density, Mixture
 from bayesvar.samplers.driver import Records, Target
 from bayesvar.samplers.settings import Settings
 
@@ -116,22 +116,12 @@ class Nowcaster(Protocol):
         """Mark the periods that it speaks of, and give their log probabilities ``(periods, class)``."""
 
 
-class Conditions(NamedTuple):
-    """The fixed cells, the indicator's last."""
-
-    steps: NDArray
-    variables: NDArray
-    values: NDArray  # for the indicator, the number of its class
-    observed: int  # how many are not the indicator's
-
-
 class Start(NamedTuple):
     """Where ``n`` paths begin."""
 
     draws: NDArray  # (n,): each path's posterior draw, with the chains pooled
     history: NDArray  # (n, ...): its lags (n, p, m), as a rule
     context: Any = None  # whatever else the model needs to know of the origin
-    conditions: Conditions | None = None
 
 
 class Projection(NamedTuple):
@@ -141,6 +131,11 @@ class Projection(NamedTuple):
     mixture: Mixture
     joint: bool = True
     broken: NDArray | None = None
+    caveats: tuple[str, ...] = ()
+
+    def refined(self, density: Density | None) -> "Projection":
+        """Return this projection, with densities that are more precise than its mixture's."""
+        return self._replace(mixture=self.mixture._replace(density=density))
 
 
 class Dynamics(Protocol):
@@ -148,7 +143,7 @@ class Dynamics(Protocol):
 
     takes_conditions: bool = False
     is_linear: bool = False  # whether a shock moves every path alike
-    remembers: bool = False  # whether an origin's state depends on more than its lags
+    reads_labels: bool = False  # whether a forecast depends on the indicator's past
 
     @abstractmethod
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
@@ -163,18 +158,24 @@ class Dynamics(Protocol):
         sample: Sample,
         draws: NDArray,
         regressors: NDArray,
-        fixed: Conditions | None,
+        fixed: NDArray | None,
         seed: int,
     ) -> Projection:
-        """Project from the end of a sample, under any ``fixed`` future values."""
+        """Project from the end of a sample, under any ``fixed`` scenario; see `read_conditions`."""
         (start,) = self.starts(sample, [len(sample.index) - 1], draws)
-        return self.project(start._replace(conditions=fixed), regressors, seed)
+        return self.project(start, regressors, seed)
 
-    def at_rest(self, start: Start, values: pd.Series) -> NDArray:
-        """Return the history of a state in which the variables have stayed at ``values``."""
+    def at_rest(self, start: Start, values: pd.Series) -> Start:
+        """Return a state in which the variables, and any `steering`, have stayed at ``values``."""
         history = start.history.copy()
-        history[..., : len(values)] = values.to_numpy()
-        return history
+        variables = values.drop(list(self.steering))
+        history[..., : len(variables)] = variables.to_numpy()
+        return start._replace(history=history)
+
+    @property
+    def steering(self) -> tuple[str, ...]:
+        """The exogenous columns that pick the regime, and so belong to the state."""
+        return ()
 
     def explained(self, sample: Sample) -> Sample:
         """Return the part of a sample that the model gives a distribution for."""

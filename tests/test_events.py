@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,8 @@ def test_counts_and_runs_agree_with_a_plain_reading(values, at_least, consecutiv
     data = pd.DataFrame({"x": values})
     expected = [happens(values[i : i + 5]) for i in range(len(values) - 4)]
     options = {"at_least": at_least, "consecutive": consecutive, "within": 5}
-    assert events.realised(events.below("x", **options), data).tolist() == expected
-    assert events.realised(events.above("x", **options), -data).tolist() == expected
+    assert events.realised(events.below("x", **options), data, indicators=[]).tolist() == expected
+    assert events.realised(events.above("x", **options), -data, indicators=[]).tolist() == expected
 
 
 def test_an_indicator_event_and_a_function_on_real_data(us):
@@ -77,3 +78,27 @@ def test_a_latent_variable_is_not_taken_for_its_classes(us):
             forecast.event_probability(event)
     with pytest.warns(UserWarning, match="already a level"):
         forecast.levels("fed_funds", last=1, scale=1)
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 2), (-1, 1), (-1, 0, 1), ("low", "mid", "high")])
+def test_what_happened_is_read_as_a_forecasts_paths_are(codes):
+    classes = np.array([0, 0, 1, 2, 1, 0, 2, 0, 0, 1, 1, 0]).clip(max=len(codes) - 1)
+    column = pd.Categorical.from_codes(classes, codes, ordered=True)
+    data = pd.DataFrame({"x": column if "low" in codes else column.astype(float)})
+    on, off = (classes > 0).tolist(), (classes == 0).tolist()
+    assert events.realised(events.occurs("x", at=1), data).tolist() == on
+    for event, expected in [
+        (events.above("x", at=1), on),
+        (events.below("x", at=1), off),
+        (lambda paths: (paths < 0).any(["time", "variable"]), off),
+    ]:
+        assert events.realised(event, data, 1, indicators="x").tolist() == expected
+        with warnings.catch_warnings(action="ignore"):
+            assert events.realised(event, data, 1).tolist() == expected
+
+
+def test_a_guess_that_decides_the_answer_is_announced():
+    data = pd.DataFrame({"x": [-1, 0, 1] * 4})
+    with pytest.warns(UserWarning, match="'x' was taken for an indicator"):
+        assert events.realised(events.above("x", at=1), data).sum() == 8
+    assert events.realised(events.above("x", at=1), data, indicators=[]).sum() == 4

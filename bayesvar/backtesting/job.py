@@ -9,7 +9,7 @@ from bayesvar.backtesting import rows
 from bayesvar.execution.workers import Failure, attempt
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of
-from bayesvar.results.forecast import predictive_of
+from bayesvar.forecasting.origins import Request
 from bayesvar.samplers.settings import Settings
 
 STATUS = ["converged", "max_rhat", "min_ess", "note", "error"]
@@ -71,15 +71,13 @@ class Job:
         known, exogenous, outcomes = self.origins[place]
         data = usable(self.model, known, self.ml)
         gap = len(known) - len(data)
-        made = fit.forecast(
-            gap + self.asked.reach,
-            exogenous=exogenous,
-            data=data if place else None,
-            seed=self.settings.seed + place,
+        core, verdict, seed = core_of(fit), fit.diagnostics, self.settings.seed + place
+        forecast = core.predict(
+            Request(gap + self.asked.reach, None, exogenous, seed, None, data if place else None)
         )
-        core, forecast, verdict = core_of(fit), predictive_of(made), fit.diagnostics
-        note = " ".join([*map(str, core.warnings()), forecast.mean_and_doubt()[1]]).strip()
+        lines, notes = rows.of_forecast(forecast, gap, self.asked, outcomes)
+        note = " ".join([*map(str, core.warnings()), *notes])
         return {
             "status": [core.converged, verdict.max_rhat, verdict.min_ess, note, ""],
-            "rows": rows.of_forecast(forecast, gap, self.asked, outcomes),
+            "rows": lines,
         }

@@ -216,7 +216,7 @@ def _used(
     )
     for name, (event, length) in asked.events.items():
         try:
-            event_tools.realised(event, rows.for_events(table, asked), length)
+            event_tools.on_table(event, rows.for_events(table, asked), length)
         except (KeyError, DataError) as error:
             raise ModelError(f"The event {name!r} needs what no model forecasts: {error}") from None
     return table

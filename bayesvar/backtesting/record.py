@@ -7,13 +7,32 @@ from typing import Any, Self
 import pandas as pd
 
 from bayesvar.backtesting.files import pack_table, unpack_table
-from bayesvar.backtesting.rows import AVERAGE, RANDOM_WALK
+from bayesvar.backtesting.rows import AVERAGE, MEDIAN, RANDOM_WALK, ROUGH
 from bayesvar.data.periods import following
 from bayesvar.errors import listing
 from bayesvar.fitting.model import Model
 from bayesvar.results import storage
 
 _SHOWN = "model origin horizon target variable mean actual log_score crps pit kind".split()  # noqa: SIM905
+
+
+# By what an origin's note says: the kind of number that it spoils, and words for that.
+CAVEATS = {
+    MEDIAN: (
+        "mean",
+        "A few explosive draws dominate some predictive means, so the median is scored instead: {}.",
+    ),
+    "The predictive mean of": (  # in files of format 1
+        "mean",
+        "A few explosive draws dominate some predictive means, which spoils their errors, their pools and "
+        "tests on them: {}. Run the backtest again, to score the median there.",
+    ),
+    ROUGH: (
+        "density",
+        "Some outcomes are so far out that a few draws carry their log scores, which change with the seed "
+        "and are probably too low: {}. Compare by crps, or leave those periods out with by=.",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +89,19 @@ class Record:
             f"{made['min_ess'].min():,.0f}. Raise draws."
         )
 
+    def caveats(self, *kinds: str) -> list[str]:
+        """Say which scores rest on a few draws, of the ``kinds`` in `CAVEATS`; by default all."""
+        found = []
+        for marker in (m for m, (kind, _) in CAVEATS.items() if kind in kinds or not kinds):
+            own = self.fits[self.status["note"].str.contains(marker, regex=False)]
+            if len(own):
+                places = (
+                    f"{name!r} at {listing(part['origin'], 3)}"
+                    for name, part in own.groupby("model", sort=False)
+                )
+                found.append(CAVEATS[marker][1].format(listing(places)))
+        return found
+
     def facts(self) -> dict[str, str]:
         """Return the lines of the backtest's description."""
         options, origins = self.options, self.fits["origin"]
@@ -89,6 +121,7 @@ class Record:
             "Draws": "{chains} chains of {draws:,}".format(**options) if sampled else "",
             "Seed": str(options["seed"]),
             "Failed": self.failures(),
+            "Mind": " ".join(self.caveats()),
             "Verdict": self.doubts() or "Converged at every origin.",
         }
         return {label: text for label, text in facts.items() if text}

@@ -2,6 +2,7 @@
 
 import html
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from bayesvar.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
 from bayesvar.backtesting.scores import summarise
 from bayesvar.data import columns
 from bayesvar.data.periods import between
-from bayesvar.errors import ModelError, one_of, probability, texts, whole_number
+from bayesvar.errors import ConvergenceWarning, ModelError, one_of, probability, texts, whole_number
 from bayesvar.results import storage
 
 if TYPE_CHECKING:
@@ -94,6 +95,10 @@ class Backtest:
     def _name(self, model: str) -> str:
         return one_of("model", model, self._record.dated["model"].unique())
 
+    def _warn(self, *kinds: str) -> None:
+        for caveat in self._record.caveats(*kinds):
+            warnings.warn(caveat, ConvergenceWarning, stacklevel=3)
+
     def _against(self, benchmark: str | None) -> pd.DataFrame:
         """Return the rows that have an outcome, each beside the benchmark's."""
         rows, keys = self._record.dated.dropna(subset="actual"), [*_TARGET, "origin", "kind"]
@@ -138,6 +143,7 @@ class Backtest:
             NaN where it does not apply: those of probabilities to a variable, and the reverse.
         """
         limits = probability("threshold", threshold), probability("level", level)
+        self._warn()
         rows, keys = self._against(benchmark), [*_TARGET, "model"]
         short = self.fits.assign(short=lambda fits: ~fits["converged"])[
             ["model", "origin", "short"]
@@ -182,6 +188,7 @@ class Backtest:
         benchmark
             The model to compare with.
         """
+        self._warn("density")
         rows = _select(self._against(benchmark).dropna(subset="other_score"), variable, horizon)
         rows = rows.assign(gain=rows["log_score"] - rows["other_score"])
         if benchmark is None:
@@ -252,6 +259,7 @@ class Backtest:
             Of the Newey-West variance; by default ``max(horizon - 1, 4 (n / 100) ** (2 / 9))``.
         """
         cost = _LOSSES[one_of("loss", loss, _LOSSES)]
+        self._warn({"log_score": "density", "crps": "none"}.get(loss, "mean"))
 
         def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
             ours = cost(*rows[["actual", "mean", "log_score", "crps"]].to_numpy().T)
@@ -343,6 +351,13 @@ class Backtest:
 
         rows = _select(self.forecasts.dropna(subset="pit"), variable, horizon)
         return pit_figure(_wide(rows, "pit"), _title("PIT", rows))
+
+
+def quiet_scores(result: Backtest) -> pd.DataFrame:
+    """Return `Backtest.scores` for a caller that shows the caveats itself."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return result.scores()
 
 
 def record_of(result: Backtest) -> Record:

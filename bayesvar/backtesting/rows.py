@@ -1,6 +1,6 @@
 """One origin's forecasts beside what happened, as the rows of a backtest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,10 @@ QUANTILES = [f"q{i}" for i in range(len(LEVELS))]
 # against it as it then stood: all that a later origin may know of this forecast's worth.
 SCORED = ["mean", "actual", "log_score", "crps", "pit", "wait", "first_score"]
 COLUMNS = ["horizon", "variable", "kind", *SCORED, *QUANTILES]
+
+# How an origin's note begins when it doubts a number.
+MEDIAN = "The median stands in for the unstable mean of"
+ROUGH = "A few draws carry the log score of"
 
 _NORMAL = ndtri((np.arange(2000) + 0.5) / 2000)
 
@@ -44,6 +48,17 @@ class Outcomes(NamedTuple):
     final: pd.DataFrame
     first: pd.DataFrame  # as first published
     wait: pd.DataFrame
+
+
+class _Cell(NamedTuple):
+    """A forecast of one number: a point, draws, a mixture of normals and a density."""
+
+    point: float
+    draws: NDArray
+    mean: NDArray
+    sd: NDArray
+    weights: NDArray
+    log_density: Callable[[float], float]
 
 
 def crps(ordered: NDArray, actual: float) -> float:
@@ -70,14 +85,36 @@ def _positions(column: pd.Series, asked: Questions) -> pd.Series:
     return pd.Series(labels, column.index).where(labels >= 0)
 
 
-def _value(name: str, h: int, mixture: tuple, draws: NDArray, outcomes: Outcomes) -> list:
-    (mean, sd, weights), ordered = mixture, np.sort(draws)
+def _value(name: str, h: int, cell: _Cell, outcomes: Outcomes) -> list:
     actual, first, wait = (float(table[name].iloc[h - 1]) for table in outcomes)
-    errors = (np.array([[actual], [first]]) - mean) / sd
-    logs = logsumexp(-(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd), axis=1, b=weights)
-    pit = min(weights @ ndtr(errors[0]), 1.0)
-    scored = [weights @ mean, actual, logs[0], crps(ordered, actual), pit, wait, logs[1]]
+    ordered, pit = (
+        np.sort(cell.draws),
+        min(cell.weights @ ndtr((actual - cell.mean) / cell.sd), 1.0),
+    )
+    score = cell.log_density(actual)
+    first_score = score if first == actual else cell.log_density(first)
+    scored = [cell.point, actual, score, crps(ordered, actual), pit, wait, first_score]
     return [h, name, VALUE, *map(float, scored), *np.quantile(ordered, LEVELS).tolist()]
+
+
+def _cell(forecast: Predictive, step: int, place: int, notes: dict[str, None]) -> _Cell:
+    """Return one period's forecast of one variable, adding to the ``notes`` what is wrong with it."""
+    mixture, draws = forecast.mixture, forecast.values[:, :, step, place].ravel()
+    name, point = forecast.sample.names[place], forecast.means[step, place]
+    if forecast.unstable[step, place]:
+        notes[f"{MEDIAN} {name!r} in {forecast.index[step]}."] = None
+        point, draws = np.median(draws), np.clip(draws, *np.quantile(draws, [0.002, 0.998]))
+
+    def log_density(value: float) -> float:
+        score = forecast.value_score(step, place, value)
+        if score.is_rough:
+            notes[f"{ROUGH} {name!r} in {forecast.index[step]}."] = None
+        return score.value
+
+    weights = np.broadcast_to(mixture.weights, mixture.mean.shape[:2])[:, step]
+    return _Cell(
+        point, draws, mixture.mean[:, step, place], mixture.sd[:, step, place], weights, log_density
+    )
 
 
 def _chance(name: str, h: int, logs: NDArray, actual: float, first: float, wait: float) -> list:
@@ -104,7 +141,7 @@ def _classes(
 def _event(name: str, happened: NDArray, asked: Questions, outcomes: Outcomes) -> list:
     event, length = asked.events[name]
     actual, first = (
-        events.realised(event, for_events(table.iloc[:length], asked), length).iloc[0]
+        events.on_table(event, for_events(table.iloc[:length], asked), length).iloc[0]
         for table in outcomes[:2]
     )
     waits = outcomes.wait.iloc[:length]
@@ -114,21 +151,27 @@ def _event(name: str, happened: NDArray, asked: Questions, outcomes: Outcomes) -
     return _chance(name, length, np.log([1 - share, share]), actual, first, wait)
 
 
-def of_forecast(forecast: Predictive, gap: int, asked: Questions, outcomes: Outcomes) -> list[list]:
-    """Return the rows of a forecast that began ``gap`` periods before the origin."""
-    sample, mixture, rows = forecast.sample, forecast.mixture, []
-    weights = np.broadcast_to(mixture.weights, mixture.mean.shape[:2])
+def of_forecast(
+    forecast: Predictive, gap: int, asked: Questions, outcomes: Outcomes
+) -> tuple[list[list], list[str]]:
+    """Return the rows of a forecast that began ``gap`` periods before the origin, and notes on them."""
+    sample, rows, notes = forecast.sample, [], dict.fromkeys(forecast.caveats)
     for h in asked.horizons:
         step = gap + h - 1
         for j, name in enumerate(sample.observed):
-            own = mixture.mean[:, step, j], mixture.sd[:, step, j], weights[:, step]
-            row = _value(name, h, own, forecast.values[:, :, step, j].ravel(), outcomes)
+            row = _value(name, h, _cell(forecast, step, j, notes), outcomes)
             if name in asked.classes:  # a density cannot be pooled or compared with a probability
                 row[1] = f"{name} (as a value)"
             rows.append(row)
         if indicator := sample.indicator:
             logs = forecast.log_classes[step]
             rows += _classes(indicator.name, h, indicator.classes, logs, asked, outcomes)
+            happened = outcomes.final[indicator.name].iloc[h - 1]
+            if (
+                happened in indicator.classes
+                and forecast.class_score(step, indicator.classes.index(happened)).is_rough
+            ):
+                notes[f"{ROUGH} {indicator.name!r} in {forecast.index[step]}."] = None
     for name, (event, length) in asked.events.items():
         if not (forecast.joint or getattr(event, "first", 1) == length):
             continue  # its periods are independent, which would misjudge the event
@@ -141,7 +184,7 @@ def of_forecast(forecast: Predictive, gap: int, asked: Questions, outcomes: Outc
                 raise
             continue  # the event works on the data, so it concerns a column that is not modelled
         rows.append(_event(name, happened, asked, outcomes))
-    return rows
+    return rows, list(notes)
 
 
 def of_benchmarks(
@@ -168,10 +211,16 @@ def of_benchmarks(
             average.append(_normal(name, h, values.mean(), values.std(), outcomes))
     for name, (event, length) in asked.events.items():
         if len(known) >= length:
-            happened = events.realised(event, for_events(known, asked), length).dropna().to_numpy()
+            happened = events.on_table(event, for_events(known, asked), length).dropna().to_numpy()
             average += [_event(name, happened, asked, outcomes)] if len(happened) else []
     return {RANDOM_WALK: walk, AVERAGE: average}
 
 
 def _normal(name: str, h: int, mean: float, sd: float, outcomes: Outcomes) -> list:
-    return _value(name, h, (np.array([mean]), sd, np.ones(1)), mean + sd * _NORMAL, outcomes)
+    def log_density(value: float) -> float:
+        return -(((value - mean) / sd) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+
+    cell = _Cell(
+        mean, mean + sd * _NORMAL, np.array([mean]), np.array([sd]), np.ones(1), log_density
+    )
+    return _value(name, h, cell, outcomes)

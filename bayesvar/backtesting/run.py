@@ -90,7 +90,7 @@ def backtest(
     Warns
     -----
     ConvergenceWarning
-        If any fit fell short.
+        If any fit fell short, or a few draws carry a mean or a log score.
     UserWarning
         If any origin failed; the others go on, and `Backtest.fits` has the causes.
     """
@@ -116,8 +116,13 @@ def backtest(
         devices(device)
     with executor(workers, client) as execute:
         result = run_plan(plan, settings, kept, execute, progress)
-    doubts = [(kept.staleness(), UserWarning), (record_of(result).failures(), UserWarning)]
-    for text, category in [*doubts, (record_of(result).doubts(), ConvergenceWarning)]:
+    record = record_of(result)
+    doubts: list[tuple[str, type[Warning]]] = [
+        (kept.staleness(), UserWarning),
+        (record.failures(), UserWarning),
+    ]
+    doubts += [(text, ConvergenceWarning) for text in (record.doubts(), *record.caveats())]
+    for text, category in doubts:
         if text:
             warnings.warn(text, category, stacklevel=2)
     return result

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesvar.backtesting.plan import Plan, make_plan
 from bayesvar.backtesting.pools import WEIGHTS
-from bayesvar.backtesting.result import Backtest, record_of
+from bayesvar.backtesting.result import Backtest, quiet_scores, record_of
 from bayesvar.backtesting.run import run_plan
 from bayesvar.batch.forecasting import fitted_span
 from bayesvar.batch.words import Source, check_words, keywords, make_event, read_vintage_files
@@ -38,14 +38,16 @@ class BacktestJob:
             result = result.pool(weights)
         result.save(folder / FILES[0])
         write_text(folder / FILES[1], csv_text(result.forecasts.set_index("model")))
-        write_text(folder / FILES[2], csv_text(result.scores()))
+        write_text(folder / FILES[2], csv_text(quiet_scores(result)))
         report(result, folder / FILES[3])
         fits, record = result.fits, record_of(result)
         return result, {
             "converged": not record.doubts(),
             "max_rhat": float(fits["max_rhat"].max()),
             "min_ess": float(fits["min_ess"].min()),
-            "warnings": [text for text in (record.doubts(), kept.staleness()) if text],
+            "warnings": [
+                text for text in (record.doubts(), *record.caveats(), kept.staleness()) if text
+            ],
             "error": record.failures(),
         }
 

@@ -16,6 +16,7 @@ from bayesvar.data.periods import following
 from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
+from bayesvar.forecasting.origins import Request
 from bayesvar.plots.series import FAN
 from bayesvar.reporting import of_fit
 from bayesvar.reporting.page import write_page
@@ -61,7 +62,7 @@ class ForecastJob:
             fit = fit_quietly(self.model, self.data, self.settings, progress)
             core_of(fit).warnings()  # which works out what the saved file should hold
         fit.save(folder / FILES[0])
-        forecast = fit.forecast(self.horizon, exogenous=self.future)
+        forecast = Forecast(core_of(fit).predict(Request(self.horizon, exogenous=self.future)))
         write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
         _save_figure(forecast, folder / FILES[2])
         write_page(of_fit.page(fit, forecast, self.future), folder / FILES[3])
@@ -121,7 +122,7 @@ def forecast_table(forecast: Forecast) -> pd.DataFrame:
     """Return the probabilities, then each variable's mean and quantiles."""
     predictive = predictive_of(forecast)
     parts, sample = [predictive.probability_columns()], predictive.sample
-    means = pd.DataFrame(predictive.mean_and_doubt()[0], predictive.index, sample.names)
+    means = pd.DataFrame(predictive.means, predictive.index, sample.names)
     quantiles = forecast.quantiles(FAN)
     for name in sample.observed:
         parts.append(means[name].rename(f"{name} mean"))
@@ -132,7 +133,8 @@ def forecast_table(forecast: Forecast) -> pd.DataFrame:
 def summarise(fit: Fit, forecast: Forecast) -> dict[str, Any]:
     """Return whether to trust a forecast, as plain values."""
     core, verdict = core_of(fit), fit.diagnostics
-    doubts = *map(str, core.warnings()), predictive_of(forecast).mean_and_doubt()[1]
+    predictive = predictive_of(forecast)
+    doubts = *map(str, core.warnings()), *predictive.caveats, predictive.mean_doubt()
     return {
         "converged": core.converged,
         "max_rhat": verdict.max_rhat,

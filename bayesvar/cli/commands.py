@@ -104,7 +104,7 @@ def forecast(
         sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
     title, table = predictive.headline()
     sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
-    sections += [f"{words} is {chance:.0%}." for words, chance in predictive.any_time().items()]
+    sections += predictive.any_time()
     printing.show(manner, sections, values | {"forecast": forecast_table(result)}, paths)
     more = ["from the command line, draw more with --draws."] * (not summary["converged"])
     printing.tell("warning", summary["warnings"] + more)
@@ -121,6 +121,7 @@ def backtest(
     manner: Words,
 ) -> str:
     """Run or resume a backtest, and return what failed."""
+    from bayesvar.backtesting.result import quiet_scores
     from bayesvar.batch.backtesting import FILES, backtest_job
     from bayesvar.batch.words import read_source
     from bayesvar.execution.checkpoint import Checkpoint
@@ -135,7 +136,7 @@ def backtest(
         count = usual_workers(workers.get("workers"), client, job.settings.device)
         with executor(count, client) as execute:
             result, summary = job.write(output, execute, not manner.get("quiet"))
-    scores = result.scores()
+    scores = quiet_scores(result)
     brief = scores.filter(["count", "log_score", "crps", "relative_msfe", "coverage", "qps", "auc"])
     values = {"seed": result.seed, **summary, "notes": job.notes, "scores": scores}
     printing.show(manner, [repr(result), printing.text(brief)], values, paths)

@@ -67,6 +67,7 @@ MODEL: Group = {
     "breaks": Flag(str, "changepoint: all (the default) or intercept_and_covariance."),
     "min_regime_length": Flag(int, "changepoint: the fewest periods in a regime."),
     "probit_lags": Flag(_MANY, "probvar, qrvar, probit: such as 1,2,3,4 or spread:3,rate:1."),
+    "lagged_indicator": Flag(bool, "probvar, qrvar, probit: let the last label predict too."),
     "link": Flag(str, "qrvar: probit (the default) or logit."),
     "autoregressive": Flag(bool, "probit: let the index follow its own lag."),
     "transition": Flag(str, "threshold: the column that picks the regime."),

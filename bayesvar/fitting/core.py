@@ -12,10 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesvar.errors import ConvergenceWarning, ModelError
+from bayesvar.fitting.conflict import prior_conflict
+from bayesvar.forecasting import origins
+from bayesvar.forecasting.origins import Request
 from bayesvar.priors import Flat
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Parts, Posterior, Sampler
 from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
+from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
     from bayesvar.fitting.model import Model
@@ -56,8 +60,17 @@ class Core:
         posterior, settings = self.parts.posterior, self.parts.contents.settings
         enough = settings.chains >= _ENOUGH_CHAINS and settings.draws >= _ENOUGH_DRAWS
         if (enough and posterior.independent) or self.diagnostics.ok:
+            return self._doubts
+        return [ConvergenceWarning(self.diagnostics.advice), *self._doubts]
+
+    @cached_property
+    def _doubts(self) -> list[Warning]:
+        posterior = self.parts.posterior
+        if self.parts.contents.is_point:
             return posterior.doubts()
-        return [ConvergenceWarning(self.diagnostics.advice), *posterior.doubts()]
+        return posterior.doubts() + prior_conflict(
+            self.parts.sample, posterior.main.posterior, self.model.prior
+        )
 
     def warn(self) -> None:
         """Give the `warnings`, on behalf of the user's call to a public method."""
@@ -86,6 +99,10 @@ class Core:
         self.require_posterior("prior draws")
         return self.parts.posterior.prior_draws()
 
+    def predict(self, request: Request) -> Predictive:
+        """Do as `Fit.forecast` does, but leave the warnings to the caller."""
+        return origins.forecast(self.parts, request, self.model.exclude)
+
     def facts(self) -> dict[str, str]:
         """Return the lines of the fit's description."""
         contents = self.parts.contents
@@ -97,9 +114,11 @@ class Core:
             "Exogenous": ", ".join(sample.exogenous.columns),
             "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, after {sample.lags} for lags",
             "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
-            "Prior": _brief(self.model.prior),
+            "Prior": _brief(self.model.prior)
+            + ", with the defaults of bayesvar 0.1" * (sample.edition == 1),
             "Draws": f"{settings.chains} chains of {settings.draws:,}{thinned}, seed {settings.seed}",
             **self.parts.posterior.findings(),
+            "Mind": " ".join(str(d) for d in self._doubts if not isinstance(d, ConvergenceWarning)),
             "Verdict": self.diagnostics.advice,
         }
         if contents.is_point:

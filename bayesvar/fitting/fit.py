@@ -15,7 +15,8 @@ from bayesvar.errors import whole_number
 from bayesvar.fitting import running
 from bayesvar.fitting.core import Core
 from bayesvar.forecasting import origins
-from bayesvar.forecasting.tracing import trace_event
+from bayesvar.forecasting.calibration import checked_trace
+from bayesvar.forecasting.origins import Request
 from bayesvar.protocols import Sampler
 from bayesvar.results import arviz_bridge, storage
 from bayesvar.results.diagnostics import Diagnostics, moments_table
@@ -108,7 +109,7 @@ class Fit:
         ----------
         method
             ``"gelfand-dey"`` or ``"bridge"``, for where there is no closed form. Both are always
-            computed, as a check on each other; the first is reported by default.
+            computed, as a check on each other. The default is the second, but for a change-point VAR.
 
         Warns
         -----
@@ -206,7 +207,8 @@ class Fit:
         conditions
             A scenario: a dated table, or a mapping such as ``{"rate": [5.0, 4.5]}`` or ``{"rate":
             {"2001Q2": 4.5}}``, with NaN or nothing where a value is free. An indicator takes its
-            classes. The parameters are not updated by the conditions.
+            classes. They inform all else that is unknown, such as unpublished values, but not the
+            parameters.
         exogenous
             The future values of the model's exogenous regressors: a dated table that covers the
             horizon, or an array or mapping with one value a period.
@@ -215,10 +217,11 @@ class Fit:
         origin
             The last period whose data are used; by default the last that there is.
         data
-            Stand in these data instead of those that were fitted, for instance newer ones.
+            Stand in these data instead of those that were fitted, for instance newer ones. If they
+            begin within the fitted ones, or just after, those supply the periods before.
         """
-        sample = origins.standing(self._parts, origin, data, self.model.exclude)
-        return Forecast(origins.forecast(self._parts, sample, horizon, conditions, exogenous, seed))
+        request = Request(horizon, conditions, exogenous, seed, origin, data)
+        return Forecast(origins.forecast(self._parts, request, self.model.exclude).announced())
 
     def event_probability(self, event: events.Event, horizon: int | None = None) -> pd.DataFrame:
         """Trace an event's probability through the sample, beside whether it happened.
@@ -237,7 +240,7 @@ class Fit:
         pandas.DataFrame
             ``probability`` and ``realised``, dated by the first period that the event looks from.
         """
-        return trace_event(self._parts, event, events.horizon_of(event, horizon))
+        return checked_trace(self._parts, event, events.horizon_of(event, horizon))
 
     def plot_event(self, event: events.Event, horizon: int | None = None) -> "Figure":
         """Draw `event_probability`, shading the periods from which the event did happen."""
@@ -360,7 +363,8 @@ class Fit:
             As for `irf`, but generalised by default. The covariance is that of the period's regime,
             or without a period the average over the sample.
         exogenous
-            The exogenous regressors after the shock; by default, their sample means.
+            The exogenous regressors after the shock; by default, their sample means. An outside
+            transition variable is part of the state, and by default stays where it starts.
         seed
             By default the fit's own.
         """

@@ -1,10 +1,12 @@
 """What the fit of any model of an indicator can say about it within the sample."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayesvar.data.sample import Indicator
+from bayesvar.errors import listing
 from bayesvar.fitting.fit import Fit
 from bayesvar.forecasting.tracing import trace_classes
 from bayesvar.results.classes import probability_table
@@ -22,10 +24,18 @@ class IndicatorFit(Fit):
         return self._parts.sample.indicator
 
     def nowcast(self) -> pd.Series | pd.DataFrame:
-        """Return the indicator's probability in the periods where it is unknown, given all data."""
+        """Return the indicator's probability in the periods where it is unknown, given all data.
+
+        Excluded periods, and the first ones that serve only as lags, have no equation and so no nowcast.
+        """
+        sample = self._parts.sample
+        if len(lost := sample.index[sample.excluded & (self._indicator.labels < 0)]):
+            warnings.warn(
+                f"There is no nowcast for {listing(lost)}, which exclude leaves out.", stacklevel=2
+            )
         assert self._parts.nowcaster is not None
         periods, logs = self._parts.nowcaster.nowcast()
-        return probability_table(logs, self._parts.sample.index[periods], self._indicator)
+        return probability_table(logs, sample.index[periods], self._indicator)
 
     def fitted_probability(self, horizon: int = 1) -> pd.Series | pd.DataFrame:
         """Return the indicator's probability in each period, as forecast ``horizon`` periods before.

@@ -32,7 +32,9 @@ class Process(NamedTuple):
     first: Law  # under which it is burnt in, if that is stable
     transition: Transition
     arguments: Any  # of the transition
-    classes: Callable[[NDArray], NDArray] | None = None  # the indicator, from the last variable
+    seen: Callable[[NDArray], NDArray] = (
+        np.asarray
+    )  # the variables and any indicator, from the states
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +67,8 @@ class Simulable(Model[FitType]):
             - Student-t errors, ``degrees_of_freedom``;
             - an ordered indicator, ``cut_points``: those after the first, which is zero;
             - a binary equation, ``probit_intercept``, ``probit_coefficients`` (variable by
-              variable, then lag by lag) and any ``probit_persistence``;
+              variable, then lag by lag; then exogenous; then a lagged indicator) and any
+              ``probit_persistence``;
             - breaks, ``break_row``: the position among the rows at which each new regime begins;
             - thresholds, ``threshold`` and ``delay``.
         periods
@@ -78,14 +81,12 @@ class Simulable(Model[FitType]):
         index, seed, needs = _time_index(periods), resolve_seed(seed), needs_of(self)
         regressors = exogenous_values(list(needs.exogenous), index, exogenous)
         process = self._process(parameters, index, regressors, seed)
-        names = variable_names(self, parameters, len(process.first.intercept))
-        values = _run(process, needs.memory, regressors, seed)
+        values = process.seen(_run(process, needs.memory, regressors, seed))
+        names = variable_names(self, parameters, values.shape[1])
         frame = pd.DataFrame(
             np.column_stack([values, regressors]), index, [*names, *needs.exogenous]
         )
-        if process.classes:
-            frame[needs.indicator] = process.classes(values[:, -1])
-        return frame
+        return frame if needs.indicator is None else frame.astype({needs.indicator: int})
 
 
 def parameter(parameters: Parameters, name: str, shape: tuple[int, ...], dims: str) -> NDArray:

@@ -1,15 +1,17 @@
 """Forecasts from any origin, with the parameters held."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesvar.data.columns import dated_frame
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following, matching
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, whole_number
+from bayesvar.errors import DataError, ModelError, suggest, whole_number
+from bayesvar.forecasting.calibration import Calibration
 from bayesvar.forecasting.scenarios import read_conditions
 from bayesvar.protocols import Parts, Posterior, Start
 from bayesvar.results.memory import require_room
@@ -42,41 +44,66 @@ def origin_row(sample: Sample, origin: Any) -> int:
     return row
 
 
-def standing(parts: Parts[Posterior], origin: Any, data: object, exclude: Sequence[str]) -> Sample:
-    """Return the data up to a forecast's origin: those that were fitted, or others."""
-    whole = fitted = parts.sample
-    if data is not None:
-        whole = fitted.like(data, exclude)
-        if parts.dynamics.remembers and fitted.index[0] < whole.index[0] <= fitted.index[-1] + 1:
-            whole = fitted.followed_by(whole)
-    row = origin_row(whole, origin)
+class Request(NamedTuple):
+    """The arguments of `Fit.forecast`."""
+
+    horizon: int
+    conditions: object = None
+    exogenous: object = None
+    seed: int | None = None
+    origin: object = None
+    data: object = None
+
+
+def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) -> Predictive:
+    """Simulate the periods after an origin, one path for each posterior draw."""
+    contents, dynamics, draws = parts.contents, parts.dynamics, parts.contents.path_draws()
+    sample = _standing(parts.sample, request, exclude)
+    caveats = _unlabelled(parts, request.data)
+    shape = len(draws), whole_number("horizon", request.horizon, 1), len(sample.names)
+    require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
+    index = following(sample.index, request.horizon)
+    regressors = exogenous_values(list(sample.exogenous.columns), index, request.exogenous)
+    if request.conditions is not None and not dynamics.takes_conditions:
+        raise ModelError(
+            f"This {contents.kind} cannot forecast under conditions, because it is not linear given its "
+            "parameters. Use BVAR, QualVAR, ChangePointVAR, or ProbVAR without a lagged indicator."
+        )
+    fixed = read_conditions(request.conditions, sample, index)
+    made = dynamics.forecast(sample, draws, regressors, fixed, contents.seed(request.seed))
+    return Predictive(
+        dynamics.explained(sample),
+        index,
+        made.values.reshape(contents.settings.chains, -1, *made.values.shape[1:]),
+        made.mixture,
+        made.joint,
+        made.broken,
+        caveats + made.caveats,
+        None if fixed is None else ~np.isnan(fixed),
+        Calibration(parts) if sample.indicator else None,
+    )
+
+
+def _standing(fitted: Sample, request: Request, exclude: Sequence[str]) -> Sample:
+    """Return the data up to the origin. What the first of other data leave open, the fitted ones tell."""
+    whole = fitted if request.data is None else fitted.like(request.data, exclude)
+    if fitted.index[0] < whole.index[0] <= fitted.index[-1] + 1:
+        whole = fitted.followed_by(whole)
+    row = origin_row(whole, request.origin)
     return whole if row == len(whole.index) - 1 else whole.through(row)
 
 
-def forecast(
-    parts: Parts[Posterior],
-    sample: Sample,
-    horizon: int,
-    conditions: object,
-    exogenous: object,
-    seed: int | None,
-) -> Predictive:
-    """Simulate the periods after a sample, one path for each posterior draw."""
-    contents, dynamics = parts.contents, parts.dynamics
-    draws = contents.path_draws()
-    shape = len(draws), whole_number("horizon", horizon, 1), len(sample.names)
-    require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
-    index = following(sample.index, horizon)
-    regressors = exogenous_values(list(sample.exogenous.columns), index, exogenous)
-    if conditions is not None and not dynamics.takes_conditions:
-        raise ModelError(
-            f"{contents.kind} cannot forecast under conditions, because it is not linear "
-            "given its parameters. Use BVAR, QualVAR, ProbVAR or ChangePointVAR."
-        )
-    fixed = read_conditions(conditions, sample, index)
-    values, mixture, joint, broken = dynamics.forecast(
-        sample, draws, regressors, fixed, contents.seed(seed)
+def _unlabelled(parts: Parts[Posterior], data: object) -> tuple[str, ...]:
+    """Refuse other data whose indicator may be misnamed, and say so if they have none."""
+    sample = parts.sample
+    if data is None or sample.indicator is None or not parts.dynamics.reads_labels:
+        return ()
+    name, given = sample.indicator.name, dated_frame(data).columns
+    if name in given:
+        return ()
+    remedy = f"If no label is known, add {name!r} as a column of NaN."
+    if others := [other for other in given if other not in sample.frame()]:
+        raise DataError(f"data: there is no column {name!r}. {suggest(name, others)} {remedy}")
+    return (
+        f"The data have no column {name!r}, so all of its labels are taken as unknown. {remedy}",
     )
-    paths = values.reshape(contents.settings.chains, -1, *values.shape[1:])
-    cells = ((), ()) if fixed is None else fixed[:2]
-    return Predictive(dynamics.explained(sample), index, paths, mixture, joint, broken, cells)

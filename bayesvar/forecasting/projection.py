@@ -1,13 +1,13 @@
-"""Paths of a model whose laws do not depend on them, with or without conditions."""
+"""Paths of a model whose laws do not depend on them."""
 
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from bayesvar.forecasting import scenarios
+from bayesvar.forecasting.densities import StudentDensity
 from bayesvar.forecasting.simulation import Paths, path_noise, run_paths
-from bayesvar.protocols import Projection, Start
+from bayesvar.protocols import Projection
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import FORECAST_STREAM
 from bayesvar.results.laws import Law
@@ -69,23 +69,23 @@ def _constant_paths(law: Law, history: NDArray, regressors: NDArray, seed: int) 
 
 def project_linear(
     law: Law,
-    start: Start,
+    history: NDArray,
     regressors: NDArray,
     seed: int,
     cuts: NDArray | None,
     degrees: NDArray | None = None,
 ) -> Projection:
     """Project one law a path; with ``cuts (n, classes - 1)``, its last variable is latent."""
-    shape = len(start.draws), len(regressors)
-    scales = error_scales(np.random.default_rng([seed, FORECAST_STREAM, 1]), degrees, shape)
     if degrees is None:
-        paths = _constant_paths(law, start.history, regressors, seed)
-    else:
-        paths = run_paths(scaled_law, seed, (law, scales), start.history, regressors)
-    if start.conditions is not None:
-        slopes = np.broadcast_to(law.slopes[:, None], shape + law.slopes.shape[1:])
-        root = law.root[:, None] * scales[..., None, None]
-        paths = scenarios.condition(paths, slopes, root, start.conditions, cuts, seed)
+        return as_projection(_constant_paths(law, history, regressors, seed), cuts)
+    shape = len(history), len(regressors)
+    scales = error_scales(np.random.default_rng([seed, FORECAST_STREAM, 1]), degrees, shape)
+    paths = run_paths(scaled_law, seed, (law, scales), history, regressors)
+    return as_projection(paths, cuts).refined(StudentDensity(law, degrees, paths.mean, seed))
+
+
+def as_projection(paths: Paths, cuts: NDArray | None) -> Projection:
+    """Mix the paths' normals equally; with ``cuts``, the last variable is latent."""
     values, mean, sd = paths
     mixture = equal_mixture(mean, sd)
     if cuts is not None:

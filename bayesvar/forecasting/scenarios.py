@@ -1,8 +1,4 @@
-"""Conditional forecasts of linear models: some future values fixed, over the whole horizon at once.
-
-Each unconditional path is shifted by the regression of all its cells on the fixed ones, which turns
-it into an exact draw from the conditional distribution under the same parameters.
-"""
+"""Scenarios: reading the future values that a user fixes, and forecasting under them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,16 +11,18 @@ from bayesvar.data import columns
 from bayesvar.data.periods import matching
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, suggest
-from bayesvar.forecasting.simulation import Paths
-from bayesvar.protocols import Conditions
-from bayesvar.results.classes import class_edges, draw_within
+from bayesvar.forecasting.banded import Stretch
+from bayesvar.forecasting.conditioning import Classes, Conditioned, condition
+from bayesvar.forecasting.simulation import Paths, path_noise
+from bayesvar.results.draws import FORECAST_STREAM
+from bayesvar.results.laws import Law
 
-_CHUNK_NUMBERS = 5_000_000
-_SWEEPS = 150  # of Gibbs sampling, over the latent values whose class is fixed
 
+def read_conditions(given: Any, sample: Sample, index: pd.Index) -> NDArray | None:
+    """Read a dated table, or a mapping from names to values by period or in order.
 
-def read_conditions(given: Any, sample: Sample, index: pd.Index) -> Conditions | None:
-    """Read a dated table, or a mapping from names to values by period or in order."""
+    The result is ``(horizon, m)``, NaN where a value is free, with an indicator's class as its number.
+    """
     if given is None:
         return None
     if isinstance(given, pd.Series):
@@ -45,13 +43,7 @@ def read_conditions(given: Any, sample: Sample, index: pd.Index) -> Conditions |
         elif sample.indicator:
             labels = sample.indicator.labels_of(column)
             table[column.name] = np.where(labels < 0, np.nan, labels)
-    variables, steps = np.nonzero(table.notna().to_numpy().T)
-    observed = int((variables < sample.observed.shape[1]).sum())
-    return (
-        Conditions(steps, variables, table.to_numpy()[steps, variables], observed)
-        if len(steps)
-        else None
-    )
+    return table.to_numpy() if table.notna().any(axis=None) else None
 
 
 def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
@@ -78,6 +70,11 @@ def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
         return column
     taken: dict[bytes, Any] = {}
     for period, value in path.items():
+        if not pd.api.types.is_scalar(value):
+            raise DataError(
+                f"conditions: {name!r} is {value!r} at {period}, but a condition is one value. For a "
+                "range, ask for an event's probability, or try a scenario at each end."
+            )
         found = matching(index, [str(period)], "conditions")
         if not (found.any() or pd.isna(value)):
             raise DataError(
@@ -92,77 +89,55 @@ def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
     return column
 
 
-def _covariances(slopes: NDArray, root: NDArray, conditions: Conditions) -> NDArray:
-    """Return ``(n, horizon, m, c)``: each cell's covariance with each fixed one, under laws by step."""
-    n, horizon, m, size = slopes.shape
-    count, p = len(conditions.steps), size // m
-    # Time runs backwards along axis 1, so that a slice is a vector of lags.
-    effects = np.zeros((n, horizon + p, m, count))
-    effects[:, horizon - 1 - conditions.steps, conditions.variables, np.arange(count)] = 1.0
-    for place, step in enumerate(reversed(range(horizon))):
-        effects[:, place + 1 : place + 1 + p] += (slopes[:, step].mT @ effects[:, place]).reshape(
-            n, p, m, count
-        )
-    spread = np.zeros_like(effects)
-    for place, step in zip(reversed(range(horizon)), range(horizon), strict=True):
-        lags = spread[:, place + 1 : place + 1 + p].reshape(n, size, count)
-        spread[:, place] = (
-            root[:, step] @ (root[:, step].mT @ effects[:, place]) + slopes[:, step] @ lags
-        )
-    return spread[:, :horizon][:, ::-1]
-
-
-def _targets(
-    rng: np.random.Generator, mean: NDArray, precision: NDArray, conditions: Conditions, cuts: Any
-) -> NDArray:
-    """Return the values ``(n, c)`` of the fixed cells, drawing latent ones within their classes."""
-    targets = np.tile(conditions.values, (len(mean), 1))
-    latent = range(conditions.observed, len(conditions.values))
-    targets[:, latent] = mean[:, latent]
-    for _ in range(_SWEEPS if len(latent) > 1 else 1):
-        for j in latent:
-            sd = precision[:, j, j] ** -0.5
-            centre = targets[:, j] - sd**2 * (precision[:, j] * (targets - mean)).sum(1)
-            low, high = (class_edges(cuts)[:, int(conditions.values[j]) + side] for side in (0, 1))
-            targets[:, j] = (
-                centre + sd * draw_within(rng, (low - centre) / sd, (high - centre) / sd)[0]
-            )
-    return targets
-
-
-def condition(
-    paths: Paths,
-    slopes: NDArray,
-    root: NDArray,
-    conditions: Conditions,
-    cuts: NDArray | None,
-    seed: int,
-) -> Paths:
-    """Condition paths whose laws had these ``slopes`` and ``root``, each ``(n, horizon, m, ...)``."""
-    rng = np.random.default_rng([seed, len(conditions.steps)])
-    values, mean, sd = (a.copy() for a in paths)
-    cells = slice(None), conditions.steps, conditions.variables
-    size = max(
-        1,
-        _CHUNK_NUMBERS
-        // ((slopes[0].size // slopes.shape[2] + values[0].size) * len(conditions.steps)),
+def known_lags(history: NDArray, regressors: int) -> Stretch:
+    """Return the past of a model whose lags ``(n, p, m)`` are all that matters, and are known."""
+    _, p, m = history.shape
+    return Stretch(
+        history,
+        np.zeros((p, m), bool),
+        np.zeros((p, regressors)),
+        np.zeros(p, bool),
+        np.zeros((p, m)),
+        np.ones(m),
     )
-    for part in (slice(first, first + size) for first in range(0, len(values), size)):
-        covariances = _covariances(slopes[part], root[part], conditions)
-        units = sd[part][cells][:, None] * sd[part][cells][..., None]
-        precision = (
-            np.linalg.inv(covariances[cells] / units + 1e-13 * np.eye(len(conditions.steps)))
-            / units
-        )
-        targets = _targets(
-            rng, mean[part][cells], precision, conditions, None if cuts is None else cuts[part]
-        )
-        gains = covariances @ precision[:, None]
-        for array in (values[part], mean[part]):
-            array += (gains @ (targets - array[cells])[:, None, :, None])[..., 0]
-            array[cells] = targets
-        sd[part] = np.sqrt(
-            np.maximum(sd[part] ** 2 - (gains * covariances).sum(-1), (1e-9 * sd[part]) ** 2)
-        )
-    sd[cells] = 1e-12 * paths.sd[cells]  # zero, but safe to divide by
-    return Paths(values, mean, sd)
+
+
+def under_scenario(
+    past: Stretch,
+    law: Law,
+    regressors: NDArray,
+    fixed: NDArray,
+    seed: int,
+    classes: Classes | None = None,
+    degrees: NDArray | None = None,
+) -> Conditioned:
+    """Draw the ``fixed`` scenario's periods together with whatever is unknown of the ``past``.
+
+    The arguments are those of `condition`, for the past alone but for the law. The free cells get the
+    random numbers of a plain forecast, so that the two differ by little but the scenario.
+    """
+    (n, length, m), horizon = past.values.shape, len(fixed)
+    known, future = ~np.isnan(fixed), slice(length, None)
+    if classes:
+        labels = np.where(known[:, -1], fixed[:, -1], -1).astype(int)
+        classes, known[:, -1] = classes._replace(labels=np.append(classes.labels, labels)), False
+    guess = np.where(known, fixed, past.values[:, -1:] if length else 0.0)
+    path = Stretch(
+        np.concatenate([past.values, np.broadcast_to(guess, (n, horizon, m))], axis=1),
+        np.vstack([past.unknown, ~known]),
+        np.vstack([past.regressors, regressors]),
+        np.append(past.ruled, np.ones(horizon, bool)),
+        np.vstack([past.anchor_mean, np.zeros((horizon, m))]),
+        past.anchor_sd,
+    )
+    noise = np.concatenate([past_noise(seed, past), path_noise(seed, past.values, horizon)], axis=1)
+    paths, log_density = condition(path, law, noise, seed, classes, degrees)
+    values, mean, sd = (array[:, future] for array in paths)
+    # A fixed cell's deviation is zero, but must be safe to divide by.
+    least = 1e-12 * np.linalg.norm(law.root[:, -1:], axis=-1)
+    return Conditioned(Paths(values, mean, np.maximum(sd, least)), log_density)
+
+
+def past_noise(seed: int, past: Stretch) -> NDArray:
+    """Draw standard normals for the periods before a forecast."""
+    return np.random.default_rng([seed, FORECAST_STREAM, 3]).standard_normal(past.values.shape)

@@ -11,36 +11,45 @@ from bayesvar.errors import ModelError, whole_number
 from bayesvar.protocols import Parts, Posterior
 from bayesvar.results.predictive import Predictive
 
-_PATHS_AN_ORIGIN = 2000
+_PATHS_AN_ORIGIN, _ROUGH_PATHS = 2000, 64
 
 
-def through_sample(parts: Parts[Posterior], horizon: int) -> Iterator[Predictive]:
-    """Yield the forecast from each origin whose horizon ends within the sample."""
+def through_sample(
+    parts: Parts[Posterior], horizon: int, rough: bool = False
+) -> Iterator[Predictive]:
+    """Yield the forecast from each origin whose horizon ends within the sample.
+
+    A ``rough`` pass is quick, and precise only on average over its origins.
+    """
     sample, dynamics, exogenous = parts.sample, parts.dynamics, parts.sample.exogenous.to_numpy()
     rows = range(max(sample.lags - 1, 0), len(sample.index) - whole_number("horizon", horizon, 1))
     if not rows:
         raise ModelError(f"horizon={horizon} reaches beyond the sample from every origin.")
-    starts = dynamics.starts(sample, rows, parts.contents.path_draws(_PATHS_AN_ORIGIN))
+    if rough:  # neighbouring origins' long horizons say much the same
+        rows = rows[:: max(horizon // 4, 1)]
+    starts = dynamics.starts(
+        sample, rows, parts.contents.path_draws(_ROUGH_PATHS if rough else _PATHS_AN_ORIGIN)
+    )
     for row, start in zip(rows, starts, strict=True):
         ahead = slice(row + 1, row + 1 + horizon)
         # An excluded period may lack a value, and nothing can be said from there.
         if not (np.isnan(exogenous[ahead]).any() or np.isnan(start.history).any()):
-            values, mixture, joint, broken = dynamics.project(
+            values, mixture, joint, *_ = dynamics.project(
                 start, exogenous[ahead], parts.contents.seed()
             )
-            yield Predictive(
-                parts.explained, sample.index[ahead], values[None], mixture, joint, broken
-            )
+            yield Predictive(parts.explained, sample.index[ahead], values[None], mixture, joint)
 
 
-def trace_event(parts: Parts[Posterior], event: events.Event, length: int) -> pd.DataFrame:
+def trace_event(
+    parts: Parts[Posterior], event: events.Event, length: int, rough: bool = False
+) -> pd.DataFrame:
     """Return an event's ``probability`` from each origin, and whether it was ``realised``."""
-    shares = {f.index[0]: f.event_probability(event) for f in through_sample(parts, length)}
+    shares = {f.index[0]: f.share(event) for f in through_sample(parts, length, rough)}
     table = pd.Series(shares).rename_axis("time").to_frame("probability")
     actual = parts.explained.numbers()
     if indicator := parts.sample.indicator:
         actual[indicator.name] = events.signed(actual[indicator.name])
-    return table.assign(realised=events.realised(event, actual, length))
+    return table.assign(realised=events.on_table(event, actual, length))
 
 
 def trace_classes(parts: Parts[Posterior], horizon: int) -> tuple[NDArray, pd.Index]:

@@ -1,11 +1,16 @@
 """Figures of an indicator or an event through the sample."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 from numpy.typing import NDArray
 
 from bayesvar.plots import canvas, series
+
+_BINS = (0.05, 0.15, 0.3, 0.5, 0.75)  # narrow where most probabilities are
 
 
 def probability_figure(
@@ -39,4 +44,24 @@ def latent_figure(draws: NDArray, cuts: NDArray, highest: pd.Series, title: str)
         canvas.time_axis(axes, highest.index)
         axes.set_title(title)
         figure.legend(loc="outside lower right", ncols=3)
+    return figure
+
+
+def calibration_figure(tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """Draw how often each table's event was ``realised``, against the ``probability`` it was given."""
+    with canvas.panels(len(tables), columns=3, height=3.2) as (figure, panels):
+        for (title, table), axes in zip(tables.items(), panels, strict=True):
+            known = table.dropna()
+            groups = known.groupby(np.digitize(known["probability"], _BINS))
+            means, sizes = groups.mean(), groups.size()
+            axes.plot([0, 1], [0, 1], color=canvas.INK, linewidth=0.7)
+            axes.plot(means["probability"], means["realised"], color=canvas.BLUE, linewidth=1.0)
+            areas = 12 + 250 * sizes / len(known)
+            axes.scatter(means["probability"], means["realised"], areas, canvas.BLUE, clip_on=False)
+            said, happened = known[["probability", "realised"]].mean()
+            axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", ylabel="how often it happened")
+            axes.set_xlabel(f"probability given\non average {said:.0%}; it happened {happened:.0%}")
+            axes.set_title(title)
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter(PercentFormatter(1))
     return figure

@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar import events
 from bayesvar.errors import ModelError
 from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.forecasting.calibration import Calibration
 from bayesvar.plots import checks, series
+from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting.parts import Section, figure, paragraph, table
 from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten
 from bayesvar.results.draws import pooled
+from bayesvar.results.predictive import Predictive
 
 MOST_SERIES = 8  # drawn in one figure
 _REPLICATES = 1000
@@ -106,3 +110,19 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
     ]
     words = f"The model does not account for {'; '.join(missed)}. Its bands may mislead at times."
     return Section("Does the model fit?", blocks), [words] * bool(missed)
+
+
+def calibration(fit: Fit, forecast: Predictive | None) -> Section:
+    """Return how an indicator's probabilities fared in the sample, one period ahead and over a year."""
+    parts, title = core_of(fit).parts, "Are the probabilities calibrated?"
+    if (indicator := parts.sample.indicator) is None:
+        return Section(title, [])
+    record = forecast.record if forecast and forecast.record else Calibration(parts)
+    tables = {"In the next period": record.table(events.occurs(indicator.name, at=1), 1)}
+    if forecast and (asked := forecast.within_a_year()):
+        tables[f"At some time in the next {asked[1]}"] = record.table(*asked)
+    caption = (
+        f"Probabilities of {indicator.name} from each origin of the sample, in groups; a dot's area is its "
+        "group's size. Calibrated ones lie along the diagonal."
+    )
+    return Section(title, [figure(calibration_figure(tables), caption)])

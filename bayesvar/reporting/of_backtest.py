@@ -4,8 +4,9 @@ import pandas as pd
 
 from bayesvar.backtesting.result import Backtest, record_of
 from bayesvar.backtesting.rows import AVERAGE, PROBABILITY
+from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting import reproduction
-from bayesvar.reporting.parts import Page, Section, figure, paragraph, table
+from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 
 _MOST_TARGETS = 8
 _FEW = 40  # origins
@@ -40,6 +41,20 @@ def _code(result: Backtest) -> list[str]:
     ]
 
 
+def _calibration(rows: pd.DataFrame) -> Block:
+    """Return each model's calibration at the longest horizon, where it is hardest."""
+    horizon = rows["horizon"].max()
+    rows = rows[rows["horizon"] == horizon].rename(
+        columns={"mean": "probability", "actual": "realised"}
+    )
+    tables = {
+        str(name): own[["probability", "realised"]]
+        for name, own in rows.groupby("model", sort=False)
+    }
+    caption = f"At horizon {horizon}, in groups. Calibrated probabilities lie along the diagonal."
+    return figure(calibration_figure(tables), caption)
+
+
 def page(result: Backtest) -> Page:
     """Return a backtest's page."""
     scores, rows = result.scores(), result.forecasts.dropna(subset="actual")
@@ -52,6 +67,7 @@ def page(result: Backtest) -> Page:
             answer.append(_best(name, own))
             if kind == PROBABILITY:
                 blocks.append(figure(result.plot_probability(name), "Shading marks what happened."))
+                blocks.append(_calibration(rows[rows["variable"] == name]))
             else:
                 blocks.append(
                     figure(result.plot_pit(name), "Calibrated forecasts give flat histograms.")
@@ -67,8 +83,9 @@ def page(result: Backtest) -> Page:
         [text for text in (record_of(result).failures(), record_of(result).doubts()) if text],
     )
     verdict, count = faults or ["Every origin's fit converged."], fits["origin"].nunique()
+    misfit = record_of(result).caveats()
     if count < _FEW:
-        verdict = [*verdict, f"With only {count} origins, the differences may well be chance."]
+        misfit.append(f"With only {count} origins, the differences may well be chance.")
     noted = fits.query("note != '' or error != ''").set_index(["model", "origin"])
     listed = [table(noted.head(500), f"The {len(noted)} origins with a note or an error", True)]
     by_model = fits.groupby("model", sort=False).agg(
@@ -86,4 +103,4 @@ def page(result: Backtest) -> Page:
         reproduction.section(record_of(result).data, record_of(result).facts(), _code(result))
     )
     title = f"Backtest, from {fits['origin'].min()} to {fits['origin'].max()}"
-    return Page(title, answer, not faults, verdict, sections)
+    return Page(title, answer, not faults, verdict, misfit, sections)

@@ -4,23 +4,25 @@ import numpy as np
 import pandas as pd
 
 from bayesvar.data.exogenous import exogenous_values
+from bayesvar.errors import ConvergenceWarning
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit
 from bayesvar.fitting.model import needs_of
+from bayesvar.forecasting.origins import Request
 from bayesvar.models.changepoint.fit import ChangePointFit
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 from bayesvar.results.forecast import Forecast, predictive_of
+from bayesvar.results.predictive import percent
 
+_NO_MISSES = (
+    "The predictive checks below found no misfit, but only a backtest shows how well it forecasts."
+)
 _FIGURES = {
     "plot_latent": "The latent index, which is above zero when the indicator is on.",
     "plot_regimes": "The data and their regimes.",
     "plot_probability": "One-step probabilities through the sample; shading marks what happened.",
 }
-
-
-def _percent(chance: float) -> str:
-    return "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{chance:.0%}"
 
 
 def _apart(quantiles: pd.Series) -> list[str]:
@@ -52,18 +54,18 @@ def _answer(fit: Fit, forecast: Forecast | None) -> list[str]:
 
     what, classes = sample.indicator.highest, sample.indicator.classes
     chances = top(forecast.probability())
-    words = f"The probability of {what} is {_percent(chances.iloc[0])} in {first}"
+    words = f"The probability of {what} is {percent(chances.iloc[0])} in {first}"
     if chances.idxmax() != first:
-        words += f", and peaks at {_percent(chances.max())} in {chances.idxmax()}"
+        words += f", and peaks at {percent(chances.max())} in {chances.idxmax()}"
     elif last != first:
-        words += f", and {_percent(chances.iloc[-1])} in {last}"
+        words += f", and {percent(chances.iloc[-1])} in {last}"
     labels = sample.indicator.labels
-    usual = _percent((labels[labels >= 0] == len(classes) - 1).mean())
+    usual = percent((labels[labels >= 0] == len(classes) - 1).mean())
     answer = [f"{words}. Over the sample, it held {usual} of the time."]
-    answer += [f"{words} is {_percent(chance)}." for words, chance in predictive.any_time().items()]
+    answer += predictive.any_time()
     if len(nowcast := top(fit.nowcast())) and nowcast.index[-1] == sample.index[-1]:
         answer.append(
-            f"For {nowcast.index[-1]}, which is not yet labelled, it is {_percent(nowcast.iloc[-1])}."
+            f"For {nowcast.index[-1]}, which is not yet labelled, it is {percent(nowcast.iloc[-1])}."
         )
     return answer + findings
 
@@ -95,25 +97,35 @@ def forecast_for(fit: Fit, horizon: int, exogenous: object) -> Forecast | None:
     needs = needs_of(fit.model)
     if exogenous is None and needs.exogenous:
         return None
-    return fit.forecast(min(horizon, needs.max_horizon or horizon), exogenous=exogenous)
+    request = Request(min(horizon, needs.max_horizon or horizon), exogenous=exogenous)
+    return Forecast(core_of(fit).predict(request))
 
 
 def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     """Return the page of a fit, and of its forecast under these exogenous values."""
     core = core_of(fit)
     contents, sample = core.parts.contents, core.parts.sample
-    verdict = list(dict.fromkeys([fit.diagnostics.advice, *map(str, core.warnings())]))
-    sections = [*([_forecast(forecast)] if forecast else []), _history(fit)]
+    predictive, found = predictive_of(forecast) if forecast else None, core.warnings()
+    numerical = [str(w) for w in found if isinstance(w, ConvergenceWarning)]
+    verdict = list(dict.fromkeys([fit.diagnostics.advice, *numerical]))
+    misfit = [str(w) for w in found if str(w) not in numerical] + list(
+        predictive.caveats if predictive else ()
+    )
+    sections = [
+        *([_forecast(forecast)] if forecast else []),
+        _history(fit),
+        checks.calibration(fit, predictive),
+    ]
     if contents.is_point:
         note = "These are maximum likelihood estimates, so the bands leave out their uncertainty."
-        verdict.append(note)
+        misfit.append(note)
         sections.append(
             Section("Estimates", [paragraph(note), table(fit.summary(), "The estimates.")])
         )
         fitting = f"fit_ml(data, paths={contents.results['paths']}, seed={fit.seed})"
     else:
         fits, misses = checks.predictive(fit)
-        verdict += misses
+        misfit += misses or [_NO_MISSES]
         sections += [checks.mixing(fit), checks.learning(fit), fits]
         fitting = f"fit(data, {reproduction.call(contents.settings.recorded())})"
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]
@@ -126,5 +138,10 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     sections.append(reproduction.section(data, core.facts(), lines))
     title = f"{type(fit.model).__name__}, on data to {sample.index[-1]}"
     return Page(
-        title, _answer(fit, forecast), core.converged, verdict, [s for s in sections if s.blocks]
+        title,
+        _answer(fit, forecast),
+        core.converged,
+        verdict,
+        misfit,
+        [s for s in sections if s.blocks],
     )

@@ -1,13 +1,14 @@
 """Writing the page."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from bayesvar.backtesting.result import Backtest
-from bayesvar.errors import ModelError, whole_number
+from bayesvar.errors import ConvergenceWarning, ModelError, whole_number
 from bayesvar.fitting.fit import Fit
 from bayesvar.reporting import of_backtest, of_fit
 from bayesvar.reporting.parts import Page
@@ -46,7 +47,9 @@ def report(
         The page's heading.
     """
     if isinstance(result, Backtest):
-        page = of_backtest.page(result)
+        with warnings.catch_warnings():  # the page says them
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            page = of_backtest.page(result)
     elif isinstance(result, Fit):
         forecast = of_fit.forecast_for(result, whole_number("horizon", horizon, 1), exogenous)
         page = of_fit.page(result, forecast, exogenous)

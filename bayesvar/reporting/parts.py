@@ -31,8 +31,9 @@ class Page(NamedTuple):
 
     title: str
     answer: list[str]
-    trusted: bool
-    verdict: list[str]
+    converged: bool
+    verdict: list[str]  # on the computation alone
+    misfit: list[str]  # on the model
     sections: list[Section]
 
 

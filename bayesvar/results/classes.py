@@ -42,3 +42,47 @@ def probability_table(
     if len(indicator.classes) == 2:
         return pd.Series(probabilities[:, 1], index, name=indicator.name)
     return pd.DataFrame(probabilities, index, pd.Index(indicator.classes, name=indicator.name))
+
+
+def draw_in_box(
+    rng: np.random.Generator,
+    mean: NDArray,
+    covariance: NDArray,
+    bounds: tuple[NDArray, NDArray],
+    start: NDArray | None,
+    sweeps: int,
+) -> NDArray:
+    """Draw ``(n, c)`` normals within bounds by Gibbs steps, from a ``start`` inside them if given.
+
+    Steps in one value at a time free those that lie on a bound. Steps along the response to each
+    value's own shock move a persistent run of them together, which the first would be slow to do.
+    """
+    root, size = np.linalg.cholesky(covariance), mean.shape[1]
+    unmix = np.linalg.inv(root)
+    # With the draws last, every slice below is contiguous.
+    precision, root, unmix = (np.ascontiguousarray(a.T) for a in (unmix.mT @ unmix, root, unmix.mT))
+    low, high = (np.ascontiguousarray((bound - mean).T) for bound in bounds)
+
+    def step(centre: NDArray, sd: NDArray, below: NDArray, above: NDArray) -> NDArray:
+        drawn = centre + sd * draw_within(rng, (below - centre) / sd, (above - centre) / sd)[0]
+        return np.clip(drawn, below, above)
+
+    if start is None or size == 1:
+        values = np.zeros(low.shape)
+        for j in range(size):
+            shock = (step(values[j], root[j, j], low[j], high[j]) - values[j]) / root[j, j]
+            values[j:] += shock * root[j, j:]
+    else:
+        values = np.ascontiguousarray((start - mean).T)
+    for _ in range(sweeps):
+        for j in range(size):
+            centre = values[j] - (precision[j] * values).sum(0) / precision[j, j]
+            values[j] = step(centre, precision[j, j] ** -0.5, low[j], high[j])
+        for j in range(size):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ends = (low[j:] - values[j:]) / root[j, j:], (high[j:] - values[j:]) / root[j, j:]
+            back, on = np.fmax.reduce(np.minimum(*ends)), np.fmin.reduce(np.maximum(*ends))
+            shock = (unmix[j] * values).sum(0)
+            move = step(-shock, np.ones(1), np.minimum(back, -1e-12), np.maximum(on, 1e-12))
+            values[j:] += move * root[j, j:]
+    return mean + values.T

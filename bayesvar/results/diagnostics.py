@@ -74,7 +74,7 @@ def judge(table: pd.DataFrame, draws: int, remedy: str) -> Diagnostics:
     if rhat <= MAX_RHAT and ess >= MIN_ESS:
         advice = (
             f"Converged: the largest R-hat is {rhat:.3f} and the smallest effective sample size "
-            f"{ess:,.0f}, over {len(table):,} quantities."
+            f"{ess:,.0f}, over {len(table):,} quantities. That speaks for the chains, not for the model."
         )
         return Diagnostics(True, rhat, ess, advice)
 

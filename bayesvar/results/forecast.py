@@ -51,10 +51,9 @@ class Forecast:
         ConvergenceWarning
             If a few explosive draws dominate it, so that it would change from run to run.
         """
-        means, doubt = self._predictive.mean_and_doubt()
-        if doubt:
+        if doubt := self._predictive.mean_doubt():
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-        return pd.DataFrame(means, self._index, self._sample.names)
+        return pd.DataFrame(self._predictive.means.copy(), self._index, self._sample.names)
 
     def quantiles(self, q: float | Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """Return quantiles of the paths, a row a period.
@@ -81,8 +80,8 @@ class Forecast:
     def log_density(self, actual: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """Return the log predictive density of what happened, by period and variable.
 
-        Each density is an exact mixture of normals. For an indicator it is the log probability of
-        the class that occurred.
+        Each density is in closed form where there is one, and otherwise a mixture over the draws. For
+        an indicator it is the log probability of the class that occurred.
 
         Parameters
         ----------
@@ -94,6 +93,11 @@ class Forecast:
         pandas.DataFrame
             The forecast's periods by the variables that ``actual`` has, NaN where it has no value
             or a scenario fixes it.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a value is so far out that a few draws carry its density.
         """
         table = columns.on_periods(actual, self._index, "The actual values")
         names = [name for name in self._sample.names if name in table.columns]
@@ -102,9 +106,19 @@ class Forecast:
                 f"The actual values hold none of {listing(map(repr, self._sample.names))} for "
                 f"{self._index[0]} to {self._index[-1]}. Check their dates and column names."
             )
-        return pd.DataFrame(
-            {name: self._predictive.log_density(table[name]) for name in names}, self._index
+        scores = pd.DataFrame(
+            {name: self._predictive.scores(table[name]) for name in names}, self._index
         )
+        if rough := [
+            f"{n!r} in {t}" for n, own in scores.items() for t, s in own.items() if s.is_rough
+        ]:
+            warnings.warn(
+                f"A few draws carry the log density of {listing(rough)}: the value is so far out that "
+                "its score changes with the seed, and is probably too low. Leave it out of comparisons.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return scores.map(lambda score: score.value)
 
     def levels(
         self, variable: str, last: float | pd.Series, *, kind: str = "log", scale: float = 100.0
@@ -155,8 +169,17 @@ class Forecast:
         event
             One from `bayesvar.events`, or any function that takes `paths` and returns True or
             False for each chain and draw. There, an indicator is on when it is above zero.
+
+        Warns
+        -----
+        UserWarning
+            If the event spans several periods of an indicator, and in the sample the model's
+            probability of it is on average far from how often it happened.
         """
-        return self._predictive.event_probability(event)
+        share = self._predictive.share(event)
+        if doubt := self._predictive.event_doubt(event):
+            warnings.warn(doubt, stacklevel=2)
+        return share
 
     def plot(self, variables: Sequence[str] | str | None = None) -> "Figure":
         """Draw a fan chart for each variable after its recent history.

@@ -49,17 +49,20 @@ def regime_laws(posterior: xr.Dataset, lags: int, regime: Any = None) -> Law:
     return law if labels is not None and regime is None else taken(law, (slice(None), None))
 
 
-def completed(sample: Sample, posterior: xr.Dataset, first: int = 0) -> NDArray:
-    """Return ``(chain, draw, time, m)`` from row ``first`` on: the data with each draw's unknowns."""
-    observed = sample.observed.to_numpy()[first:]
+def completed(sample: Sample, posterior: xr.Dataset, periods: slice = slice(None)) -> NDArray:
+    """Return ``(chain, draw, time, m)``: the data of some ``periods``, with each draw's unknowns."""
+    observed, (first, end, _) = (
+        sample.observed.to_numpy()[periods],
+        periods.indices(len(sample.index)),
+    )
     shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(observed), len(sample.names))
     values = np.empty(shape)
     values[..., : observed.shape[1]] = observed
     if sample.indicator:
-        values[..., -1] = posterior["latent"].to_numpy()[..., first:]
+        values[..., -1] = posterior["latent"].to_numpy()[..., periods]
     rows, columns = sample.missing
     if len(rows):
-        kept = rows >= first
+        kept = (rows >= first) & (rows < end)
         values[..., rows[kept] - first, columns[kept]] = posterior["missing"].to_numpy()[..., kept]
     return values
 
@@ -72,6 +75,19 @@ def one_step_means(sample: Sample, law: Law, values: NDArray) -> NDArray:
     for lag in range(sample.lags):
         means += values[..., rows - lag - 1, :] @ law.slopes[..., lag * m : (lag + 1) * m].mT
     return means
+
+
+def propagate(slopes: NDArray, impact: NDArray, horizon: int) -> NDArray:
+    """Return the responses ``(..., horizon + 1, m, shocks)`` to ``impact (..., m, shocks)``."""
+    *lead, m, shocks = impact.shape
+    size = slopes.shape[-1]
+    backwards = np.zeros((*lead, (horizon + 1) * m + size, shocks))
+    backwards[..., horizon * m : (horizon + 1) * m, :] = impact
+    for row in range(horizon * m, 0, -m):
+        backwards[..., row - m : row, :] = slopes @ backwards[..., row : row + size, :]
+    return backwards[..., : (horizon + 1) * m, :].reshape(*lead, horizon + 1, m, shocks)[
+        ..., ::-1, :, :
+    ]
 
 
 def log_normal_terms(errors: NDArray, root: NDArray) -> NDArray:

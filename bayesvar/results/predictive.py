@@ -1,9 +1,10 @@
 """The arrays behind a `Forecast`, and what the library itself asks of them."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,40 @@ from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import ModelError
 from bayesvar.results.classes import probability_table
 
+# (step, variable, value) -> the logs of terms that add up to the density, or None if it has none
+Density = Callable[[int, int, float], NDArray | None]
+
+SEPARATE_HORIZONS = (
+    "A direct probit treats its horizons as independent, so an event that spans several is misjudged. "
+    "Try ProbVAR or QRVAR with lagged_indicator=True."
+)
+_FEW = 10  # effective draws, which leave a log score an error of about 0.3
+
+
+class Score(NamedTuple):
+    """A log density or log probability."""
+
+    value: float
+    is_rough: bool  # whether a few draws carry it, so that another seed would give another
+
+
+class TrackRecord(Protocol):
+    """How a model's probabilities of an event over ``length`` periods fared in its sample."""
+
+    def table(self, event: events.Event, length: int) -> pd.DataFrame:
+        """Return the ``probability`` from each origin, and whether it was ``realised``."""
+
+    def doubt(self, event: events.Event, length: int) -> str:
+        """Return the reason, if there is one, not to take such a probability at its word."""
+
+
+def _few_carry(logs: NDArray) -> bool:
+    """Return whether the sum of some terms, given as logs, rests on a few of them."""
+    if not np.isfinite(logs.max()):
+        return not np.isnan(logs.max())
+    terms = np.exp(logs - logs.max())
+    return bool(terms.sum() ** 2 / (terms @ terms) < min(_FEW, len(logs) / 20))
+
 
 class Mixture(NamedTuple):
     """The predictive distribution of each period and variable, as ``n`` weighted normals."""
@@ -26,6 +61,7 @@ class Mixture(NamedTuple):
     weights: NDArray  # (n, time) or (n, 1), adding up to one
     log_classes: NDArray | None = None  # (time, class): the indicator's log probabilities
     chances: NDArray | None = None  # (paths, time): that its latent variable is above zero
+    density: Density | None = None  # more precise than the normals, where it applies
 
 
 def equal_mixture(mean: NDArray, sd: NDArray) -> Mixture:
@@ -43,13 +79,21 @@ class Predictive:
     mixture: Mixture
     joint: bool = True  # whether the paths say how the periods move together
     broken: NDArray | None = None  # (time,): the chance that a new regime has begun
-    fixed: tuple = ((), ())  # the steps and variables of a scenario's conditions
+    caveats: tuple[str, ...] = ()
+    fixed: NDArray | None = None  # (time, variable): the cells that a scenario fixes
+    record: TrackRecord | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.values).all() and np.isfinite(self.mixture.sd).all()):
             raise ModelError(
                 f"Explosive draws overflow within horizon={len(self.index)}. Use a shorter horizon."
             )
+
+    def announced(self) -> Self:
+        """Warn of the caveats, on behalf of the user's call to a public method."""
+        for caveat in self.caveats:
+            warnings.warn(caveat, stacklevel=3)
+        return self
 
     @cached_property
     def paths(self) -> xr.DataArray:
@@ -89,48 +133,81 @@ class Predictive:
             np.moveaxis(values, 0, 2).reshape(len(self.index), -1), self.index, pairs
         )
 
-    def mean_and_doubt(self) -> tuple[NDArray, str]:
-        """Return the means ``(time, variable)``, and words if a few draws dominate any."""
+    @cached_property
+    def means(self) -> NDArray:
+        """The mixture's means, ``(time, variable)``."""
+        return (self.mixture.weights[..., None] * self.mixture.mean).sum(0)
+
+    @cached_property
+    def unstable(self) -> NDArray:
+        """Mark the `means` that a few explosive draws dominate."""
         centres, sd, weights = self.mixture[:3]
-        means = (weights[..., None] * centres).sum(0)
         typical = np.median(centres, axis=0)
         pull = np.abs(weights[..., None] * (centres - typical)).max(axis=0)
         spread = np.median(sd, axis=0) + np.median(np.abs(centres - typical), axis=0)
-        unstable = np.argwhere(pull > max(0.1, 10 * weights.max()) * spread)
-        if not len(unstable):
-            return means, ""
-        period, name = self.index[unstable[0, 0]], self.sample.names[unstable[0, 1]]
-        return means, (
-            f"The predictive mean of {name!r} is unstable from {period} on: a few explosive "
-            "draws dominate it. Use quantiles(0.5), which like the densities is not affected."
-        )
+        return pull > max(0.1, 10 * weights.max()) * spread
 
-    def log_density(self, actual: pd.Series) -> NDArray:
-        """Return the log density, or log probability, of one variable's value in each period."""
+    def mean_doubt(self) -> str:
+        """Say so, if any mean is `unstable`."""
+        for step, place in np.argwhere(self.unstable)[:1]:
+            return (
+                f"The predictive mean of {self.sample.names[place]!r} is unstable from {self.index[step]} "
+                "on: a few explosive draws dominate it. Use quantiles(0.5), which like the densities is "
+                "not affected."
+            )
+        return ""
+
+    def value_score(self, step: int, place: int, value: float) -> Score:
+        """Return the log density of one cell's value; NaN if there is none, or a scenario fixes it."""
+        mixture = self.mixture
+        if np.isnan(value) or (self.fixed is not None and self.fixed[step, place]):
+            return Score(np.nan, False)
+        logs = mixture.density(step, place, value) if mixture.density else None
+        if logs is None:
+            mean, sd = mixture.mean[:, step, place], mixture.sd[:, step, place]
+            weights = mixture.weights[:, min(step, mixture.weights.shape[1] - 1)]
+            with np.errstate(divide="ignore", over="ignore"):
+                logs = np.log(weights / sd) - (((value - mean) / sd) ** 2 + np.log(2 * np.pi)) / 2
+        return Score(float(logsumexp(logs)), _few_carry(logs))
+
+    def class_score(self, step: int, label: int) -> Score:
+        """Return the log probability of one class of the indicator; NaN for the label -1."""
+        if label < 0:
+            return Score(np.nan, False)
+        value = float(self.log_classes[step, label])
+        assert self.mixture.chances is not None
+        chances = self.mixture.chances[:, step]
+        with np.errstate(divide="ignore"):
+            logs = np.log(chances if label else 1 - chances)
+        fixed = self.fixed is not None and self.fixed[step, -1]
+        return Score(value, not fixed and _few_carry(logs))
+
+    def scores(self, actual: pd.Series) -> list[Score]:
+        """Score one variable's value, or the indicator's class, in each period."""
         if actual.name not in self.sample.observed:
-            labels = self.indicator.labels_of(actual)
-            chosen = self.log_classes[np.arange(len(labels)), labels]
-            return np.where(labels >= 0, chosen, np.nan)
+            return [self.class_score(*pair) for pair in enumerate(self.indicator.labels_of(actual))]
         place = self.sample.names.index(actual.name)
-        mean, sd = self.mixture.mean[:, :, place], self.mixture.sd[:, :, place]
-        errors = (columns.numbers(actual).to_numpy() - mean) / sd
-        logs = -(errors**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
-        fixed = [step for step, variable in zip(*self.fixed, strict=True) if variable == place]
-        logs[:, fixed] = np.nan
-        return logsumexp(logs, axis=0, b=self.mixture.weights)
+        return [self.value_score(i, place, v) for i, v in enumerate(columns.numbers(actual))]
 
-    def event_probability(self, event: events.Event) -> float:
+    def share(self, event: events.Event) -> float:
         """Return the share of the paths on which an event happens."""
         indicator = self.sample.indicator
         events.check_scale(event, [indicator.name] if indicator else [])
-        one_period = getattr(event, "first", 1) == getattr(event, "horizon", len(self.index))
-        if not (self.joint or one_period):
-            warnings.warn(
-                "A direct probit treats its horizons as independent, so an event that spans several "
-                "is misjudged. Use ProbVAR, QRVAR or QualVAR for it.",
-                stacklevel=3,
-            )
         return float(events.outcomes(event, self.paths).mean())
+
+    def spans(self, event: events.Event) -> bool:
+        """Return whether an event turns on the indicator in more than one period."""
+        indicator = self.sample.indicator
+        return indicator is not None and events.reaches(event, self.paths, indicator.name) > 1
+
+    def event_doubt(self, event: events.Event) -> str:
+        """Return the reason, if there is one, not to take an event's `share` at its word."""
+        if not self.spans(event):
+            return ""
+        if not self.joint:
+            return SEPARATE_HORIZONS
+        length = getattr(event, "horizon", None) or len(self.index)
+        return self.record.doubt(event, length) if self.record else ""
 
     def headline(self) -> tuple[str, pd.DataFrame]:
         """Return a title and the table that a reader wants first."""
@@ -141,15 +218,25 @@ class Predictive:
         held = "medians" if chances.empty else "probabilities and medians"
         return f"{title}: {held}", pd.concat([chances, table], axis=1)
 
-    def any_time(self) -> dict[str, float]:
-        """Return, under its words, the chance that a binary indicator is on at some time in a year."""
+    def within_a_year(self) -> tuple[events.Event, int] | None:
+        """Return the event that a binary indicator is on at some time in a year, and its periods."""
         indicator, unit = self.sample.indicator, getattr(self.index, "freqstr", " ")[0]
         count = min({"Q": 4, "M": 12}.get(unit, len(self.index)), len(self.index))
         if not (indicator and len(indicator.classes) == 2 and self.joint and count > 1):
-            return {}
-        span = f"from {self.index[0]} to {self.index[count - 1]}"
-        words = f"The probability of {indicator.highest} at some time {span}"
-        return {words: self.event_probability(events.occurs(indicator.name, within=count))}
+            return None
+        return events.occurs(indicator.name, within=count), count
+
+    def any_time(self) -> list[str]:
+        """Return a sentence with the chance of `within_a_year`, or on why it is not given."""
+        if (asked := self.within_a_year()) is None:
+            return []
+        event, count = asked
+        words = (
+            f"{self.indicator.highest} at some time from {self.index[0]} to {self.index[count - 1]}"
+        )
+        if doubt := self.event_doubt(event):
+            return [f"No probability is given for {words}. {doubt}"]
+        return [f"The probability of {words} is {percent(self.share(event))}."]
 
     def probability_columns(self) -> pd.DataFrame:
         """Return the chances of the indicator or of a break, if there are any, under headings."""
@@ -158,3 +245,8 @@ class Predictive:
         if indicator := self.sample.indicator:
             return indicator.captioned(self.probability())
         return pd.DataFrame(index=self.index)
+
+
+def percent(chance: float) -> str:
+    """Write a probability, never as a certainty."""
+    return "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{chance:.0%}"

@@ -1,5 +1,6 @@
 """Impulse responses and decompositions: draws by variable and shock, computed a shock at a time."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.errors import one_of, probabilities
+from bayesvar.errors import ConvergenceWarning, one_of, probabilities
 from bayesvar.results.memory import require_room
 
 if TYPE_CHECKING:
@@ -35,11 +36,15 @@ class Responses:
         shape: tuple[int, int],
         coords: dict[str, pd.Index],
         acceptance_rate: float | None = None,
+        no_mean: str = "",
     ) -> None:
-        """Wrap ``compute(shock)``, which gives ``(chain * draw, ...)`` over the other ``coords``."""
+        """Wrap ``compute(shock)``, which gives ``(chain * draw, ...)`` over the other ``coords``.
+
+        ``no_mean`` is the reason, if there is one, why their mean does not exist.
+        """
         self._title, self._compute, self._coords = title, compute, coords
         self._shape = (*shape, *(len(index) for index in coords.values()))
-        self.acceptance_rate = acceptance_rate
+        self.acceptance_rate, self._no_mean = acceptance_rate, no_mean
         require_room(
             f"One shock's {title.lower()}",
             self._shape[:-1],
@@ -66,8 +71,25 @@ class Responses:
         return self._by_shock(lambda values: values.reshape(self._shape[:-1]), lead)
 
     def mean(self) -> xr.DataArray:
-        """Return the posterior mean."""
-        return self._by_shock(lambda values: values.mean(0), {})
+        """Return the posterior mean.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If it does not exist, or a few draws dominate it, so that it would change from run to run.
+        """
+        reasons = [self._no_mean] * bool(self._no_mean)
+
+        def average(values: NDArray) -> NDArray:
+            if _dominated(values):
+                reasons.append("a few explosive draws dominate it")
+            return values.mean(0)
+
+        means = self._by_shock(average, {})
+        if reasons:
+            words = f"This mean is unstable: {reasons[0]}. Use quantiles(0.5)."
+            warnings.warn(words, ConvergenceWarning, stacklevel=2)
+        return means
 
     def quantiles(self, q: Sequence[float] | float = (0.05, 0.5, 0.95)) -> xr.DataArray:
         """Return pointwise credible bands, along a first dim ``quantile`` if ``q`` is a list."""
@@ -100,3 +122,11 @@ class Responses:
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {len(index)}" for dim, index in self._coords.items())
         return f"{self._title} ({sizes}) from {self._shape[0] * self._shape[1]:,} draws"
+
+
+def _dominated(values: NDArray) -> bool:
+    """Return whether one of the draws ``(n, ..., horizon, variable)`` moves a mean by much of a band."""
+    low, middle, high = np.quantile(values[:: -(-len(values) // 200)], [0.16, 0.5, 0.84], axis=0)
+    pull = np.maximum(values.max(0) - middle, middle - values.min(0)) / len(values)
+    spread = (high - low + np.abs(middle)).max(axis=-2, keepdims=True)
+    return bool((pull > max(0.05, 10 / len(values)) * spread + 1e-12 * spread.max()).any())

@@ -59,8 +59,9 @@ def cores() -> int:
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map NumPy work over the cores; the results are as if it had run in turn."""
+    items = list(items)
     with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
+        return list(map(function, items) if len(items) == 1 else pool.map(function, items))
 
 
 def make_key(seed: int, *stream: int) -> jax.Array:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, listing, one_of, whole_number
+from bayesvar.results.laws import propagate
 
 _SYNONYMS = {"generalized": "generalised", "cholesky": "recursive"}
 MAX_ROTATIONS = 500  # tried for each posterior draw
@@ -34,19 +35,6 @@ class Shocks(NamedTuple):
     kept: NDArray  # (n,): the posterior draw of each row
     orthogonal: bool = True
     acceptance_rate: float | None = None
-
-
-def propagate(slopes: NDArray, impact: NDArray, horizon: int) -> NDArray:
-    """Return the responses ``(..., horizon + 1, m, shocks)`` to ``impact (..., m, shocks)``."""
-    *lead, m, shocks = impact.shape
-    size = slopes.shape[-1]
-    backwards = np.zeros((*lead, (horizon + 1) * m + size, shocks))
-    backwards[..., horizon * m : (horizon + 1) * m, :] = impact
-    for row in range(horizon * m, 0, -m):
-        backwards[..., row - m : row, :] = slopes @ backwards[..., row : row + size, :]
-    return backwards[..., : (horizon + 1) * m, :].reshape(*lead, horizon + 1, m, shocks)[
-        ..., ::-1, :, :
-    ]
 
 
 def from_covariance(

@@ -10,10 +10,16 @@ from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, switch, whole_number
 from bayesvar.protocols import Parts, Posterior
+from bayesvar.results.laws import propagate
 from bayesvar.results.responses import Responses
 from bayesvar.samplers.runtime import one_blas_thread
-from bayesvar.structural.identification import Scheme, Shocks, propagate
+from bayesvar.structural.identification import Scheme, Shocks
 from bayesvar.structural.shocks import identify, shock_variables, sized
+
+_DIVIDED_BY_ZERO = (
+    "under sign restrictions a shock can move its own variable by almost nothing, so with "
+    "unit='variable' no mean exists"
+)
 
 
 def _responses(
@@ -23,6 +29,7 @@ def _responses(
     shocks: Shocks,
     along: pd.Index,
     names: list[str] | None = None,
+    no_mean: str = "",
 ) -> Responses:
     """Wrap ``compute(shock) -> (n, regime, along, variable)``."""
     several = shocks.impact.shape[1] > 1 and along.name == "horizon"
@@ -43,6 +50,7 @@ def _responses(
         parts.contents.draw_shape(len(shocks.kept)),
         coords,
         shocks.acceptance_rate,
+        no_mean,
     )
 
 
@@ -64,9 +72,9 @@ def irf(
         responses = propagate(law.slopes, impact[..., [shock]], horizon)[..., 0]
         return responses.cumsum(2) if summed else responses
 
-    return _responses(
-        parts, "Cumulative responses" if summed else "Impulse responses", compute, shocks, horizons
-    )
+    title = "Cumulative responses" if summed else "Impulse responses"
+    no_mean = _DIVIDED_BY_ZERO * (scheme.signs is not None and unit == "variable")
+    return _responses(parts, title, compute, shocks, horizons, no_mean=no_mean)
 
 
 def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> Responses:

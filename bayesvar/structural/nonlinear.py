@@ -42,7 +42,10 @@ def response(
     undated = isinstance(start, Mapping | pd.Series) or (isinstance(start, str) and start == "mean")
     row = origin_row(sample, None if undated else start)
     index = following(sample.index[: row + 1], whole_number("horizon", horizon, 1))
-    regressors = np.tile(sample.exogenous.mean().to_numpy(), (horizon, 1))
+    steering, held = list(dynamics.steering), sample.exogenous.mean()
+    resting = _resting_values(parts, start) if undated else sample.exogenous.iloc[row]
+    held[steering] = resting[steering]
+    regressors = np.tile(held.to_numpy(), (horizon, 1))
     if exogenous is not None:
         regressors = exogenous_values(list(sample.exogenous), index, exogenous)
 
@@ -51,7 +54,7 @@ def response(
     require_room("These paths", (len(draws), horizon, m), "Use a shorter horizon.", copies=12)
     (state,) = dynamics.starts(sample, [row], draws)
     if undated:
-        state = state._replace(history=dynamics.at_rest(state, _resting_values(parts, start)))
+        state = dynamics.at_rest(state, resting)
     if np.isnan(state.history).any():
         raise DataError(
             f"The data have a gap just before {sample.index[row]}. Choose another start."
@@ -75,11 +78,15 @@ def response(
 
 
 def _resting_values(parts: Parts[Posterior], start: Any) -> pd.Series:
-    """Return the variables' sample means, but for those that a mapping replaces."""
+    """Return the sample means of the state's columns, but for those that a mapping replaces."""
     names = shock_variables(parts)
     means = pd.Series(np.nanmean(parts.history.values(), axis=(0, 1)), names)
+    for name in parts.dynamics.steering:
+        means[name] = parts.sample.exogenous[name].mean()
     for name, value in ({} if isinstance(start, str) else start).items():
-        means[one_of("variable in start", name, names)] = real_number(f"start[{name!r}]", value)
+        means[one_of("variable in start", name, means.index)] = real_number(
+            f"start[{name!r}]", value
+        )
     return means
 
 

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import arviz as az
 import h5netcdf
@@ -276,3 +277,41 @@ def test_fits_and_forecasts_can_be_pickled(fit):
     forecast = fit.forecast(2, exogenous=future(fit, 2))
     copy, again = pickle.loads(pickle.dumps((fit, forecast)))
     xr.testing.assert_identical(copy.forecast(2, exogenous=future(fit, 2)).paths, again.paths)
+
+
+def assert_summary_is_labelled_rightly(inference, **options):
+    table, posterior = (
+        az.summary(inference, kind="stats", round_to="none", **options),
+        inference.posterior,
+    )
+    expected = {}
+    for name in options.get("var_names", posterior.data_vars):
+        means = posterior[name].mean(["chain", "draw"])
+        for place in np.ndindex(means.shape):
+            labels = (
+                str(means[dim].to_numpy()[i]) for dim, i in zip(means.dims, place, strict=True)
+            )
+            expected[f"{name}[{', '.join(labels)}]" if place else name] = means.to_numpy()[place]
+    assert table["mean"].astype(float).to_dict() == pytest.approx(expected)
+
+
+def test_arviz_puts_every_label_on_its_own_number(fit):
+    inference = fit.to_arviz()
+    assert_summary_is_labelled_rightly(inference)
+    assert_summary_is_labelled_rightly(inference, var_names=list(fit.posterior))
+    assert_summary_is_labelled_rightly(inference, var_names=list(fit.posterior)[::-1])
+
+
+def test_the_same_with_several_lags(macro):
+    inference = bv.BVAR(lags=2, exogenous="fed_funds").fit(macro, seed=1).to_arviz()
+    assert_summary_is_labelled_rightly(inference)
+    for first in ("intercept", "covariance", "exogenous_coefficients"):
+        assert_summary_is_labelled_rightly(inference, var_names=[first, "coefficients"])
+
+
+def test_a_full_house_of_regimes_says_that_it_allows_no_future_break():
+    fit = bv.load(SAVED / "changepoint-1.nc").given(regimes=3)
+    with pytest.warns(UserWarning, match="regimes=3 is also max_regimes"):
+        assert fit.forecast(1, exogenous=[0]).break_probability().iloc[0] == 0
+    with warnings.catch_warnings(action="error"):
+        fit.forecast(1, exogenous=[0], future_breaks=False)

@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
-from bayesvar.forecasting import scenarios
-from bayesvar.forecasting.simulation import Paths
+from bayesvar.forecasting.conditioning import Classes
+from bayesvar.forecasting.scenarios import known_lags, under_scenario
+from bayesvar.results.laws import Law
 from tests.monte_carlo import assert_mean, assert_within, mean_and_error
 
 
@@ -58,17 +59,11 @@ def test_conditioning_follows_laws_that_change_and_a_latent_variables_class():
     rng, n = np.random.default_rng(0), 4000
     slopes, roots = 0.5 * rng.normal(size=(3, 2, 4)), np.tril(rng.uniform(0.5, 1.5, (3, 2, 2)))
     covariance = joint_covariance(slopes, roots)
-    values = rng.multivariate_normal(np.zeros(6), covariance, n).reshape(n, 3, 2)
-    paths = Paths(
-        values,
-        0 * values,
-        np.broadcast_to(np.sqrt(np.diag(covariance)).reshape(3, 2), values.shape),
-    )
-    conditions = scenarios.Conditions(
-        np.array([2, 0, 1]), np.array([0, 1, 1]), np.array([1.5, 1, 0]), 1
-    )
-    tiled = (np.broadcast_to(array, (n, *array.shape)) for array in (slopes, roots))
-    ours = scenarios.condition(paths, *tiled, conditions, np.zeros((n, 1)), seed=1).values.reshape(
+    law = Law(np.zeros((3, 2)), slopes, np.zeros((3, 2, 0)), roots)
+    law = Law(*(np.repeat(np.concatenate([a[:2], a])[None], n, axis=0) for a in law))
+    fixed = np.array([[np.nan, 1], [np.nan, 0], [1.5, np.nan]])
+    past, classes = known_lags(np.zeros((n, 2, 2)), 0), Classes(np.full(2, -1), np.zeros((n, 1)))
+    ours = under_scenario(past, law, np.zeros((3, 0)), fixed, 1, classes).paths.values.reshape(
         1, n, 6
     )
 

@@ -234,3 +234,23 @@ def test_a_forecast_from_before_the_break_uses_the_earlier_regime(data):
 def test_bad_input(data, attempt, message):
     with pytest.raises((bv.ModelError, bv.DataError), match=message):
         attempt(data)
+
+
+def test_a_modelled_column_of_0_and_1_is_not_simulated_into_the_wrong_regime(us):
+    data = us.loc[:"2019", ["gdp_growth"]].assign(on=us["term_spread"] < 0.2)
+    fit = bv.ThresholdVAR(transition="on", trim=0.04).fit(data, seed=1)
+    for attempt in (lambda: fit.forecast(2), lambda: fit.response("gdp_growth", 4)):
+        with pytest.raises(bv.ModelError, match=r"'on' keeps to a few values.*Use QRVAR"):
+            attempt()
+    assert np.isfinite(fit.forecast(1).mean()).all(axis=None)
+
+
+def test_an_outside_transition_variable_stays_where_a_response_starts(us):
+    model = bv.ThresholdVAR(transition="term_spread", variables=["gdp_growth"])
+    fit = model.fit_ml(us[:"2019"], paths=10)
+    low = fit.data["term_spread"].idxmin()
+    assert fit.posterior["threshold"] < fit.data["term_spread"].mean()
+    slopes = fit.posterior["coefficients"].to_numpy().ravel()
+    for start, regime in [(low, 0), ({"term_spread": -2.0}, 0), ("mean", 1)]:
+        found = fit.response("gdp_growth", 3, start=start, unit="variable").mean()
+        np.testing.assert_allclose(found.to_numpy().ravel(), slopes[regime] ** np.arange(4))

@@ -57,7 +57,7 @@ def test_the_page_loads_in_a_browser_wide_and_narrow(output):
         shown = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
         seen = json.loads(re.search(r'<pre id="o">(.*?)</pre>', shown)[1])
         assert (seen["overflow"], seen["scripts"], seen["broken"], seen["figures"]) == (0, 0, 0, 4)
-        assert seen["verdict"].startswith("The computation can be trusted")
+        assert seen["verdict"].startswith("The computation converged")
         assert set(NAMES) <= set(map(unquote, seen["names"]))
 
 
@@ -87,3 +87,10 @@ def test_a_backtests_report_names_the_winner_and_its_code_runs(us, tmp_path, mon
     assert "b" not in page.tags
     monkeypatch.chdir(tmp_path)
     pd.testing.assert_frame_equal(page.run()["result"].scores(), result.scores())
+
+
+def test_misfit_stands_apart_from_the_verdict_on_the_chains(us, tmp_path):
+    fit = bv.BVAR(lags=1).fit(us[["gdp_growth"]], seed=1)
+    verdict, misfit = bv.report(fit, tmp_path / "a.html").read_text().split('<div id="misfit">')
+    assert "The computation converged." in verdict
+    assert "not account for outliers" in misfit.split("</div>")[0]

@@ -1,5 +1,6 @@
 """One conjugate VAR with its draws: what they say of the sample, and their marginal likelihood."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -80,6 +81,12 @@ class DrawnVAR:
         """Return the observed variables, with missing cells at their posterior means."""
         table = self.sample.observed
         values = table.to_numpy(copy=True)
+        if (adrift := self.sample.adrift() & table.isna().any(axis=1)).any():
+            warnings.warn(
+                f"No equation bears on the excluded last periods {listing(table.index[adrift])}, so their "
+                "gaps only repeat the latest value.",
+                stacklevel=3,
+            )
         if "missing" in self.posterior:
             values[self.sample.missing] = self.posterior["missing"].mean(DRAW_DIMS)
         return pd.DataFrame(values, table.index, table.columns)
@@ -122,9 +129,11 @@ class DrawnVAR:
             )
             return np.asarray(logs)
 
-        ratios = normal_ratios(log_density, latent.weighting if latent else Normal.fit)
+        points = np.concatenate(parts, axis=2)
+        times = int(np.clip(points.shape[2] // 80, 1, 8))
+        ratios = normal_ratios(log_density, latent.weighting if latent else Normal.fit, times)
         with double_precision(), one_blas_thread():
-            return estimate(np.concatenate(parts, axis=2), ratios, rng)
+            return estimate(points, ratios, rng)
 
 
 class LinearHistory(History):

@@ -1,23 +1,29 @@
 """The law of motion of a VAR whose parameters never change."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.errors import real_number
+from bayesvar.errors import listing, real_number
 from bayesvar.fitting import synthetic
 from bayesvar.fitting.model import Model
 from bayesvar.fitting.synthetic import Parameters, Process
+from bayesvar.forecasting.banded import Stretch
+from bayesvar.forecasting.conditioning import Classes, condition
+from bayesvar.forecasting.densities import FirstStep, Students, conjugate_step, next_row
 from bayesvar.forecasting.filtering import filtered_starts
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.projection import error_scales, project_linear, scaled_law
+from bayesvar.forecasting.past import anchors, recent_past
+from bayesvar.forecasting.projection import as_projection, error_scales, project_linear, scaled_law
+from bayesvar.forecasting.scenarios import past_noise, under_scenario
 from bayesvar.models.bvar.drawn import DrawnVAR
-from bayesvar.models.bvar.system import LATENT_ANCHOR_SD
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
 from bayesvar.results.draws import FORECAST_STREAM, pooled, taken
+from bayesvar.results.laws import Law
 
 
 class LinearDynamics(Dynamics):
@@ -26,27 +32,87 @@ class LinearDynamics(Dynamics):
     takes_conditions = is_linear = True
 
     def __init__(self, var: DrawnVAR) -> None:
-        self._var = var
+        self._var, self.reads_labels = var, var.sample.indicator is not None
 
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
-        var, last = self._var, len(sample.index) - 1
-        if sample is var.sample and list(rows) == [last]:
-            lags = laws.completed(sample, var.posterior, last + 1 - sample.lags)
-            yield Start(draws, pooled(lags)[draws])
-        elif sample.indicator or len(sample.missing[0]):
-            rng = var.contents.rng(FORECAST_STREAM)
-            spread = var.sample.numbers().agg(["mean", "std"]).to_numpy(copy=True)
-            if sample.indicator:
-                spread[:, -1] = 0.0, LATENT_ANCHOR_SD
+        var = self._var
+        if not (sample.indicator or len(sample.missing[0])):
+            yield from observed_starts(sample, rows, draws)
+        elif len(rows) > 1:  # one pass serves every origin
+            rng, spread = var.contents.rng(FORECAST_STREAM), anchors(var.sample)
             yield from filtered_starts(
                 rng, sample, rows, draws, var.law, var.cuts, var.degrees, spread
             )
         else:
-            yield from observed_starts(sample, rows, draws)
+            until = sample if rows[0] == len(sample.index) - 1 else sample.through(rows[0])
+            yield Start(draws, self._lags(until, draws, var.contents.seed()))
+
+    def _lags(self, sample: Sample, draws: NDArray, seed: int) -> NDArray:
+        """Return the last periods of a sample, with their unknown cells drawn."""
+        var, p = self._var, sample.lags
+        if sample is var.sample:
+            last = slice(len(sample.index) - p, None)
+            return pooled(laws.completed(sample, var.posterior, last))[draws]
+        past, law, classes, degrees = self._past(sample, draws)
+        if past.unknown.any():
+            drawn = condition(
+                past, law, past_noise(seed, past), seed, classes, degrees, moments=False
+            )
+            past = past._replace(values=drawn.paths.values)
+        return past.values[:, len(past.unknown) - p :]
+
+    def _past(
+        self, sample: Sample, draws: NDArray
+    ) -> tuple[Stretch, Law, Classes | None, NDArray | None]:
+        """Return the arguments of `condition` for the periods that bear on a sample's future."""
+        var = self._var
+        past, labels = recent_past(sample, var.sample, var.posterior, draws, var.system.student)
+        cuts, degrees = taken((var.cuts, var.degrees), draws)
+        law = taken(var.law, (draws, None))
+        return past, law, None if cuts is None else Classes(labels, cuts), degrees
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         law, cuts, degrees = taken((self._var.law, self._var.cuts, self._var.degrees), start.draws)
-        return project_linear(law, start, regressors, seed, cuts, degrees)
+        return project_linear(law, start.history, regressors, seed, cuts, degrees)
+
+    def forecast(
+        self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
+    ) -> Projection:
+        if fixed is None:
+            made = self.project(Start(draws, self._lags(sample, draws, seed)), regressors, seed)
+            if self._is_conjugate(sample):
+                made = made.refined(FirstStep(partial(self._first_step, sample, regressors)))
+        else:
+            past, law, classes, degrees = self._past(sample, draws)
+            paths = under_scenario(past, law, regressors, fixed, seed, classes, degrees).paths
+            made = as_projection(paths, classes.cuts if classes else None)
+        return made._replace(caveats=_from_the_prior(sample))
+
+    def _is_conjugate(self, sample: Sample) -> bool:
+        """Return whether the period after a sample has a Student-t density."""
+        var, lags = self._var, sample.observed.to_numpy()[len(sample.index) - sample.lags :]
+        return var.system.is_exact and not (var.contents.is_point or np.isnan(lags).any())
+
+    def _first_step(self, sample: Sample, regressors: NDArray) -> Students:
+        design, prior = self._var.system.design, self._var.system.prior
+        tightness, row = self._var.posterior.get("tightness"), next_row(design, sample, regressors)
+        return conjugate_step(design, prior, design.weights, tightness, row)
+
+
+def _from_the_prior(sample: Sample) -> tuple[str, ...]:
+    """Say so, if a forecast's lags hold cells about which the model has nothing to say."""
+    adrift = sample.adrift() & (np.arange(len(sample.index)) >= len(sample.index) - sample.lags)
+    if not adrift.any():
+        return ()
+    unknown = [name for name, column in sample.numbers()[adrift].items() if column.hasnans]
+    if sample.indicator and sample.indicator.name not in unknown:
+        unknown.append(sample.indicator.name)
+    words = (
+        f"The forecast starts from excluded periods ({listing(sample.index[adrift])}), where only a vague "
+        f"prior tells the value of {listing(map(repr, unknown))}. Do not rely on it: forecast from an "
+        "earlier origin, or use errors='student' instead of exclude."
+    )
+    return (words,) * bool(unknown)
 
 
 def linear_process(

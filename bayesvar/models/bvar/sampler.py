@@ -55,8 +55,6 @@ class BVARSampler(Maximiser):
 
     def __init__(self, system: System) -> None:
         self.system, self.sample = system, system.sample
-        # Whether the posterior is conjugate as it stands.
-        self.is_exact = not (len(self.sample.missing[0]) or system.student)
 
     @cached_property
     def moments(self) -> Tensor:
@@ -80,7 +78,7 @@ class BVARSampler(Maximiser):
         return {"": Target(gibbs, kernel.Problem(system.series, system.prior))}
 
     def exact_records(self, settings: Settings, done: int) -> Records | None:
-        if not self.is_exact:
+        if not self.system.is_exact:
             return None
         design, chains, draws = self.system.design, settings.chains, settings.draws
         # Each block has its own stream, so that an extended fit equals a longer one.
@@ -118,7 +116,7 @@ class BVARPosterior(Posterior):
 
     def __init__(self, sampler: BVARSampler, var: DrawnVAR) -> None:
         self.contents, self.var, self._sampler = var.contents, var, sampler
-        self.independent = sampler.is_exact
+        self.independent = var.system.is_exact
 
     def prior_draws(self) -> xr.Dataset:
         system = self.var.system
@@ -133,7 +131,7 @@ class BVARPosterior(Posterior):
         return Estimates(values + self.var.system.design.log_jacobian, errors)
 
     def evidence(self, method: str | None) -> Evidence:
-        if not self._sampler.is_exact:
+        if not self.independent:
             return self._estimates.evidence(method)
         system, table, moments = self.var.system, self._sampler.table, self._sampler.moments
         count, prior, m = system.series.size, system.prior, system.design.m

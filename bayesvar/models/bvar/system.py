@@ -10,6 +10,7 @@ import xarray as xr
 from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError
+from bayesvar.forecasting.past import LATENT_ANCHOR_SD
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results.draws import DRAW_DIMS, PRIOR_STREAM
@@ -19,7 +20,6 @@ from bayesvar.samplers.steps import regression, student
 from bayesvar.samplers.steps.series import Series
 
 ERRORS = ("normal", "student")
-LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with unit shocks
 _MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
 
 
@@ -53,6 +53,8 @@ class System:
     def __init__(self, sample: Sample, prior: Conjugate, errors: str, spare: int) -> None:
         self.sample, self.spare, self._description = sample, spare, prior
         self.student = errors == "student"
+        # Whether the posterior is conjugate as it stands.
+        self.is_exact = not (self.student or sample.indicator or len(sample.missing[0]))
         self.samples_tightness = samples_tightness(prior, sample.lags)
 
     @cached_property

@@ -7,20 +7,27 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.fitting.regimes import RegimeHistory
-from bayesvar.forecasting import scenarios
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.projection import project_linear
+from bayesvar.forecasting.projection import as_projection, project_linear
+from bayesvar.forecasting.scenarios import known_lags, under_scenario
 from bayesvar.forecasting.simulation import regime_law, run_paths
 from bayesvar.models.changepoint.posterior import ChangePointPosterior
-from bayesvar.protocols import Conditions, Dynamics, Projection, Start
+from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
 from bayesvar.results.draws import FORECAST_STREAM, REPLICATE_STREAM, pooled, taken
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Mixture
+
+_NO_ROOM = (
+    "regimes={0} is also max_regimes, which counts future regimes too, so this forecast allows for no "
+    "break. Raise max_regimes, or say future_breaks=False."
+)
+_FEW = 20  # effective draws of a break
 
 
 class Outlook(NamedTuple):
@@ -50,23 +57,28 @@ class ChangePointDynamics(Dynamics):
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         law = taken(self.history.law, (start.draws, start.context))
-        return project_linear(law, start, regressors, seed, None)._replace(
+        return project_linear(law, start.history, regressors, seed, None)._replace(
             broken=np.zeros(len(regressors))
         )
 
     def forecast(
-        self,
-        sample: Sample,
-        draws: NDArray,
-        regressors: NDArray,
-        fixed: Conditions | None,
-        seed: int,
+        self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
     ) -> Projection:
-        if sample.index[-1] < self.posterior.contents.sample.index[-1]:
-            return super().forecast(sample, draws, regressors, fixed, seed)
-        sample.require_complete("A change-point VAR")
-        shortest = self.posterior.sampler.model.min_regime_length
-        return through_breaks(sample, self._outlook(seed), regressors, fixed, shortest, seed)
+        model = self.posterior.sampler.model
+        if sample.index[-1] >= self.posterior.contents.sample.index[-1]:
+            sample.require_complete("A change-point VAR")
+            outlook = self._outlook(seed)
+            made = through_breaks(sample, outlook, regressors, fixed, model.min_regime_length, seed)
+            if self.future_breaks and model.regimes == model.max_regimes > 1:
+                return made._replace(caveats=(_NO_ROOM.format(model.regimes),))
+            return made
+        (start,) = self.starts(sample, [len(sample.index) - 1], draws)
+        if fixed is None:
+            return self.project(start, regressors, seed)
+        law = taken(self.history.law, (draws[:, None], start.context[:, None]))
+        past = known_lags(start.history, regressors.shape[1])
+        paths = under_scenario(past, law, regressors, fixed, seed).paths
+        return as_projection(paths, None)._replace(broken=np.zeros(len(regressors)))
 
     def _outlook(self, seed: int) -> Outlook:
         """Give each number of regimes its share of the draws, to within one, at random places."""
@@ -109,7 +121,7 @@ def through_breaks(
     sample: Sample,
     outlook: Outlook,
     regressors: NDArray,
-    fixed: Conditions | None,
+    fixed: NDArray | None,
     shortest: int,
     seed: int,
 ) -> Projection:
@@ -130,12 +142,44 @@ def through_breaks(
     twice = jax.tree.map(lambda array: np.concatenate([array, array]), by_regime)
     history = np.broadcast_to(recent, (2 * n, *recent.shape))
     sequence = np.concatenate(sequences)
-    simulated = run_paths(regime_law, seed, (twice, sequence), history, regressors)
-    if fixed is not None:
-        slopes, root = taken((twice.slopes, twice.root), (np.arange(2 * n)[:, None], sequence))
-        simulated = scenarios.condition(simulated, slopes, root, fixed, None, seed)
-    values, mean, sd = simulated
+    weights = np.concatenate([1 - broken[:, -1], broken[:, -1]]) / n
+    sources = np.arange(n) + n * (rng.random(n) < broken[:, -1])
+    if fixed is None:
+        values, mean, sd = run_paths(regime_law, seed, (twice, sequence), history, regressors)
+        return Projection(
+            values[sources], Mixture(mean, sd, weights[:, None]), broken=broken.mean(0)
+        )
 
-    paths = values[np.arange(n) + n * (rng.random(n) < broken[:, -1])]
-    mixture = Mixture(mean, sd, np.concatenate([1 - broken[:, -1:], broken[:, -1:]]) / n)
-    return Projection(paths, mixture, broken=broken.mean(0))
+    regimes = np.pad(sequence, ((0, 0), (sample.lags, 0)), "edge")
+    law = taken(twice, (np.arange(2 * n)[:, None], regimes))
+    past = known_lags(history, regressors.shape[1])
+    (values, mean, sd), logs = under_scenario(past, law, regressors, fixed, seed)
+    logs = logs - np.log(np.diagonal(law.root[:, sample.lags :], axis1=2, axis2=3)).sum((1, 2))
+    caveats: tuple[str, ...] = ()
+    if weights[n:].any():
+        weights, sources = _given_scenario(rng, weights, logs)
+        share = weights[n:].sum()
+        if share > 0.05 and share**2 / (weights[n:] ** 2).sum() < min(_FEW, n / 20):
+            caveats = (
+                "The scenario points to a break, and only a few draws of one fit it. Draw more.",
+            )
+    begun = weights @ (sequence > np.tile(current, 2)[:, None])
+    return Projection(values[sources], Mixture(mean, sd, weights[:, None]), True, begun, caveats)
+
+
+def _given_scenario(
+    rng: np.random.Generator, weights: NDArray, logs: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Weigh ``n`` paths without a break and ``n`` with one by the scenario's log density, and pick ``n``.
+
+    A new regime is a draw from a prior, which the scenario informs. The current regime's parameters are
+    held, as in every model, so those paths share their total as they did before.
+    """
+    n = len(weights) // 2
+    with np.errstate(divide="ignore"):
+        updated = softmax(np.log(weights) + logs)
+    updated[:n] = weights[:n] / weights[:n].sum() * updated[:n].sum()
+    sources, share = np.arange(n), updated[n:].sum()
+    if (breaks := rng.random(n) < share).any():
+        sources[breaks] = n + rng.choice(n, breaks.sum(), p=updated[n:] / share)
+    return updated, sources

@@ -1,5 +1,6 @@
 """The fit of a change-point VAR: when the breaks were, and what may come next."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from bayesvar.errors import ModelError, one_of, switch, whole_number
 from bayesvar.fitting.fit import Fit
 from bayesvar.fitting.model import assembled
 from bayesvar.forecasting import origins
+from bayesvar.forecasting.origins import Request
 from bayesvar.models.changepoint.dynamics import ChangePointDynamics
 from bayesvar.models.changepoint.posterior import ChangePointPosterior
 from bayesvar.protocols import Parts
@@ -81,6 +83,8 @@ class ChangePointFit(Fit):
         pandas.DataFrame
             A row a break, with the periods ``median``, ``lower`` and ``upper``.
         """
+        if words := self._parts.posterior.squeezed():
+            warnings.warn(words, stacklevel=2)
         return self._parts.posterior.break_dates(level)
 
     def break_probability(self) -> pd.Series:
@@ -92,7 +96,9 @@ class ChangePointFit(Fit):
         from bayesvar.plots.regimes import regimes_figure
 
         return regimes_figure(
-            self._parts.sample.observed, self.break_dates(), self.break_probability()
+            self._parts.sample.observed,
+            self._parts.posterior.break_dates(),
+            self.break_probability(),
         )
 
     def plot_coefficient(
@@ -122,7 +128,10 @@ class ChangePointFit(Fit):
             what = f"{variable} at lag {lag}"
         else:
             raise ModelError(f"lag={lag} is beyond the model's {self.model.lags} lags.")
-        starts = [self._parts.sample.index[self.model.lags], *self.break_dates()["median"]]
+        starts = [
+            self._parts.sample.index[self.model.lags],
+            *self._parts.posterior.break_dates()["median"],
+        ]
         by_regime = pd.DataFrame(
             pooled(draws.to_numpy()), columns=[f"from {start}" for start in starts]
         )
@@ -146,7 +155,7 @@ class ChangePointFit(Fit):
         Parameters
         ----------
         horizon, conditions, exogenous, seed
-            As for the other models. Conditions update neither the parameters nor the chance of a break.
+            As for the other models. Conditions also update the chance of a break, and what it brings.
         origin, data
             Forecast from elsewhere. Before the sample's end this holds the regime that the origin
             was in, given the most probable number of them. After it, the last regime is taken to
@@ -161,7 +170,5 @@ class ChangePointFit(Fit):
             self._parts.dynamics, future_breaks=switch("future_breaks", future_breaks)
         )
         parts = replace(self._parts, dynamics=dynamics)
-        sample = origins.standing(parts, origin, data, self.model.exclude)
-        return ChangePointForecast(
-            origins.forecast(parts, sample, horizon, conditions, exogenous, seed)
-        )
+        request = Request(horizon, conditions, exogenous, seed, origin, data)
+        return ChangePointForecast(origins.forecast(parts, request, self.model.exclude).announced())

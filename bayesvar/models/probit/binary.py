@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, listing, suggest, whole_number
+from bayesvar.errors import DataError, ModelError, listing, suggest, switch, whole_number
 from bayesvar.fitting.model import Estimable, FitType, Needs
 from bayesvar.models.probit.equation import Structure
 
@@ -24,12 +24,14 @@ class BinaryModel(Estimable[FitType]):
 
     indicator: str
     probit_lags: Any = None
+    lagged_indicator: bool = False
 
     _least_lags = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("indicator", self._checked_indicator(self.indicator))
+        self._set("lagged_indicator", switch("lagged_indicator", self.lagged_indicator))
         given: Any = (1,) if self.probit_lags is None else self.probit_lags
         pairs = isinstance(given, list | tuple) and any(
             isinstance(item, list | tuple) for item in given

@@ -35,6 +35,8 @@ class DirectProbit(BinaryModel[DirectProbitFit]):
         ``[1, 2]``, or a mapping from some of them to lists. By default, 1 to ``lags``.
     autoregressive
         Let each equation's index follow its own lag (Kauppi and Saikkonen 2008).
+    lagged_indicator
+        Let the label at the origin predict too.
     max_horizon
         How many equations to fit, and so how far it can forecast.
     prior
@@ -71,4 +73,5 @@ class DirectProbit(BinaryModel[DirectProbitFit]):
             self.prior,
             autoregressive=self.autoregressive,
             horizons=self.max_horizon,
+            lagged_indicator=self.lagged_indicator,
         )

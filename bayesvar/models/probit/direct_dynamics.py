@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from bayesvar.data.periods import following
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
+from bayesvar.models.probit.dynamics import origin_labels
 from bayesvar.models.probit.history import ProbitHistory
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results.classes import log_class_probabilities
@@ -21,7 +23,7 @@ class DirectDynamics(Dynamics):
 
     def __init__(self, history: ProbitHistory) -> None:
         self._history, self._sampler = history, history.sampler
-        self.remembers = self._sampler.structure.autoregressive
+        self.reads_labels = self._sampler.structure.lagged_indicator
 
     def explained(self, sample: Sample) -> Sample:
         return replace(sample, observed=sample.observed.iloc[:, :0])
@@ -42,20 +44,26 @@ class DirectDynamics(Dynamics):
             ahead[..., step] = self._history.index(longer, distinct, step + 1)[
                 :, origins + step + 1
             ].T
+        labels = origin_labels(self._history, sample, draws)
+        jumps = np.column_stack([self._history.jump(draws, step + 1) for step in range(count)])
         for row, indices in zip(rows, ahead, strict=True):
             known = longer.exogenous.to_numpy()[row + 1 : row + 1 + count]
-            yield Start(draws, indices[places] - self._exogenous_effect(draws, known))
+            yield Start(
+                draws,
+                indices[places] + jumps * labels[:, [row]] - self._exogenous_effect(draws, known),
+            )
 
     def _exogenous_effect(self, draws: NDArray, regressors: NDArray) -> NDArray:
         """Return ``(n, horizon)``: what the exogenous values after the origin add to each index."""
         effect, q = np.zeros((len(draws), len(regressors))), regressors.shape[1]
         for step, equation in enumerate(self._sampler.equations[: len(regressors)] if q else []):
             _, slopes, persistence = taken(self._history.standard, (draws, step))
+            own = slice(len(equation.terms), len(equation.terms) + q)
             standard = np.nan_to_num(
-                (regressors[: step + 1] - equation.centre[-q:]) / equation.spread[-q:]
+                (regressors[: step + 1] - equation.centre[own]) / equation.spread[own]
             )
             decay = persistence[:, None] ** np.arange(step, -1, -1)
-            effect[:, step] = (slopes[:, -q:] @ standard.T * decay).sum(1)
+            effect[:, step] = (slopes[:, own] @ standard.T * decay).sum(1)
         return effect
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
@@ -70,5 +78,7 @@ class DirectDynamics(Dynamics):
         logs = log_class_probabilities(index, 1.0, np.zeros((len(index), 1)))
         mixture = equal_mixture(index[..., None], np.ones((*index.shape, 1)))
         return Projection(
-            (index + noise)[..., None], mixture._replace(log_classes=logs), joint=False
+            (index + noise)[..., None],
+            mixture._replace(log_classes=logs, chances=ndtr(index)),
+            joint=False,
         )

@@ -1,22 +1,26 @@
-"""A VAR and a binary equation as one law of motion, with the index as its last variable."""
+"""How ProbVAR and the QR-VAR move on from an origin."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from numpy.typing import NDArray
 from scipy.special import expit, ndtr
 
 from bayesvar.data.sample import Sample
+from bayesvar.fitting import least_squares
+from bayesvar.forecasting.conditioning import Classes
+from bayesvar.forecasting.densities import FirstStep, Students, conjugate_step, next_row
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.projection import project_linear
+from bayesvar.forecasting.past import require_history
+from bayesvar.forecasting.projection import as_projection, project_linear
+from bayesvar.forecasting.scenarios import known_lags, under_scenario
 from bayesvar.forecasting.simulation import run_paths
 from bayesvar.models.probit.equation import draw_noise
 from bayesvar.models.probit.history import ProbitHistory
+from bayesvar.models.probit.motion import switching_law, with_index, with_label
+from bayesvar.priors.moments import conjugate_prior
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
@@ -24,35 +28,14 @@ from bayesvar.results.predictive import Mixture
 from bayesvar.samplers.runtime import in_threads
 
 
-def with_index(
-    var: Law, parameters: Mapping[Any, Any], terms: list[tuple[int, int]], lags: int
-) -> Law:
-    """Append the index, without its shock, to laws ``(n, ...)``; ``terms`` are (column, lag)."""
-    n, m = var.intercept.shape
-    slopes = np.zeros((n, m + 1, lags, m + 1))
-    slopes[:, :m, : var.slopes.shape[2] // m, :m] = var.slopes.reshape(n, m, -1, m)
-    coefficients = np.reshape(np.asarray(parameters["probit_coefficients"]), (n, -1))
-    columns, distances = np.transpose(terms)
-    slopes[:, m, distances - 1, columns] = coefficients[:, : len(terms)]
-    slopes[:, m, 0, m] = np.ravel(parameters.get("probit_persistence", 0.0))
-    return Law(
-        np.column_stack([var.intercept, np.ravel(parameters["probit_intercept"])]),
-        slopes.reshape(n, m + 1, -1),
-        np.concatenate([var.exogenous, coefficients[:, None, len(terms) :]], axis=1),
-        np.pad(var.root, ((0, 0), (0, 1), (0, 1))),
-    )
-
-
-def switching_law(
-    parameters: tuple[list[Law], Array], step: Array, lags: Array, regressors: Array
-) -> Law:
-    """Return the last of the laws if the index plus its given shock is positive, else the first."""
-    (first, *_), noise = parameters
-    index = first.intercept[-1] + first.slopes[-1] @ lags + first.exogenous[-1] @ regressors
-    above = index + noise[step] > 0
-    return jax.tree.map(
-        lambda one, zero: jax.numpy.where(above, one, zero), parameters[0][-1], first
-    )
+def origin_labels(history: ProbitHistory, sample: Sample, draws: NDArray) -> NDArray:
+    """Return ``(n, T)``: the label that each path starts from at each origin, drawn if it is unknown."""
+    structure, fitted = history.sampler.structure, history.sample
+    if structure.autoregressive:
+        require_history(sample, fitted, "the autoregressive index")
+    elif structure.lagged_indicator and sample.indicator and sample.indicator.labels.max() < 0:
+        require_history(sample, fitted, "the unknown labels")
+    return history.drawn_labels(sample, draws, history.contents.rng(FORECAST_STREAM, 4))[:, 1:]
 
 
 class JointDynamics(Dynamics):
@@ -60,7 +43,7 @@ class JointDynamics(Dynamics):
 
     def __init__(self, history: ProbitHistory) -> None:
         self.history, self.structure = history, history.sampler.structure
-        self.remembers = self.structure.autoregressive
+        self.reads_labels = self.structure.lagged_indicator
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -72,10 +55,44 @@ class JointDynamics(Dynamics):
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         sample.require_complete(self.history.contents.kind)
         distinct, places = np.unique(draws, return_inverse=True)
-        index = self.history.index(sample, distinct)
+        index, labels = (
+            self.history.index(sample, distinct),
+            origin_labels(self.history, sample, draws),
+        )
         for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
             own = index[places, row + 1 - sample.lags : row + 1, None]
-            yield Start(draws, np.concatenate([start.history, own], axis=2))
+            yield Start(draws, np.concatenate([start.history, own], axis=2), labels[:, row])
+
+    def forecast(
+        self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
+    ) -> Projection:
+        made, history = super().forecast(sample, draws, regressors, fixed, seed), self.history
+        # Labels that were sampled leave it open which periods each VAR was fitted to.
+        sampled = history.sampler.switches and history.unknown.any() and not self.reads_labels
+        if history.contents.is_point or sampled:
+            return made
+        assert made.mixture.log_classes is not None
+        return made.refined(
+            FirstStep(partial(self._first_step, sample, regressors, made.mixture.log_classes[0]))
+        )
+
+    def _first_step(self, sample: Sample, regressors: NDArray, log_labels: NDArray) -> Students:
+        sampler, tightness = self.history.sampler, self.history.main.posterior.get("tightness")
+        steps = []
+        for regime, design in enumerate(sampler.designs):
+            prior, weights, own = (
+                conjugate_prior(self.structure.var_prior, design),
+                design.weights,
+                tightness,
+            )
+            if sampler.switches:
+                weights = least_squares.regime_weights(sampler.sample, regime)[0]
+                own = None if tightness is None else tightness.sel(regime=regime)
+            step = conjugate_step(design, prior, weights, own, next_row(design, sample, regressors))
+            steps.append(
+                step._replace(log_weights=step.log_weights + sampler.switches * log_labels[regime])
+            )
+        return Students._make(map(np.vstack, zip(*steps, strict=True)))
 
 
 class ProbVARDynamics(JointDynamics):
@@ -86,9 +103,29 @@ class ProbVARDynamics(JointDynamics):
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         # With its shock the index is one more variable of a linear VAR, whose exact moments are
         # the paper's equation 2.11.
+        return project_linear(
+            self._law(start), start.history, regressors, seed, np.zeros((len(start.draws), 1))
+        )
+
+    def _law(self, start: Start) -> Law:
         law = taken(self.laws[0], start.draws)
         law.root[:, -1, -1] = 1.0
-        return project_linear(law, start, regressors, seed, np.zeros((len(law.root), 1)))
+        return law
+
+    def forecast(
+        self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
+    ) -> Projection:
+        if fixed is None:
+            return super().forecast(sample, draws, regressors, fixed, seed)
+        (start,) = self.starts(sample, [len(sample.index) - 1], draws)
+        law, past = (
+            taken(self._law(start), (slice(None), None)),
+            known_lags(start.history, regressors.shape[1]),
+        )
+        classes = Classes(np.full(sample.lags, -1), np.zeros((len(draws), 1)))
+        return as_projection(
+            under_scenario(past, law, regressors, fixed, seed, classes).paths, classes.cuts
+        )
 
 
 class SwitchingDynamics(JointDynamics):
@@ -97,44 +134,38 @@ class SwitchingDynamics(JointDynamics):
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         link, n, horizon = self.structure.link, len(start.draws), len(regressors)
         noise = draw_noise(np.random.default_rng([seed, FORECAST_STREAM]), link, (horizon, n)).T
-        both = taken(self.laws, start.draws)
+        both, history, jump = taken([self.laws[0], self.laws[-1]], start.draws), start.history, None
+        simulated = both
+        if self.structure.lagged_indicator:
+            simulated, jump = with_label(both), self.history.jump(start.draws)
+            history = np.insert(history, -1, start.context[:, None], axis=2)
         values = run_paths(
-            switching_law, seed, (both, noise), start.history, regressors, linear=False
+            switching_law, seed, (simulated, noise, jump), history, regressors, False
         ).values
+        index = values[..., -1]
+        if jump is not None:
+            index = index + jump[:, None] * np.column_stack([start.context, values[:, :-1, -2]])
+            values = np.delete(values, -2, axis=2)
 
         # Each period is a mixture over both regimes, given the path before it (equations 16, 17).
-        p = start.history.shape[1]
-        series = np.concatenate([start.history, values], axis=1)
-        inputs = [series[:, p - lag : -lag] for lag in range(1, p + 1)]
-        inputs += [
-            np.broadcast_to(
-                np.column_stack([regressors, np.ones(horizon)]),
-                (n, horizon, regressors.shape[1] + 1),
-            )
-        ]
-        stacked = np.concatenate(inputs, axis=2)
-
-        def in_regime(law: Law) -> NDArray:
-            effects = [law.slopes.mT, law.exogenous.mT, law.intercept[:, None]]
-            return stacked @ np.ascontiguousarray(np.concatenate(effects, axis=1))
-
-        means = np.concatenate(in_threads(in_regime, both))
+        means = np.concatenate(
+            in_threads(partial(_means, _inputs(start.history, values, regressors)), both)
+        )
+        means[..., -1] = np.tile(index, (2, 1))
         sd = np.linalg.norm(np.concatenate([law.root for law in both]), axis=2)
         sd[:, -1] = 1.0 if link == "probit" else np.pi / np.sqrt(3)
-        index = values[..., -1]
         weights = np.stack(in_threads(ndtr if link == "probit" else expit, [-index, index])) / n
-        log_classes = np.log(np.maximum(weights.sum(1).T, 1e-300))
         mixture = Mixture(
             means,
             np.broadcast_to(sd[:, None], means.shape),
             np.concatenate(weights),
-            log_classes,
+            np.log(np.maximum(weights.sum(1).T, 1e-300)),
             n * weights[1],
         )
         return Projection(np.dstack([values[..., :-1], index + noise]), mixture)
 
-    def at_rest(self, start: Start, values: pd.Series) -> NDArray:
-        history, law = super().at_rest(start, values), taken(self.laws[0], start.draws)
+    def at_rest(self, start: Start, values: pd.Series) -> Start:
+        history, law = super().at_rest(start, values).history, taken(self.laws[0], start.draws)
         history[..., -1] = 0.0
         push = (law.slopes[:, -1] * history.reshape(len(history), -1)).sum(1)
         push += (
@@ -142,4 +173,17 @@ class SwitchingDynamics(JointDynamics):
             + law.exogenous[:, -1] @ self.history.sample.exogenous.mean().to_numpy()
         )
         history[..., -1] = (push / (1 - law.slopes[:, -1, len(values)]))[:, None]
-        return history
+        return Start(start.draws, history, np.zeros(len(history), bool))
+
+
+def _inputs(history: NDArray, values: NDArray, regressors: NDArray) -> NDArray:
+    """Return each period's lags, exogenous values and constant, ``(n, horizon, ...)``."""
+    p, series = history.shape[1], np.concatenate([history, values], axis=1)
+    fixed = np.column_stack([regressors, np.ones(len(regressors))])
+    lags = [series[:, p - lag : -lag] for lag in range(1, p + 1)]
+    return np.concatenate([*lags, np.broadcast_to(fixed, (len(values), *fixed.shape))], axis=2)
+
+
+def _means(inputs: NDArray, law: Law) -> NDArray:
+    effects = [law.slopes.mT, law.exogenous.mT, law.intercept[:, None]]
+    return inputs @ np.ascontiguousarray(np.concatenate(effects, axis=1))

@@ -4,6 +4,9 @@
 
 The predictors are standardised and ``push`` starts at zero, so the index starts at its
 unconditional mean. The papers' constant follows from that mean.
+
+A lagged indicator is the last predictor, and stays out of ``push``: it makes the index jump for one
+period. Given the data the labels are then a Markov chain, so unknown ones can be summed out exactly.
 """
 
 from collections.abc import Callable
@@ -36,6 +39,7 @@ class Structure(NamedTuple):
     link: str = "probit"
     autoregressive: bool = False
     horizons: int = 1
+    lagged_indicator: bool = False
 
 
 class Coefficients(NamedTuple):
@@ -47,16 +51,21 @@ class Coefficients(NamedTuple):
 
 
 class Equation:
-    """The equation for one horizon; ``terms`` are pairs of a variable and its lag at horizon one."""
+    """The equation for one horizon."""
 
-    def __init__(self, sample: Sample, terms: list[tuple[str, int]], horizon: int) -> None:
+    def __init__(self, sample: Sample, structure: Structure, horizon: int) -> None:
         assert sample.indicator is not None
-        self.terms, self.horizon = terms, horizon
+        self.terms, self.horizon, self.lagged = structure.terms, horizon, structure.lagged_indicator
         raw = self._raw(sample)
         # A longer horizon looks further back: before the data begin, or into an excluded gap.
         begun = np.arange(len(raw)) >= horizon - 1
         self.weights = sample.fitted[sample.lags :] & begun & ~np.isnan(raw).any(axis=1)
         self.labels = sample.indicator.labels[sample.lags :]
+        if self.lagged:
+            self.weights &= self.labels >= 0
+        self.recursive = (
+            np.arange(raw.shape[1]) < raw.shape[1] - self.lagged
+        )  # which are in ``push``
         if len(set(self.labels[self.weights]) - {-1}) < 2:
             raise ModelError(
                 f"At horizon {horizon}, the periods that are left hold only one class of "
@@ -67,7 +76,8 @@ class Equation:
 
     def _raw(self, sample: Sample) -> NDArray:
         lagged = [sample.observed[name].shift(lag + self.horizon - 1) for name, lag in self.terms]
-        return np.column_stack([*lagged, sample.exogenous])[sample.lags :]
+        last = [sample.numbers().iloc[:, -1].shift(self.horizon)] if self.lagged else []
+        return np.column_stack([*lagged, sample.exogenous, *last])[sample.lags :]
 
     def predictors(self, sample: Sample) -> NDArray:
         """Return ``(rows after the first lags, d)``, at their mean until the equation begins."""
@@ -76,17 +86,25 @@ class Equation:
         return standard
 
     def index(self, sample: Sample, coefficients: Coefficients) -> NDArray:
-        """Return ``(n, T)`` for ``n`` draws; it is at its mean in the periods that are only lags."""
-        push = np.pad(self.predictors(sample) @ coefficients.slopes.T, ((sample.lags, 0), (0, 0)))
+        """Return ``(n, T)`` for ``n`` draws, without any `jump`; in the first lags, nothing pushes it."""
+        push = (self.predictors(sample) * self.recursive) @ coefficients.slopes.T
+        push = np.pad(push, ((sample.lags, 0), (0, 0)))
         if coefficients.persistence.any():
             for row in range(1, len(push)):
                 push[row] += coefficients.persistence * push[row - 1]
-        return (coefficients.mean + push).T
+        return (coefficients.mean - self.jump(coefficients) * self.centre[-1] + push).T
+
+    def jump(self, coefficients: Coefficients) -> NDArray:
+        """Return what a lagged indicator of 1 adds to the index; zero, if the equation has none."""
+        return coefficients.slopes[..., -1] / self.spread[-1] * self.lagged
 
     def in_data_units(self, coefficients: Coefficients) -> tuple[NDArray, NDArray]:
         """Return the constant and the coefficients as the papers write them."""
         slopes = coefficients.slopes / self.spread
-        return coefficients.mean * (1 - coefficients.persistence) - slopes @ self.centre, slopes
+        mean = coefficients.mean - self.jump(coefficients) * self.centre[-1]
+        return mean * (1 - coefficients.persistence) - slopes @ (
+            self.centre * self.recursive
+        ), slopes
 
     def maximise(
         self, sample: Sample, link: str, autoregressive: bool
@@ -96,7 +114,8 @@ class Equation:
         signs = 2.0 * self.labels[used] - 1
 
         def regressors(persistence: float) -> NDArray:
-            return np.column_stack([np.ones(len(used)), _filtered(predictors, persistence)])[used]
+            own = np.where(self.recursive, _filtered(predictors, persistence), predictors)
+            return np.column_stack([np.ones(len(used)), own])[used]
 
         persistence = 0.0
         if autoregressive:
@@ -112,7 +131,9 @@ class Equation:
         first, second = _derivatives(signs * (rows @ best), link)
         cross = np.zeros(len(best) + autoregressive)
         if autoregressive:
-            once = _filtered(_filtered(predictors, persistence), persistence, lag=True)
+            once = _filtered(
+                _filtered(predictors * self.recursive, persistence), persistence, lag=True
+            )
             twice = 2 * _filtered(once, persistence, lag=True)
             cross[1:] = (signs * first) @ np.column_stack([once, twice @ best[1:] / 2])[used]
             rows = np.column_stack([rows, once[used] @ best[1:]])
@@ -136,7 +157,9 @@ class Equation:
 
         d = len(self.spread)
         jacobian = np.diag(np.concatenate([[1 - persistence], 1 / self.spread, [1.0]]))
-        jacobian[0, 1:] = *(-self.centre / self.spread), -best[0]
+        shifts = self.centre / self.spread
+        mean = best[0] - (shifts * best[1:])[~self.recursive].sum()
+        jacobian[0, 1:] = *(-shifts * np.where(self.recursive, 1, 1 - persistence)), -mean
         jacobian = jacobian[:, : len(information)]
         errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(information, jacobian.T)))
         estimates = Coefficients(best[0], best[1:], np.array(persistence))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax, logsumexp
 
 from bayesvar.data.sample import Sample
+from bayesvar.models.probit import label_chain
 from bayesvar.models.probit.equation import Coefficients, draw_noise, log_labels
 from bayesvar.protocols import History, Nowcaster
 from bayesvar.results import laws
@@ -58,16 +59,53 @@ class ProbitHistory(History, Nowcaster):
             laws.one_step_means(sample, law, sample.observed.to_numpy()) for law in self.var_laws
         ]
 
+    def jump(self, draws: NDArray | slice = slice(None), horizon: int = 1) -> NDArray:
+        """Return ``(n,)``: what a lagged indicator of 1 adds to one horizon's index."""
+        return self.sampler.equations[horizon - 1].jump(taken(self.standard, (draws, horizon - 1)))
+
+    def _log_values(self, sample: Sample, draws: NDArray | slice = slice(None)) -> NDArray:
+        """Return the log density ``(n, fitted periods, regime)`` of the variables, under each VAR."""
+        values = sample.observed.to_numpy()
+        logs = [
+            laws.log_normal(
+                values[sample.fitted] - laws.one_step_means(sample, law, values), law.root
+            )
+            for law in taken(self.var_laws, draws)
+        ]
+        return np.stack(logs, axis=-1) if logs else np.zeros((1, 1, 1))
+
+    def _chain(
+        self, sample: Sample, draws: NDArray | slice = slice(None)
+    ) -> tuple[NDArray, NDArray, float]:
+        """Return the arguments of `label_chain.filtered`."""
+        assert sample.indicator is not None
+        index = self.index(sample, draws)[..., None] + self.jump(draws)[:, None, None] * [0, 1]
+        steps = log_labels(index, self.sampler.structure.link)
+        steps[:, sample.fitted] += self._log_values(sample, draws)[:, :, None]
+        return steps, sample.indicator.labels, self.labels[self.labels >= 0].mean()
+
+    def drawn_labels(self, sample: Sample, draws: NDArray, rng: np.random.Generator) -> NDArray:
+        """Draw ``(n, T + 1)`` labels, from before the first period on, each given the data up to it."""
+        if not self.sampler.structure.lagged_indicator:
+            return np.zeros((len(draws), len(sample.index) + 1), bool)  # on which nothing depends
+        distinct, places = np.unique(draws, return_inverse=True)
+        chances = np.exp(label_chain.filtered(*self._chain(sample, distinct))[..., 1])
+        # One number a path, evenly spread, so that the share of each label is all but exact.
+        return (rng.permutation(len(draws)) + rng.random())[:, None] < len(draws) * chances[places]
+
     def log_joint(self, sample: Sample) -> NDArray:
         """Return ``(n, fitted periods, 2)``: the log density of each label with the period's values."""
-        logs = log_labels(self.index(sample)[:, sample.fitted], self.sampler.structure.link)
-        actual = sample.observed.to_numpy()[sample.fitted]
-        pairs = zip(self.var_means(sample), self.var_laws, strict=True)
-        densities = [laws.log_normal(actual - means, law.root) for means, law in pairs]
-        return logs + np.stack(densities, axis=-1) if densities else logs
+        if self.sampler.structure.lagged_indicator:
+            steps, labels, share = self._chain(sample)
+            before = label_chain.filtered(steps, labels, share)[:, :-1, :, None]
+            return logsumexp(before + steps, axis=2)[:, sample.fitted]
+        index = self.index(sample)[:, sample.fitted]
+        return log_labels(index, self.sampler.structure.link) + self._log_values(sample)
 
     def log_unknown(self) -> NDArray:
         """Return ``(n, unknown periods, 2)``: each label's log probability, given all the data."""
+        if self.sampler.structure.lagged_indicator:
+            return label_chain.smoothed(*self._chain(self.sample))[:, self.unknown]
         return log_softmax(self.log_joint(replace(self.sample, excluded=~self.unknown)), axis=2)
 
     def nowcast(self) -> tuple[NDArray, NDArray]:
@@ -92,7 +130,11 @@ class ProbitHistory(History, Nowcaster):
 
     def replicates(self) -> NDArray:
         sample, rng = self.sample, self.contents.rng(REPLICATE_STREAM)
-        index = self.index(sample)[:, sample.fitted, None]
+        index = self.index(sample)
+        if self.sampler.structure.lagged_indicator:
+            before = self.drawn_labels(sample, np.arange(len(index)), rng)[:, :-1]
+            index = index + self.jump()[:, None] * before
+        index = index[:, sample.fitted, None]
         labels = index + draw_noise(rng, self.sampler.structure.link, index.shape) > 0
         pairs = zip(self.var_means(sample), self.var_laws, strict=True)
         drawn = [means + rng.standard_normal(means.shape) @ law.root.mT for means, law in pairs]

@@ -11,8 +11,8 @@ from bayesvar.fitting import synthetic
 from bayesvar.fitting.model import DEFAULT_PRIOR, FitType, Needs
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.models.probit.binary import BinaryModel
-from bayesvar.models.probit.dynamics import switching_law, with_index
 from bayesvar.models.probit.equation import draw_noise
+from bayesvar.models.probit.motion import switching_law, with_index, with_label
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart, Probit
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.results.draws import taken
@@ -47,7 +47,9 @@ class JointModel(BinaryModel[FitType], Simulable[FitType]):
         names = synthetic.variable_names(self, parameters, var.intercept.shape[1] + 1)
         structure = self._structure(names[:-1])
         shapes: dict[str, tuple[int, ...]] = {"probit_intercept": ()}
-        shapes["probit_coefficients"] = (len(structure.terms) + len(self.exogenous),)
+        shapes["probit_coefficients"] = (
+            len(structure.terms) + len(self.exogenous) + self.lagged_indicator,
+        )
         shapes |= {"probit_persistence": ()} if structure.autoregressive else {}
         binary = {
             name: synthetic.parameter(parameters, name, shape, "predictor" * len(shape))
@@ -55,10 +57,17 @@ class JointModel(BinaryModel[FitType], Simulable[FitType]):
         }
         terms = [(names.index(name), lag) for name, lag in structure.terms]
         joint = [
-            taken(with_index(taken(var, [regime]), binary, terms, self._needs().memory), 0)
-            for regime in range(len(orders))
+            with_index(taken(var, [r]), binary, terms, self._needs().memory)
+            for r in range(len(orders))
         ]
         noise = draw_noise(np.random.default_rng(seed), structure.link, (len(index),))
+        if self.lagged_indicator:
+            both, jump = taken(with_label(joint), 0), binary["probit_coefficients"][-1]
+            return Process(both[0], switching_law, (both, noise, jump), lambda own: own[:, :-1])
+        joint = taken(joint, 0)
         return Process(
-            joint[0], switching_law, (joint, noise), lambda own: (own + noise > 0).astype(int)
+            joint[0],
+            switching_law,
+            (joint, noise, None),
+            lambda own: np.column_stack([own[:, :-1], own[:, -1] + noise > 0]),
         )

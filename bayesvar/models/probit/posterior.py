@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesvar.errors import ModelError
 from bayesvar.models.probit.history import ProbitHistory
 from bayesvar.protocols import Posterior
 from bayesvar.results.draws import EVIDENCE_STREAM, PRIOR_STREAM, taken
@@ -26,6 +27,16 @@ class ProbitPosterior(Posterior):
         self.history, self.sampler, self.contents = history, history.sampler, history.contents
 
     def evidence(self, method: str | None) -> Evidence:
+        labels, sample = self.history.labels, self.contents.sample
+        (unknown,) = np.nonzero(labels[sample.lags - 1 :] < 0)
+        if self.sampler.structure.lagged_indicator and len(unknown):
+            last = sample.lags - 1 + unknown[0]
+            if self.sampler.switches or (labels[last:] >= 0).any():
+                raise ModelError(
+                    f"With a lagged indicator, the unknown label at {sample.index[last]} keeps "
+                    "some periods out of the likelihood, so it cannot be compared. Fit to the "
+                    "labelled periods alone."
+                )
         return self._estimates.evidence(method)
 
     def prior_draws(self) -> xr.Dataset:
@@ -62,7 +73,7 @@ class ProbitPosterior(Posterior):
         turn = np.arctanh(persistence)[:, None]
         parts = [
             mean[:, None],
-            slopes * np.cosh(turn),
+            slopes * self.sampler.stretch(turn[:, 0]),
             turn[:, : self.sampler.structure.autoregressive],
         ]
         size = sum(part.shape[1] for part in parts)

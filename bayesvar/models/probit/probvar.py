@@ -7,7 +7,7 @@ import pandas as pd
 from bayesvar.data.sample import Sample
 from bayesvar.fitting import least_squares
 from bayesvar.fitting.indicator import IndicatorFit
-from bayesvar.models.probit.dynamics import ProbVARDynamics
+from bayesvar.models.probit.dynamics import ProbVARDynamics, SwitchingDynamics
 from bayesvar.models.probit.equation import Structure
 from bayesvar.models.probit.joint import JointModel
 from bayesvar.models.probit.sampler import ProbitSampler
@@ -32,6 +32,9 @@ class ProbVAR(JointModel[ProbVARFit]):
     probit_lags
         The lags that enter the probit: a list for all variables, such as ``[1, 2, 3, 4]``, or a
         mapping from some of them to lists, such as ``{"spread": [3]}``. By default ``[1]``.
+    lagged_indicator
+        Let the last period's label predict too (Kauppi and Saikkonen 2008), so that spells last.
+        Forecasts are then simulated, and take no conditions.
     prior, probit_prior
         The VAR's prior, as for `BVAR`; and the probit's, a `priors.Probit`.
     variables, exogenous, exclude
@@ -42,10 +45,17 @@ class ProbVAR(JointModel[ProbVARFit]):
         return ProbVARFit
 
     def _sampler(self, sample: Sample, spare: int = 0) -> ProbitSampler:
-        return ProbitSampler(self._structure(list(sample.observed)), ProbVARDynamics, sample, spare)
+        dynamics = SwitchingDynamics if self.lagged_indicator else ProbVARDynamics
+        return ProbitSampler(self._structure(list(sample.observed)), dynamics, sample, spare)
 
     def _structure(self, names: list[str]) -> Structure:
-        return Structure(self._terms(names), self.probit_prior, (self.lags,), self.prior)
+        return Structure(
+            self._terms(names),
+            self.probit_prior,
+            (self.lags,),
+            self.prior,
+            lagged_indicator=self.lagged_indicator,
+        )
 
     def select_lags(self, data: pd.DataFrame, max_lags: int) -> pd.DataFrame:
         """Tabulate the VAR's AIC and BIC, as `BVAR.select_lags` does."""

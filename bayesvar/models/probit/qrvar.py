@@ -61,6 +61,8 @@ class QRVAR(JointModel[QRVARFit]):
         The VARs' order: one number, or those of regimes 0 and 1.
     probit_lags
         The lags that enter the binary equation, as for `ProbVAR`.
+    lagged_indicator
+        Let the last period's label predict too (Kauppi and Saikkonen 2008), so that spells last.
     link
         ``"probit"`` or ``"logit"``.
     prior, probit_prior
@@ -99,6 +101,7 @@ class QRVAR(JointModel[QRVARFit]):
             self.prior,
             self.link,
             autoregressive=True,
+            lagged_indicator=self.lagged_indicator,
         )
 
     def _prepare(self, data: object) -> Sample:

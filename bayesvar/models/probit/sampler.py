@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
@@ -47,7 +48,7 @@ class ProbitSampler(Maximiser):
     def equations(self) -> list[Equation]:
         """The binary equation of each horizon."""
         horizons = range(1, self.structure.horizons + 1)
-        return [Equation(self.sample, self.structure.terms, horizon) for horizon in horizons]
+        return [Equation(self.sample, self.structure, horizon) for horizon in horizons]
 
     @cached_property
     def designs(self) -> list[Design]:
@@ -73,11 +74,18 @@ class ProbitSampler(Maximiser):
                 for d in self.designs
             ),
         )
+        if structure.lagged_indicator:
+            # The binary equation needs two labels running, where a VAR needs one at most.
+            usable = sample.fitted[sample.lags :] & (
+                (self.equations[0].labels >= 0) | (not self.switches)
+            )
+            problem = problem._replace(var_weights=padded(usable.astype(float), self._spare))
         kernel = probit.ProbitKernel(
             structure.link,
             structure.autoregressive,
             sample.observed.shape[1],
             self.samples_tightness,
+            structure.lagged_indicator,
         )
         return Target(kernel, jax.tree.map(np.asarray, problem))
 
@@ -88,6 +96,7 @@ class ProbitSampler(Maximiser):
         """Put the VARs' and the binary equations' named arrays into one dataset."""
         structure = self.structure
         names = [f"{name}(t-{lag})" for name, lag in structure.terms] + list(self.sample.exogenous)
+        names += [f"{self.sample.names[-1]}(t-1)"] * structure.lagged_indicator
         dataset = labelled(binary, names, structure.autoregressive, by_horizon=not parts)
         if self.switches:
             parts = [least_squares.by_regime(parts, [0, 1])]
@@ -101,10 +110,14 @@ class ProbitSampler(Maximiser):
         constants, slopes = (np.stack(arrays, axis=2) for arrays in zip(*own, strict=True))
         return Coefficients(constants, slopes, standard.persistence)
 
+    def stretch(self, turn: NDArray) -> NDArray:
+        """Return what the kernel's slopes are times the standardised ones, at ``atanh(persistence)``."""
+        return np.cosh(turn[..., None] * self.equations[0].recursive)
+
     def label(self, name: str, records: Records) -> Labelled:
         position, autoregressive = records["position"], self.structure.autoregressive
         turn = position[..., -1] * autoregressive
-        slopes = position[..., 1 : position.shape[-1] - autoregressive] / np.cosh(turn)[..., None]
+        slopes = position[..., 1 : position.shape[-1] - autoregressive] / self.stretch(turn)
         standard = Coefficients(position[..., 0], slopes, np.tanh(turn))
         parts = []
         for regime, design in enumerate(self.designs):

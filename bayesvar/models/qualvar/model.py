@@ -111,4 +111,6 @@ class QualVAR(Simulable[QualVARFit]):
                 "'cut_points' must be positive and rising; the first, zero, is implied."
             )
         process = linear_process(self, self.errors, parameters, len(index), seed)
-        return process._replace(classes=cuts.searchsorted)
+        return process._replace(
+            seen=lambda own: np.column_stack([own[:, :-1], cuts.searchsorted(own[:, -1])])
+        )

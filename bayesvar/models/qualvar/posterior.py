@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from bayesvar.forecasting.past import LATENT_ANCHOR_SD
 from bayesvar.models.bvar.drawn import DrawnVAR, Latent
-from bayesvar.models.bvar.system import LATENT_ANCHOR_SD
 from bayesvar.protocols import Nowcaster, Posterior
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import PRIOR_STREAM, pooled
@@ -57,7 +57,9 @@ class QualVARPosterior(Posterior, Nowcaster):
         if not unknown.any():
             return unknown, np.zeros((0, len(self._indicator.classes)))
         mean, sd = (pooled(self.main.auxiliary[key].to_numpy()) for key in ("site_mean", "site_sd"))
-        return unknown, log_class_probabilities(mean, sd, self.cuts)
+        # A period with no equation of its own has little but its anchor, which is even odds.
+        fitted = self.contents.sample.fitted
+        return unknown & fitted, log_class_probabilities(mean, sd, self.cuts)[fitted[unknown]]
 
     def _stable(self, records: Records) -> NDArray:
         with double_precision():

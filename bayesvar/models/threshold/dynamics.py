@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,20 +14,33 @@ from numpy.typing import NDArray
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
+from bayesvar.errors import ModelError
 from bayesvar.fitting.model import needs_of
 from bayesvar.fitting.regimes import RegimeHistory
+from bayesvar.forecasting.densities import (
+    FirstStep,
+    Students,
+    in_data_units,
+    next_row,
+    student_step,
+)
 from bayesvar.forecasting.origins import observed_starts
 from bayesvar.forecasting.simulation import run_paths
 from bayesvar.models.threshold.grid import require_complete
 from bayesvar.models.threshold.posterior import ThresholdPosterior
 from bayesvar.protocols import Dynamics, Projection, Start
-from bayesvar.results.draws import taken
+from bayesvar.results.draws import pooled, taken
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import equal_mixture
 from bayesvar.samplers.runtime import Tensor
 
 if TYPE_CHECKING:
     from bayesvar.models.threshold.model import ThresholdVAR
+
+
+_FEW_VALUES = 5
+_TIED = 0.2  # the share of the periods at one value, as at a floor, that a normal cannot mimic
+_POINTS = 1000
 
 
 class Switching(NamedTuple):
@@ -84,6 +98,7 @@ class ThresholdDynamics(Dynamics):
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         first_row, past = start.context
+        self._require_continuous(len(regressors))
         names, n = self.posterior.sample.names, len(start.draws)
         column, outside = transition_source(self.posterior.model, names, past, regressors)
         choice = taken(self.posterior.choice, start.draws)
@@ -102,3 +117,73 @@ class ThresholdDynamics(Dynamics):
             threshold_law, seed, rule, start.history, regressors, linear=False
         )
         return Projection(values, equal_mixture(mean, sd))
+
+    def forecast(
+        self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
+    ) -> Projection:
+        made = super().forecast(sample, draws, regressors, fixed, seed)
+        if self.posterior.contents.is_point:
+            return made
+        return made.refined(FirstStep(partial(first_step, self.posterior, sample, regressors)))
+
+    @property
+    def steering(self) -> tuple[str, ...]:
+        name = self.posterior.model.transition
+        return (name,) if name is not None and name in self.posterior.sample.exogenous else ()
+
+    def at_rest(self, start: Start, values: pd.Series) -> Start:
+        first_row, past = start.context
+        for name in self.steering:
+            past = np.full(len(past), values[name])
+        return super().at_rest(start, values)._replace(context=(first_row, past))
+
+    def _require_continuous(self, horizon: int) -> None:
+        """Refuse to let normal draws of a column that keeps to a few values pick the regime."""
+        name, choice = self.posterior.model.transition, self.posterior.choice
+        if self._is_stepwise and horizon > choice.delays.min():
+            raise ModelError(
+                f"The transition variable {name!r} keeps to a few values, and a VAR simulates it as a "
+                f"normal, so beyond horizon {choice.delays.min()} its paths would fall into the wrong "
+                "regimes. Use QRVAR for a 0/1 column; or leave it out of variables, and give its "
+                "future values as exogenous=."
+            )
+
+    @cached_property
+    def _is_stepwise(self) -> bool:
+        posterior = self.posterior
+        if posterior.model.regimes == 1 or posterior.model.transition not in posterior.sample.names:
+            return False
+        shares = posterior.sample.observed[posterior.model.transition].value_counts(normalize=True)
+        on_threshold = np.isin(posterior.choice.thresholds, shares.index[shares > _TIED]).mean()
+        return len(shares) <= _FEW_VALUES or on_threshold > _TIED
+
+
+def first_step(posterior: ThresholdPosterior, sample: Sample, regressors: NDArray) -> Students:
+    """Return the density of the period after a sample, in closed form given each of some points drawn."""
+    model, grid, draws = (
+        posterior.model,
+        posterior.sampler.grid,
+        posterior.contents.path_draws(_POINTS),
+    )
+    row = next_row(grid.design, sample, regressors)[grid.used]
+    position = ordinals(sample.index)[-1] + 1 - ordinals(posterior.sample.index)[0] - sample.lags
+    past = sample.frame()[model.transition].to_numpy() if model.transition else np.zeros(1)
+    blocks = []
+    for number, block in enumerate(posterior.sampler.blocks):
+        choice = taken(posterior.choice, (draws, block.block[0]))
+        side, every = (
+            (model.structural_break & (position >= choice.break_at)).astype(int),
+            np.arange(len(draws)),
+        )
+        above = past[-choice.delays[every, side], None] > choice.thresholds[every, side]
+        weights = (
+            grid.regimes(choice) == (side * model.regimes + above.sum(1))[:, None]
+        ) & grid.fitted
+        logs = np.full(len(draws), block.prior.log_tightness_mean)
+        if block.sampled:
+            tightness = pooled(posterior.main.posterior["tightness"].to_numpy())
+            logs = np.log(tightness.reshape(len(tightness), -1)[draws, number])
+        rows = grid.rows(block.block)
+        moments = np.array([rows[:, own] @ rows[:, own].T for own in weights]) + block.moments(logs)
+        blocks.append(student_step(moments, block.degrees + weights.sum(1), row))
+    return in_data_units(Students._make(map(np.hstack, zip(*blocks, strict=True))), grid.design)

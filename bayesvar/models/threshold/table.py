@@ -46,7 +46,8 @@ class BlockPosterior:
         self.step = min(1 / np.sqrt(grid.k * len(block) * grid.sides * grid.model.regimes), 0.25)
         self.sampled = samples_tightness(grid.model.prior, 1)
 
-    def _moments(self, log_tightness: NDArray | float) -> NDArray:
+    def moments(self, log_tightness: NDArray | float) -> NDArray:
+        """Return the prior's cross-products at each tightness."""
         own = np.ix_(*[self.grid.columns(self.block)] * 2)
         precision = np.exp(-2 * np.asarray(log_tightness))[..., None, None]
         return self.prior.fixed[own] + precision * self.prior.shrinkage[own]
@@ -58,7 +59,7 @@ class BlockPosterior:
         return gammas - (m * logs[:k].sum(0) + degrees * (logs[k:].sum(0) + m * np.log(np.pi))) / 2
 
     def _score(self, log_tightness: float) -> splits.Score:
-        prior = splits.pack(self._moments(log_tightness))[:, None]
+        prior = splits.pack(self.moments(log_tightness))[:, None]
         constant = self._log_normaliser(prior.copy(), self.degrees)
         return lambda moments: (
             self._log_normaliser(moments + prior, self.degrees + moments[0]) - constant
@@ -97,7 +98,7 @@ class BlockPosterior:
         """Return ``(size, regime, k + m, m)``: equations drawn from the prior."""
         spread = self.sampled * self.prior.log_tightness_sd
         log_tightness = rng.normal(self.prior.log_tightness_mean, spread, (size, 1))
-        moments = self._moments(
+        moments = self.moments(
             log_tightness.repeat(self.grid.sides * self.grid.model.regimes, axis=1)
         )
         return draw_equations(rng, moments, self.degrees, len(self.block))
@@ -135,7 +136,7 @@ class BlockPosterior:
             regimes = grid.regimes(Choice._make(array[part] for array in choice))
             weights = (regimes[:, None] == np.arange(count)[:, None]) * grid.design.weights
             moments = (weights @ products).reshape(_BLOCK, count, len(rows), -1)
-            moments += self._moments(log_tightness[part, None])
+            moments += self.moments(log_tightness[part, None])
             equations.append(draw_equations(rng, moments, self.degrees + weights.sum(2), m))
 
         def kept(array: NDArray) -> NDArray:

@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     labels: Tensor  # (n,): 0, 1, or -1 if unknown
     prior_sd: Tensor  # (1 + d,)
     regressions: tuple[tuple[Tensor, ConjugatePrior], ...]  # each VAR's rows and prior
+    var_weights: Tensor = None  # (n,), if not those of the first equation
 
 
 class State(NamedTuple):
@@ -71,18 +72,22 @@ class ProbitKernel:
     autoregressive: bool
     variables: int  # in each VAR
     sample_tightness: bool
+    lagged_indicator: bool = False  # whether the last predictor stays out of the recursion
 
     def _log_cdf(self, x: Array) -> Array:
         return _log_normal_cdf(x) if self.link == "probit" else jax.nn.log_sigmoid(x)
 
     def _index(self, position: Array, predictors: Array) -> Array:
-        push = position[1 : 1 + len(predictors)] @ predictors
+        count = len(predictors) - self.lagged_indicator
+        push = position[1 : 1 + count] @ predictors[:count]
         if self.autoregressive:
             persistence = jnp.tanh(position[-1])
             push = jax.lax.scan(
                 lambda last, new: (persistence * last + new,) * 2, jnp.zeros(()), push
             )[1]
             push /= jnp.cosh(position[-1])
+        if self.lagged_indicator:
+            push += position[1 + count] * predictors[count]
         return position[0] + push
 
     def _log_binary(
@@ -100,9 +105,12 @@ class ProbitKernel:
 
     def _var_inputs(self, problem: Problem, labels: Array) -> list[tuple]:
         """Return each VAR's prior, cross-products, number of rows and of variables."""
-        inputs = []
+        inputs, used = (
+            [],
+            problem.weights[0] if problem.var_weights is None else problem.var_weights,
+        )
         for regime, (rows, prior) in enumerate(problem.regressions):
-            weights = problem.weights[0] * (labels == regime if len(problem.regressions) > 1 else 1)
+            weights = used * (labels == regime if len(problem.regressions) > 1 else 1)
             inputs.append(
                 (prior, regression.cross_products(rows, weights), weights.sum(), self.variables)
             )

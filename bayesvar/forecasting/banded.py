@@ -1,0 +1,141 @@
+"""The unknown cells of a path given the known ones: a normal whose precision is banded.
+
+Each period's equation ties together only the cells within ``p`` periods of it, so time and memory
+are linear in the path's length. The factor is taken from the last cell back. It then gives each
+cell given the earlier ones, as a law of motion does, and stays accurate under explosive draws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from bayesvar.errors import ModelError
+from bayesvar.results.laws import Law
+
+
+class Stretch(NamedTuple):
+    """What is known of ``W`` periods, for each of ``n`` draws. The first ``p`` serve only as lags."""
+
+    values: NDArray  # (n, W, m); where unknown, any finite first guess
+    unknown: NDArray  # (W, m)
+    regressors: NDArray  # (W, q)
+    ruled: NDArray  # (W,): the periods that have an equation
+    anchor_mean: NDArray  # (W, m): the normal prior of an unknown cell in any other period
+    anchor_sd: NDArray  # (m,)
+
+    @property
+    def ruled_rows(self) -> list[int]:
+        """The rows that have an equation."""
+        return np.flatnonzero(self.ruled).tolist()
+
+    def until(self, end: int) -> "Stretch":
+        """Return the first periods."""
+        by_period = ("unknown", "regressors", "ruled", "anchor_mean")
+        return self._replace(
+            values=self.values[:, :end], **{n: getattr(self, n)[:end] for n in by_period}
+        )
+
+
+class Equations:
+    """Laws ``(n, 1 or W, ...)`` as what turns a period and its lags into standard normal shocks."""
+
+    def __init__(self, law: Law) -> None:
+        unmix = np.linalg.inv(law.root)
+        self.loadings = np.concatenate([unmix, -unmix @ law.slopes], axis=-1)
+        self._levels = unmix @ np.concatenate([law.intercept[..., None], law.exogenous], axis=-1)
+        self.lags = law.slopes.shape[-1] // law.root.shape[-1]
+
+    def at(self, row: int) -> NDArray:
+        """Return ``(n, m, (p + 1) m)``: a period's loadings on itself, its first lag, and so on."""
+        return self.loadings[:, min(row, self.loadings.shape[1] - 1)]
+
+    def shocks(self, path: Stretch, row: int) -> NDArray:
+        """Return ``(n, m)``: a period's shocks, at the path's values."""
+        cells = path.values[:, row - self.lags : row + 1][:, ::-1].reshape(len(path.values), -1, 1)
+        level = self._levels[:, min(row, self._levels.shape[1] - 1)] @ np.append(
+            1.0, path.regressors[row]
+        )
+        return (self.at(row) @ cells)[..., 0] - level
+
+
+def _block(band: NDArray, first: int, end: int) -> NDArray:
+    """View some rows and columns of matrices held as ``(n, size, 2 b + 1)``, their bands."""
+    by_draw, by_row, step = band.strides
+    corner = band[:, first:, band.shape[2] // 2 :]
+    return as_strided(
+        corner, (len(band), end - first, end - first), (by_draw, by_row + step, -step)
+    )
+
+
+class BandedNormal:
+    """The distribution of a path's unknown cells, in time order, with ``weights (n, W)`` on its rows."""
+
+    def __init__(self, path: Stretch, equations: Equations, weights: NDArray) -> None:
+        self.rows, self.columns = rows, columns = np.nonzero(path.unknown)
+        (n, _, m), periods = path.values.shape, np.arange(len(path.unknown))
+        self._firsts = np.searchsorted(rows, periods - equations.lags)
+        ends = np.searchsorted(rows, periods, side="right")
+        self._reach = reach = int((ends - self._firsts).max()) - 1
+
+        guess, band = path.values[:, rows, columns], np.zeros((n, len(rows), 2 * reach + 1))
+        band[..., reach] = ~path.ruled[rows] / path.anchor_sd[columns] ** 2
+        slope = band[..., reach] * (guess - path.anchor_mean[rows, columns])
+        misfit = (slope * (guess - path.anchor_mean[rows, columns])).sum(1)
+        for row in path.ruled_rows:
+            own, weight = slice(self._firsts[row], ends[row]), weights[:, row, None]
+            effects = equations.at(row)[..., (row - rows[own]) * m + columns[own]]
+            shocks, weighted = equations.shocks(path, row), effects.mT * weight[..., None]
+            if own.stop > own.start:
+                _block(band, own.start, own.stop)[...] += weighted @ effects
+            slope[:, own] += (weighted @ shocks[..., None])[..., 0]
+            misfit += (weight * shocks**2 - np.log(weight)).sum(1)
+
+        # All draws go through LAPACK together, as the blocks of one long matrix, in reverse.
+        self._factor, failed = lapack.dpbtrf(
+            band[..., reach:].reshape(-1, reach + 1)[::-1].T, lower=True
+        )
+        if failed:
+            raise ModelError(
+                "A draw's covariance is too near singular to condition on. Leave out near-identical "
+                "columns, or fix fewer values."
+            )
+        # Row u of the root R, where R.T @ R is the precision: its entries 0, 1, ... cells back.
+        self._root = self._factor.T[::-1].reshape(n, len(rows), reach + 1)
+        whitened = self._solve(slope, transposed=True)
+        self.mean = guess - self._solve(whitened)
+        # The log density of the known cells, up to terms that do not depend on the weights.
+        self.log_density = ((whitened**2).sum(1) - misfit) / 2 - np.log(self._root[..., 0]).sum(1)
+
+    def _solve(self, values: NDArray, transposed: bool = False) -> NDArray:
+        """Solve with the root, or its transpose, for ``values (n, cells, ...)``."""
+        stacked = values.reshape(self._factor.shape[1], -1)[::-1]
+        solved = lapack.dtbtrs(self._factor, stacked, uplo="L", trans="N" if transposed else "T")[0]
+        return solved[::-1].reshape(values.shape)
+
+    def draw(self, noise: NDArray) -> NDArray:
+        """Turn standard normals ``(n, cells)`` into draws."""
+        return self.mean + self._solve(noise)
+
+    def covariance(self, cells: NDArray) -> NDArray:
+        """Return the covariance ``(n, c, c)`` of a few of the cells."""
+        picks = np.tile(np.arange(len(self.rows))[:, None] == cells, (len(self.mean), 1, 1))
+        halves = self._solve(picks.astype(float), transposed=True)
+        return halves.mT @ halves
+
+    def sd(self) -> NDArray:
+        """Return each cell's deviation, from the covariances within the band alone."""
+        band = np.zeros((*self.mean.shape, 2 * self._reach + 1))
+        for cell, row in enumerate(self.rows):
+            first, root = self._firsts[row], self._root[:, cell]
+            block, slopes = (
+                _block(band, first, cell + 1),
+                -root[:, cell - first : 0 : -1] / root[:, :1],
+            )
+            block[:, -1, :-1] = block[:, :-1, -1] = np.einsum(
+                "nij,nj->ni", block[:, :-1, :-1], slopes
+            )
+            block[:, -1, -1] = (block[:, -1, :-1] * slopes).sum(1) + root[:, 0] ** -2
+        return np.sqrt(band[..., self._reach])

@@ -1,0 +1,77 @@
+"""Whether a model's probability of an event that spans several periods can be taken at its word.
+
+A model can get each period's probability of an indicator right and still scatter its spells, which
+makes "at some time within a year" far too likely. Only the sample can show that.
+"""
+
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from bayesvar import events
+from bayesvar.forecasting.tracing import through_sample, trace_event
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.results.predictive import SEPARATE_HORIZONS
+
+_TOLERANCE = 0.05
+
+
+def miscalibration(table: pd.DataFrame, name: str) -> str:
+    """Say so, if the probabilities of `trace_event` are on average far from how often it happened."""
+    said, happened = table.dropna()[["probability", "realised"]].mean()
+    if abs(said - happened) <= _TOLERANCE:
+        return ""
+    if np.isnan(said):
+        return (
+            f"This event spans several periods of {name!r}, which models can misjudge, and it could not "
+            "be checked in the sample: that is too short, or the event names dates."
+        )
+    return (
+        f"This model is not calibrated for an event that spans several periods of {name!r}: in the "
+        f"sample it gives this one {said:.0%} on average, where it happened {happened:.0%} of the time. "
+        "Its probabilities for single periods are not affected. Try ProbVAR or QRVAR with "
+        "lagged_indicator=True, whose spells last."
+    )
+
+
+class Calibration:
+    """A fit's record on such events, each worked out when it is first asked for."""
+
+    def __init__(self, parts: Parts[Posterior]) -> None:
+        self._parts = parts
+        self._tables: list[tuple[events.Event, int, pd.DataFrame]] = []
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_tables": []}  # a user's event may not pickle
+
+    def table(self, event: events.Event, length: int) -> pd.DataFrame:
+        """Return an event's probability from each origin of the sample, and whether it happened."""
+        for *asked, table in self._tables:
+            if asked == [event, length]:
+                return table
+        table = pd.DataFrame(columns=["probability", "realised"], dtype=float)
+        # The sample may be too short, or a function may ask for a period by its date.
+        with suppress(KeyError, ValueError):
+            table = trace_event(self._parts, event, length, rough=True)
+        self._tables.append((event, length, table))
+        return table
+
+    def doubt(self, event: events.Event, length: int) -> str:
+        """Return `miscalibration` for an event."""
+        assert self._parts.sample.indicator is not None
+        return miscalibration(self.table(event, length), self._parts.sample.indicator.name)
+
+
+def checked_trace(parts: Parts[Posterior], event: events.Event, length: int) -> pd.DataFrame:
+    """Return `trace_event`, with the warning that a forecast would give of the same event."""
+    table, first = (
+        trace_event(parts, event, length),
+        next(through_sample(parts, length, rough=True)),
+    )
+    if first.spans(event):
+        doubt = miscalibration(table, first.indicator.name) if first.joint else SEPARATE_HORIZONS
+        if doubt:
+            warnings.warn(doubt, stacklevel=3)
+    return table
