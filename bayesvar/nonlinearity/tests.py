@@ -5,8 +5,10 @@ over all places, and its distribution is simulated.
 """
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +20,7 @@ from bayesvar.fitting.model import prepared
 from bayesvar.models.threshold.grid import Grid
 from bayesvar.models.threshold.model import ThresholdVAR
 from bayesvar.models.threshold.splits import fewest_rows
-from bayesvar.nonlinearity import bootstrap
+from bayesvar.nonlinearity import bootstrap, cautions, volatility
 from bayesvar.nonlinearity.bootstrap import Null
 from bayesvar.nonlinearity.sup_statistics import Split, best_split, interacted, residuals
 from bayesvar.samplers.runtime import one_blas_thread
@@ -72,8 +74,15 @@ class _Test:
         self.values = grid.values[None, :, grid.fitted]
         self.n = int(grid.fitted.sum())
         self.fewest = fewest_rows(self.n, grid.model.trim, k + len(self.block))
-        if self.fewest * (2 + (null_has_threshold and alternative == "threshold")) > self.n:
-            raise grid.no_room()
+        parts = 2 + (null_has_threshold and alternative == "threshold")
+        if self.fewest * parts > self.n:
+            raise ModelError(
+                f"trim={grid.model.trim:g} leaves a regime too few rows: there are {self.n} for "
+                f"{parts} regimes, each of which needs {self.fewest}. Lower trim or lags, or use a "
+                "longer sample."
+            )
+        errors = residuals(self.rows, k)[1][0]
+        cautions.require_regular(errors[:, self.block], [names[j] for j in self.block])
 
     def null(self, rows: NDArray, values: NDArray) -> tuple[NDArray, Split | None]:
         """Return the rows of the null model, which may itself have a threshold to estimate."""
@@ -105,8 +114,8 @@ class _Test:
 
     def run(self, method: str, robust: bool, replications: int, seed: int | None) -> TestResult:
         """Compute the statistic and its p-value."""
-        methods = {"fixed_regressor": self._by_fixed_regressors, "residual": self._by_residuals}
-        replicate, robust = methods[one_of("bootstrap", method, methods)], switch("robust", robust)
+        fixed = one_of("bootstrap", method, ["fixed_regressor", "residual"]) != "residual"
+        robust = switch("robust", robust)
         count = whole_number("replications", replications, 1)
         rng = np.random.default_rng(resolve_seed(seed))
         grid, (found, first) = self.grid, self.statistic(self.rows, self.values)
@@ -116,9 +125,16 @@ class _Test:
         rows = self.null(self.rows, self.values)[0]
         coefficients, errors = residuals(rows, rows.shape[2] - len(self.everything))
         null = Null(self.rows[0, :, : grid.k], coefficients[0], errors[0], first)
+        if words := cautions.caution(grid, null, self.block, self.alternative, fixed, robust):
+            warnings.warn(words, stacklevel=4)
+        replicate = (
+            partial(self._by_fixed_regressors, rng, null, robust)
+            if fixed
+            else self._by_residuals(rng, null, robust)
+        )
         batch, larger = max(1, _BATCH_NUMBERS // (self.values.size * rows.shape[2] ** 2)), 0
         for done in range(0, count, batch):
-            drawn = replicate(rng, null, min(batch, count - done), robust)
+            drawn = replicate(min(batch, count - done))
             larger += int((~(drawn.statistic < found.statistic)).sum())
 
         location = float(found.level[0])
@@ -131,19 +147,33 @@ class _Test:
             float(found.statistic[0]), (larger + 1) / (count + 1), location, delay, name
         )
 
-    def _by_residuals(self, rng: np.random.Generator, null: Null, size: int, robust: bool) -> Split:
+    def _by_residuals(
+        self, rng: np.random.Generator, null: Null, robust: bool
+    ) -> Callable[[int], Split]:
+        """Fit the process that rebuilds samples, and return what tests a number of them."""
+        if self.alternative != "variance":  # squared residuals hardly depend on the roots
+            null = bootstrap.unbiased(rng, self.grid, null)
+        terms = bootstrap.variance_terms(null.regressors)
         loadings = bootstrap.variance_loadings(null, robust)
-        standardised = null.errors / np.sqrt(null.regressors**2 @ loadings)
-        # Sizes left in their own periods would carry a break in variance into the null.
-        draw = (
-            bootstrap.signed if robust and self.alternative != "variance" else bootstrap.resampled
-        )
-        return self.statistic(
-            *bootstrap.regenerate(self.grid, null, draw(rng, standardised, size), loadings)
-        )[0]
+        shocks, weights = null.errors / np.sqrt(terms @ loadings), None
+        if robust and self.alternative == "variance":
+            candidates = [bootstrap.variance_loadings(null, False), loadings]
+            loadings, weights, shocks = volatility.fit_clustering(
+                terms, null.errors, candidates, self.fewest
+            )
+
+        def replicate(size: int) -> Split:
+            if weights is not None:
+                # Sizes left in their own periods would carry a break in variance into the null.
+                drawn = volatility.clustered(rng, bootstrap.resampled(rng, shocks, size), weights)
+            else:
+                drawn = (bootstrap.signed if robust else bootstrap.resampled)(rng, shocks, size)
+            return self.statistic(*bootstrap.regenerate(self.grid, null, drawn, loadings))[0]
+
+        return replicate
 
     def _by_fixed_regressors(
-        self, rng: np.random.Generator, null: Null, size: int, robust: bool
+        self, rng: np.random.Generator, null: Null, robust: bool, size: int
     ) -> Split:
         # The squares are the responses, and a constant the regressor.
         if self.alternative == "variance":
@@ -171,8 +201,8 @@ class _Options:
     max_delay: int = 1
     equation: str | None = None
     trim: float = 0.1
-    bootstrap: str = "fixed_regressor"
-    robust: bool = False
+    bootstrap: str = "residual"
+    robust: bool = True
     replications: int = 1000
     seed: int | None = None
     variables: Sequence[str] | None = None
@@ -218,13 +248,19 @@ def threshold_test(
     equation
         Test this variable's equation alone, by sup-F; by default the system, by sup-LR.
     bootstrap
-        ``"fixed_regressor"`` redraws only the responses (Hansen 1996); ``"residual"`` rebuilds
-        the whole sample, period by period, from the null model.
+        ``"residual"`` rebuilds the whole sample, period by period, from the null model, with a
+        linear one's coefficients corrected for bias. ``"fixed_regressor"`` redraws only the
+        responses (Hansen 1996), and rejects too often if the regressors are persistent.
     robust
         Allow for heteroscedasticity: each residual keeps its own period, times a random number.
         The residual bootstrap also lets the variance follow the squared regressors.
     replications, seed
         Of the bootstrap.
+
+    Warns
+    -----
+    UserWarning
+        If ``bootstrap`` or ``robust`` is set to what would reject too often on these data.
     """
     if regimes not in (2, 3):
         raise ModelError(f"regimes must be 2 or 3, not {regimes!r}.")
@@ -241,7 +277,7 @@ def break_test(
     ----------
     kind
         ``"mean"``, a break in all coefficients; or ``"variance"``, in the mean of the squared
-        residuals.
+        residuals. By default the latter's null lets volatility cluster, as a stationary GARCH(1,1).
     transition, max_delay
         If given, the null is a two-regime threshold model, not a linear one.
     data, lags, equation, trim, bootstrap, robust, replications, seed, variables, exogenous, exclude

@@ -51,6 +51,7 @@ def test_the_break_is_near_1981_but_not_sharply():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*reject far too often")  # the paper's bootstraps
 def test_table_1():
     data, options = real_data.galvao().loc[:"1999Q4"], {"seed": 1, "replications": 1000}
     found = {}

@@ -8,6 +8,9 @@ from scipy import signal, stats
 import bayesvar as bv
 from tests import brute_force
 from tests.monte_carlo import FALSE_ALARM
+from tests.nonlinearity import nulls
+
+UNSAFE = pytest.mark.filterwarnings("ignore:.*reject far too often")
 
 
 @pytest.fixture
@@ -75,6 +78,7 @@ def rejections(name, runs, heteroscedastic=False, **options):
     return sum(result.p_value <= 0.05 for result in results)
 
 
+@UNSAFE
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(TESTS))
 @pytest.mark.parametrize(("bootstrap", "equation"), [("fixed_regressor", "y"), ("residual", None)])
@@ -92,9 +96,11 @@ def test_size_is_about_five_percent(name, bootstrap, equation, robust):
     assert stats.binomtest(count, 300, 0.05).pvalue > FALSE_ALARM
 
 
+@UNSAFE
 def test_only_the_robust_bootstrap_survives_heteroscedasticity():
     plain, robust = (
-        rejections("threshold", 100, True, equation="y", robust=flag) for flag in (False, True)
+        rejections("threshold", 100, True, equation="y", bootstrap="fixed_regressor", robust=flag)
+        for flag in (False, True)
     )
     assert (
         stats.binomtest(robust, 100, 0.05).pvalue
@@ -103,6 +109,7 @@ def test_only_the_robust_bootstrap_survives_heteroscedasticity():
     )
 
 
+@UNSAFE
 @pytest.mark.parametrize("bootstrap", ["fixed_regressor", "residual"])
 def test_real_alternatives_are_found_and_located(bootstrap):
     rng, options = np.random.default_rng(1), {"bootstrap": bootstrap, "replications": 99, "seed": 1}
@@ -124,3 +131,85 @@ def test_a_transition_variable_with_too_few_values_is_refused(data):
         bv.threshold_test(
             data.assign(term_spread=data["term_spread"] < -0.5), transition="term_spread"
         )
+
+
+def holds(count, runs):
+    return stats.binomtest(count, runs, 0.05).pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize(("test", "null"), [("mean", "persistent"), ("variance", "garch")])
+def test_the_defaults_are_not_misled(test, null):
+    assert holds(nulls.rejections(test, null, 30), 30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("test", ["threshold", "mean", "variance"])
+@pytest.mark.parametrize(
+    ("null", "equation", "extras"),
+    [
+        ("plain", "y", False),
+        ("persistent", None, False),
+        ("garch", None, False),
+        ("lags", None, False),
+        ("persistent garch", "y", False),
+        ("persistent lags", "y", False),
+        ("garch", "y", True),
+    ],
+)
+def test_the_defaults_hold_their_size(test, null, equation, extras):
+    count = nulls.rejections(test, null, 200, extras, equation=equation)
+    print(test, null, equation, extras, count / 200)
+    assert holds(count, 200)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("equation", ["y", None])
+def test_a_tripled_deviation_is_found(equation):
+    count = nulls.rejections("variance", "plain", 100, scale=3, equation=equation)
+    print(equation, count / 100)
+    assert count > 80  # the usual standard of power
+
+
+def test_the_great_moderation_is_found(data):
+    found = bv.break_test(data[["gdp_growth"]], kind="variance", replications=499, seed=1)
+    assert found.p_value < 0.05
+    assert 1982 <= found.location.year <= 1984
+
+
+@pytest.mark.parametrize(
+    ("test", "null", "options", "words"),
+    [
+        ("mean", "persistent", {"bootstrap": "fixed_regressor"}, "persistent"),
+        ("threshold", "persistent", {"bootstrap": "fixed_regressor"}, "persistent"),
+        ("variance", "garch", {"bootstrap": "fixed_regressor"}, "ARCH"),
+        ("variance", "garch", {"robust": False}, "ARCH.*robust=False"),
+        ("threshold", "lags", {"robust": False}, "regressors.*robust=False"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_an_unsafe_bootstrap_is_warned_of(test, null, options, words):
+    rng = np.random.default_rng(0)
+    misleading = nulls.simulated(rng, null, 600)
+    with pytest.warns(UserWarning, match=f'{words}.*bootstrap="residual" and robust=True') as found:
+        nulls.p_value(test, misleading, replications=1, **options)
+    assert found[0].filename == nulls.__file__
+    nulls.p_value(test, misleading, replications=1)
+    nulls.p_value(test, nulls.simulated(rng, "plain"), replications=1, **options)
+
+
+@pytest.mark.parametrize("test", ["threshold", "mean", "variance"])
+def test_a_singular_covariance_is_named(test):
+    data = nulls.simulated(np.random.default_rng(0), "plain")
+    for column, words in [
+        (data["x"].diff(), "a combination of 'x', 'z'"),
+        (data["x"].shift(), "'z'"),
+    ]:
+        singular = data.assign(z=column).dropna()
+        with pytest.raises(bv.DataError, match=f"singular.*predict {words} exactly"):
+            nulls.p_value(test, singular)
+        assert nulls.p_value(test, singular, equation="y", replications=99, seed=1) < 1
+
+
+def test_a_sample_too_short_for_a_break_says_so():
+    with pytest.raises(bv.ModelError, match="too few rows: there are 13 for 2 regimes"):
+        bv.break_test(nulls.simulated(np.random.default_rng(0), "plain", 14))

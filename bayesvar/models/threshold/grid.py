@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, suggest
+from bayesvar.errors import DataError, ModelError, listing, suggest
 from bayesvar.fitting import least_squares
 from bayesvar.models.threshold import splits
 from bayesvar.models.threshold.splits import Candidates, Score
@@ -147,6 +147,12 @@ class Grid:
         model, size = self.model, int(self.fitted.sum())
         fewest = splits.fewest_rows(size // self.sides, model.trim, self.least)
         if len(self.breaks) and fewest * model.regimes * self.sides <= size:
+            if model.regimes == 1:
+                return ModelError(
+                    "The residuals' covariance is singular wherever the sample is cut: some "
+                    f"combination of {listing(map(repr, self.sample.names))}, or of their squared "
+                    "residuals, is predicted exactly. Leave out a column that the others determine."
+                )
             distinct = len(np.unique(self.values[0, self.fitted]))
             return ModelError(
                 f"The transition variable {model.transition!r} has too few distinct values "
