@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesvar.backtesting import pools, significance
+from bayesvar.backtesting.overlap import overlap
 from bayesvar.backtesting.record import Record
 from bayesvar.backtesting.rows import AVERAGE, PROBABILITY, RANDOM_WALK, VALUE
 from bayesvar.backtesting.scores import summarise
@@ -237,7 +238,13 @@ class Backtest:
                 f"A test needs at least {significance.LEAST} scored forecasts of the same thing from "
                 f"{model!r} and from {other or 'the benchmark'!r}."
             )
-        return _tabled(rows, _TARGET, lambda own: test(own, own["horizon"].iloc[0], lags))
+        both = [model, *texts(other)]
+
+        def line(own: pd.DataFrame) -> dict:
+            variable, horizon = own[_TARGET].iloc[0]
+            return test(own, overlap(self._record, both, variable, int(horizon)), lags)
+
+        return _tabled(rows, _TARGET, line)
 
     def diebold_mariano(
         self,
@@ -249,6 +256,8 @@ class Backtest:
     ) -> pd.DataFrame:
         """Test two models for equal accuracy, by variable and horizon.
 
+        This is Harvey, Leybourne and Newbold's (1997) version, with Student-t p-values.
+
         Parameters
         ----------
         model, benchmark
@@ -256,15 +265,17 @@ class Backtest:
         loss
             ``"squared"``, ``"absolute"``, ``"log_score"`` or ``"crps"``.
         lags
-            Of the Newey-West variance; by default ``max(horizon - 1, 4 (n / 100) ** (2 / 9))``.
+            How many autocovariances the variance sums. By default, as many as the forecasts
+            overlap: ``horizon - 1`` plus any delay in publication, and more only where the losses
+            clearly persist beyond that.
         """
         cost = _LOSSES[one_of("loss", loss, _LOSSES)]
         self._warn({"log_score": "density", "crps": "none"}.get(loss, "mean"))
 
-        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+        def test(rows: pd.DataFrame, shared: int, lags: int | None) -> dict[str, float]:
             ours = cost(*rows[["actual", "mean", "log_score", "crps"]].to_numpy().T)
             theirs = cost(*rows[["actual", "other_mean", "other_score", "other_crps"]].to_numpy().T)
-            return significance.mean_test(theirs - ours, horizon, lags, sides=2)
+            return significance.mean_test(theirs - ours, shared, lags, sides=2)
 
         return self._test(model, benchmark, lags, test)
 
@@ -276,10 +287,10 @@ class Backtest:
         The arguments are those of `diebold_mariano`, and the p-value is one-sided.
         """
 
-        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+        def test(rows: pd.DataFrame, shared: int, lags: int | None) -> dict[str, float]:
             actual, large, small = rows[["actual", "mean", "other_mean"]].to_numpy().T
             adjusted = (actual - small) ** 2 - (actual - large) ** 2 + (small - large) ** 2
-            return significance.mean_test(adjusted, horizon, lags, sides=1)
+            return significance.mean_test(adjusted, shared, lags, sides=1)
 
         return self._test(model, benchmark, lags, test)
 
@@ -295,15 +306,17 @@ class Backtest:
         threshold
             The probability above which an event counts as called.
         lags
-            Of both series, to allow for; by default 1 to 4, chosen by AIC.
+            Of both series, to allow for; by default 1 to 4, chosen by AIC. Where forecasts overlap,
+            these are the latest lags that were known at the origin. With 0 it is the plain
+            chi-square test, which allows for neither persistence nor overlap.
         """
         limit = probability("threshold", threshold)
 
-        def test(rows: pd.DataFrame, horizon: int, lags: int | None) -> dict[str, float]:
+        def test(rows: pd.DataFrame, shared: int, lags: int | None) -> dict[str, float]:
             actual, mean, last = rows[["actual", "mean", "other_mean"]].to_numpy().T
             if rows["kind"].iloc[0] == VALUE:
-                return significance.dependence_test(mean > last, actual > last, lags)
-            return significance.dependence_test(mean > limit, actual == 1, lags)
+                return significance.dependence_test(mean > last, actual > last, lags, shared)
+            return significance.dependence_test(mean > limit, actual == 1, lags, shared)
 
         return self._test(model, None, lags, test)
 

@@ -5,11 +5,14 @@ import scoringrules
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 from sklearn import metrics
 
 import bayesvar as bv
 from bayesvar.backtesting import rows, significance
+from bayesvar.backtesting.overlap import overlap
+from bayesvar.backtesting.result import record_of
+from tests.examples import NAMES, SAVED
 from tests.monte_carlo import assert_within
 
 
@@ -99,19 +102,106 @@ def test_a_pool_is_scored_as_the_mixture_that_it_is(result):
     assert_within(pooled["crps"], sd.max(1) / np.sqrt(10_000), exact)
 
 
+def harvey_leybourne_newbold(losses, steps):
+    """Their equation 9, from a regression with a rectangular kernel."""
+    n, options = len(losses), {"maxlags": steps - 1, "kernel": "uniform"}
+    fit = sm.OLS(losses, np.ones(n)).fit(cov_type="HAC", cov_kwds=options)
+    return fit.tvalues[0] * np.sqrt((n + 1 - 2 * steps + steps * (steps - 1) / n) / n)
+
+
 def test_accuracy_tests_equal_a_regression_with_hac_errors(result):
     actual, large = of(result, "long", "fed_funds")[["actual", "mean"]].to_numpy().T
     small = of(result, "short", "fed_funds")["mean"].to_numpy()
     gain = (actual - small) ** 2 - (actual - large) ** 2
-    for test, losses in (
-        (result.diebold_mariano, gain),
-        (result.clark_west, gain + (small - large) ** 2),
+    for test, losses, sides in (
+        (result.diebold_mariano, gain, 2),
+        (result.clark_west, gain + (small - large) ** 2, 1),
     ):
-        fit = sm.OLS(losses, np.ones(len(losses))).fit(cov_type="HAC", cov_kwds={"maxlags": 3})
-        found = test("long", "short").loc[("fed_funds", 3)]
-        assert found["statistic"] == pytest.approx(fit.tvalues[0])
-        one_sided = stats.norm.sf(fit.tvalues[0])
-        assert found["p_value"] == pytest.approx(fit.pvalues[0] if losses is gain else one_sided)
+        for lags, steps in ((None, 3), (5, 6)):
+            expected = harvey_leybourne_newbold(losses, steps)
+            found = test("long", "short", lags=lags).loc[("fed_funds", 3)]
+            tail = stats.t.sf(abs(expected) if sides == 2 else expected, len(losses) - 1)
+            assert found[["statistic", "p_value"]].tolist() == pytest.approx(
+                [expected, sides * tail]
+            )
+
+
+@pytest.mark.parametrize("late", ["publication_lags", "vintages"])
+def test_the_overlap_counts_what_was_late(late, tmp_path):
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((90, 2)), columns=["a", "b"])
+    given = (
+        {"b": 2} if late == "publication_lags" else {t: data[["b"]][: t - 1] for t in range(40, 90)}
+    )
+    models = {"whole": bv.BVAR(), "alone": bv.BVAR(variables=["a"])}
+    options = {"start": 50, "end": 80, "horizons": [2], "refit_every": 40, late: given}
+    made = bv.backtest(models, data, ml=True, seed=1, **options).pool(name="both")
+    loaded = bv.load(made.save(tmp_path / "backtest.nc"))
+    # Least squares on both columns stands two periods behind, even for the one that is on time.
+    cases = [("alone", "a", 1), ("whole", "a", 3), ("whole", "b", 3), ("both", "a", 3)]
+    for model, variable, lags in cases:
+        found, expected = (loaded.diebold_mariano(model, lags=n) for n in (None, lags))
+        assert found.loc[variable].equals(expected.loc[variable])
+
+
+def test_the_overlap_counts_late_labels_in_an_old_file():
+    record = record_of(bv.load(SAVED / "backtest-1.nc"))
+    assert [overlap(record, list(record.models), name, 1) for name in ("event", NAMES[0])] == [2, 0]
+
+
+def loss_differences(kind, steps, n, runs):
+    """Of two forecasts that are equally good."""
+    shocks = np.random.default_rng(0).standard_normal((2, runs, n + 100))
+    if kind == "persistent":
+        return signal.lfilter([1], [1, -0.9], shocks[0])[:, -n:]
+    variance = np.ones(runs)
+    for t in range(n + 100 if kind == "garch" else 0):
+        shocks[..., t] *= np.sqrt(variance)
+        variance = 0.1 + 0.15 * (shocks[..., t] ** 2).mean(0) + 0.75 * variance
+    errors = signal.lfilter(np.ones(steps), [1], shocks)[..., -n:]
+    return errors[0] ** 2 - errors[1] ** 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "steps", "n"),
+    # In 120 forecasts the last two are not exact: they reject 7.6% and 7.3% of these samples.
+    [(*case, n) for case in [("plain", 1), ("plain", 4), ("garch", 4)] for n in (120, 1000)]
+    + [("plain", 6, 1000), ("persistent", 1, 1000)],
+)
+def test_diebold_mariano_holds_its_size(kind, steps, n):
+    samples = loss_differences(kind, steps, n, 1000)
+    found, plain = (
+        np.array([significance.mean_test(d, steps - 1, lags, 2)["p_value"] for d in samples])
+        for lags in (None, steps - 1)
+    )
+    print(kind, steps, n, (found < 0.05).mean(), (found != plain).mean())
+    assert_within((found < 0.05).mean(), np.sqrt(0.05 * 0.95 / len(samples)), 0.05)
+    assert kind == "persistent" or (found == plain).mean() > 0.9
+
+
+def test_a_negative_variance_does_not_decide_the_test():
+    found = significance.mean_test(np.tile([2.0, 0.0], 20), 1, None, 2)
+    assert found["p_value"] < 0.01 < significance.mean_test(np.zeros(9), 20, None, 2)["p_value"]
+
+
+@pytest.mark.parametrize("steps", [4, 12])
+def test_pesaran_timmermann_finds_no_skill_in_calling_a_random_walk(steps):
+    rng = np.random.default_rng(0)
+    walks = rng.standard_normal((400, 301 + steps)).cumsum(1)
+    changes = walks[:, 1 + steps :] - walks[:, 1:-steps]
+    worthless = np.diff(walks)[:, :-steps] > 0
+    informed = changes + 2 * np.sqrt(steps) * rng.standard_normal(changes.shape) > 0
+    size, power = (
+        np.mean(
+            [
+                significance.dependence_test(*pair, None, steps - 1)["p_value"] < 0.05
+                for pair in zip(calls, changes > 0, strict=True)
+            ]
+        )
+        for calls in (worthless, informed)
+    )
+    print(steps, size, power)
+    assert_within(size, np.sqrt(0.05 * 0.95 / len(walks)), 0.05)
+    assert power > 0.5
 
 
 def test_pesaran_timmermann_is_chi_square_without_lags_and_holds_its_size_with_them(result):
