@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesvar.data import columns
 from bayesvar.data.periods import ordinals
@@ -37,6 +38,61 @@ class Information:
             known[name] = known[name].where(np.arange(row + 1) <= row - lag)
         return known.iloc[-self.window :] if self.window else known
 
+    def require_current(self, origins: range) -> None:
+        """Refuse origins at which a vintage is overdue, so that a forecast would start further back."""
+        index = self.data.index
+        for name, table in self.vintages.items():
+            dates = table.columns.to_numpy()
+            due = dates + _intervals(dates)
+            for row in origins:
+                place = np.searchsorted(dates, row, "right") - 1
+                if place < 0 or row < due[place]:  # `at` refuses the former
+                    continue
+                last, ways = index[0] + int(dates[place]), ["Add the missing vintages"]
+                if row > origins[0]:
+                    ways.append(f"use end={str(index[row - 1])!r}")
+                else:
+                    ways.append(
+                        f"use an earlier start and end={str(index[0] + int(due[place]) - 1)!r}"
+                    )
+                found = f"The last vintage of {name!r} is that of {last}"
+                if place + 1 < len(dates):
+                    resumed = index[0] + int(dates[place + 1])
+                    found = f"The vintages of {name!r} skip from {last} to {resumed}"
+                    ways.append(f"start={str(resumed)!r}")
+                raise DataError(
+                    f"{found}, so from {index[row]} its forecasts would reach ever further ahead "
+                    f"than their horizons say. {', or '.join(ways)}."
+                )
+
+    def staleness(self, name: str, origins: range) -> str:
+        """Say so, if at some origins a column's latest value is older than it usually is."""
+        rows, index = np.array(origins), self.data.index
+        expected = rows - self.lags.get(name, 0)
+        (seen,) = np.nonzero(self.data[name].notna().to_numpy())
+        if len(seen) < 2:
+            return ""
+        if name in self.vintages:
+            table = self.vintages[name].loc[:, lambda table: table.columns <= rows[-1]]
+            dates = table.columns.to_numpy()
+            ends = np.where(table.notna(), np.arange(len(index))[:, None], -1).max(0)
+            place = np.searchsorted(dates, rows, "right") - 1
+            latest = ends[place]
+            expected = np.minimum(expected, dates[place] - _typical(dates - ends))
+        else:
+            latest = np.append(-1, seen)[np.searchsorted(seen, expected, "right")]
+        # A quarterly series in a monthly table is not late between its values.
+        (late,) = np.nonzero((expected - latest >= _typical(np.diff(seen))) & (latest >= 0))
+        if not len(late):
+            return ""
+        first = late[0]
+        way = f"use end={str(index[rows[first] - 1])!r}" if first else "use other origins"
+        return (
+            f"{name!r} stops at {index[latest[first]]}. At {len(late)} of {len(rows)} origins, the "
+            f"first being {index[rows[first]]}, forecasts that use it start further back than their "
+            f"horizons say. Fill it in, leave it out, or {way}."
+        )
+
     @cached_property
     def first_releases(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Each value as it could first be seen, and the row in which that was."""
@@ -51,6 +107,22 @@ class Information:
             values[name] = np.where(ever, table.to_numpy()[np.arange(len(rows)), first], np.nan)
             released[name] = np.where(ever, np.maximum(dates[first], released[name]), np.inf)
         return values, released
+
+
+def _typical(values: NDArray) -> int:
+    return int(np.quantile(values, 0.5, method="lower"))
+
+
+def _intervals(dates: NDArray) -> NDArray:
+    """Return for how many periods each vintage may stay the latest, by the spacing around it."""
+    gaps = np.diff(dates)
+    if not len(gaps):
+        return np.ones(1, int)
+    # The spacing may change, as from yearly to quarterly: a gap is regular if its neighbour shares it.
+    around = np.pad(gaps, 1)
+    usual = np.maximum(_typical(gaps), np.minimum(gaps, np.maximum(around[:-2], around[2:])))
+    # A release may slip a little, as a quarterly one does by a month.
+    return np.append(np.where(gaps <= usual + usual // 3, gaps, usual), _typical(gaps[-3:]))
 
 
 def read_vintages(given: Any, data: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -1,11 +1,13 @@
 """The unit of a backtest's work: one fit, and its forecasts until the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bayesvar.backtesting import rows
+from bayesvar.backtesting.regressors import estimable
+from bayesvar.errors import listing
 from bayesvar.execution.workers import Failure, attempt
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of
@@ -21,6 +23,12 @@ class Origin(NamedTuple):
     known: pd.DataFrame
     exogenous: pd.DataFrame | None  # the columns that are known in advance
     outcomes: rows.Outcomes
+
+    def without(self, names: list[str]) -> "Origin":
+        """Return this origin with some exogenous columns taken out."""
+        ahead = None if self.exogenous is None else self.exogenous.drop(columns=names)
+        ahead = None if ahead is None or ahead.columns.empty else ahead
+        return Origin(self.known.drop(columns=names), ahead, self.outcomes)
 
 
 def capacity(periods: int) -> int:
@@ -58,6 +66,21 @@ class Job:
 
     def __call__(self) -> list[dict[str, Any]]:
         """Fit at the first origin, and forecast from all."""
+        first = usable(self.model, self.origins[0].known, self.ml)
+        model, idle = estimable(self.model, first, self.ml)
+        if not idle:
+            return self._results()
+        origins = [origin.without(idle) for origin in self.origins]
+        results, note = replace(self, model=model, origins=origins)._results(), STATUS.index("note")
+        words = (
+            f"Left out {listing(map(repr, idle), len(idle))}: constant, or a combination of other "
+            "columns, in the periods that were fitted."
+        )
+        for result in results:
+            result["status"][note] = f"{words} {result['status'][note]}".strip()
+        return results
+
+    def _results(self) -> list[dict[str, Any]]:
         fit = self._fit(usable(self.model, self.origins[0].known, self.ml))
         results = [attempt(lambda i=i: self._forecast(fit, i)) for i in range(len(self.origins))]  # type: ignore[misc]
         return [failed(r.cause) if isinstance(r, Failure) else r for r in results]

@@ -1,5 +1,6 @@
 """A backtest's options, checked, and the jobs that follow from them."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,7 @@ from bayesvar import events as event_tools
 from bayesvar.backtesting import rows
 from bayesvar.backtesting.information import Information, read_vintages
 from bayesvar.backtesting.job import Job, Origin, usable
+from bayesvar.backtesting.regressors import estimable
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import check_regular, following, matching, ordinals
@@ -141,7 +143,11 @@ def make_plan(
         "ml": list(by_likelihood := _by_likelihood(ml, named)),
     }
     plan = Plan(named, by_likelihood, information, origins, int(refit_every), asked, options)
+    information.require_current(origins)
     _rehearse(plan)
+    for name in frame.columns.difference([*indicators, *ahead], sort=False):
+        if words := information.staleness(name, origins):
+            warnings.warn(words, stacklevel=3)
     return plan
 
 
@@ -253,8 +259,9 @@ def _rehearse(plan: Plan) -> None:
     known = plan.information.at(plan.origins[0])
     for name, model in plan.models.items():
         try:
-            prepared(
-                model, usable(model, known[plan.columns_of(model)], name in plan.by_likelihood)
-            )
+            ml = name in plan.by_likelihood
+            data = usable(model, known[plan.columns_of(model)], ml)
+            pared, idle = estimable(model, data, ml)
+            prepared(pared, data.drop(columns=idle))
         except (DataError, ModelError) as error:
             raise type(error)(f"{name!r} at the first origin, {known.index[-1]}: {error}") from None
