@@ -1,6 +1,5 @@
 """A backtest's options, checked, and the jobs that follow from them."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,6 +39,14 @@ class Plan:
     refit_every: int
     asked: rows.Questions
     options: dict[str, Any]  # as a reader would want them repeated
+
+    def stale_columns(self) -> list[str]:
+        """Say so, for each column that stops before some origins."""
+        others = [*self.asked.classes, *self.options["known_in_advance"]]
+        names = self.information.data.columns.difference(others, sort=False)
+        return [
+            words for name in names if (words := self.information.staleness(name, self.origins))
+        ]
 
     def columns_of(self, model: Model) -> list[str]:
         """Return the columns that a model uses. Another model's indicator is not one by default."""
@@ -145,9 +152,6 @@ def make_plan(
     plan = Plan(named, by_likelihood, information, origins, int(refit_every), asked, options)
     information.require_current(origins)
     _rehearse(plan)
-    for name in frame.columns.difference([*indicators, *ahead], sort=False):
-        if words := information.staleness(name, origins):
-            warnings.warn(words, stacklevel=3)
     return plan
 
 

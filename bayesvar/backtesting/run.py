@@ -109,6 +109,8 @@ def backtest(
         events=events,
         ml=ml,
     )
+    for words in plan.stale_columns():
+        warnings.warn(words, stacklevel=2)
     kept = Checkpoint(checkpoint)
     seed = kept.stored_seed() if seed is None else seed
     settings = checked_settings(draws, tune, chains, thin, seed, device)

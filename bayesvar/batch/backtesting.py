@@ -41,13 +41,12 @@ class BacktestJob:
         write_text(folder / FILES[2], csv_text(quiet_scores(result)))
         report(result, folder / FILES[3])
         fits, record = result.fits, record_of(result)
+        doubts = *self.plan.stale_columns(), record.doubts(), *record.caveats(), kept.staleness()
         return result, {
             "converged": not record.doubts(),
             "max_rhat": float(fits["max_rhat"].max()),
             "min_ess": float(fits["min_ess"].min()),
-            "warnings": [
-                text for text in (record.doubts(), *record.caveats(), kept.staleness()) if text
-            ],
+            "warnings": [text for text in doubts if text],
             "error": record.failures(),
         }
 
