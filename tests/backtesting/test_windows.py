@@ -1,5 +1,6 @@
 """Windows that lack something: a dummy's period, a vintage, or a column's latest values."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -150,13 +151,15 @@ def test_regular_vintages_are_taken(macro, dates, end):
     make_plan(bv.BVAR(), macro, start="2000Q1", end=end, vintages=vintages(macro, dates))
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_column_that_stops_early_is_warned_of(macro):
+    def stale(data, model=None, **options):
+        return make_plan(model or bv.BVAR(), data, start="2003Q1", **options).stale_columns()
+
     stopped = macro.assign(inflation=macro["inflation"][:"2003Q3"])
     with pytest.warns(UserWarning, match="'inflation' stops at 2003Q3. At 4 of 7.*end='2003Q3'"):
-        make_plan(bv.BVAR(), stopped, start="2003Q1")
-    with pytest.warns(UserWarning, match="'inflation' stops at 2003Q3. At 3 of 7.*end='2003Q4'"):
-        make_plan(bv.BVAR(), macro, start="2003Q1", vintages=vintages(stopped, QUARTERS))
-    make_plan(bv.BVAR(), stopped, start="2003Q1", end="2004Q1", publication_lags={"inflation": 2})
-    make_plan(bv.BVAR(variables=["gdp_growth"]), stopped, start="2003Q1")
-    make_plan(bv.BVAR(), macro.assign(inflation=macro["inflation"][::2]), start="2003Q1")
+        bv.backtest(bv.BVAR(), stopped, start="2003Q1", ml=True, seed=1, progress=False)
+    (words,) = stale(macro, vintages=vintages(stopped, QUARTERS))
+    assert re.search("'inflation' stops at 2003Q3. At 3 of 7.*end='2003Q4'", words)
+    assert not stale(stopped, end="2004Q1", publication_lags={"inflation": 2})
+    assert not stale(stopped, bv.BVAR(variables=["gdp_growth"]))
+    assert not stale(macro.assign(inflation=macro["inflation"][::2]))
