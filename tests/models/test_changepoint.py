@@ -1,5 +1,7 @@
 """The change-point VAR on real and simulated data, its priors, and the comparison of models."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,17 @@ def test_data_without_a_break_give_one_regime(no_break):
     assert no_break.given(regimes=3).posterior.sizes["regime"] == 3
     with pytest.raises(bv.ModelError, match="regimes must be one of"):
         no_break.given(regimes=6)
+
+
+def test_newer_data_that_break_with_the_sample_are_not_passed_over(no_break):
+    later = pd.period_range("1971", periods=15, freq="Y")
+    same = MEANS.simulate({"intercept": 5.0, "covariance": 4.0}, later, seed=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        no_break.forecast(2, data=same)
+        no_break.forecast(2, data=same + 6, future_breaks=False)
+    with pytest.warns(UserWarning, match="after 1970 point to a new regime, with probability 1.00"):
+        no_break.forecast(2, data=same + 6)
 
 
 def test_the_nile_changes_after_1898_in_any_units():

@@ -11,9 +11,10 @@ from scipy.special import betaln, logsumexp, softmax
 
 import bayesvar as bv
 from bayesvar.data.periods import following
+from bayesvar.data.sample import checked_sample
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
-from bayesvar.models.changepoint.dynamics import Outlook, through_breaks
+from bayesvar.models.changepoint.dynamics import Outlook, break_since, through_breaks
 from bayesvar.models.changepoint.fit import ChangePointForecast
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Predictive
@@ -277,3 +278,26 @@ def test_excluded_periods_do_not_count_towards_a_regimes_length(data):
     assert fit.posterior["break_row"].max() <= 27  # which leaves 27 to 32, 39 and 40
     with pytest.warns(UserWarning, match="may have set the break at 27"):
         assert fit.break_dates()["median"].tolist() == [27]
+
+
+def test_the_chance_of_a_break_in_newer_data_by_enumeration():
+    y = np.array([0.0, 0.3, -0.2, 0.4, 1.5, 50.0, 26.5, 14.0])
+    table = pd.DataFrame({"y": y}, pd.period_range("2000", periods=8, freq="Y"))
+    sample = checked_sample(table, lags=1, variables=None, exogenous=[], exclude=["2005"])
+    means, deviations = np.array([[0.0, 1.0], [0.2, 2.0]]), np.array([[1.0, 0.7], [0.8, 1.5]])
+    leave = np.array([[0.1, 0.0], [0.03, 0.0]])
+    law = Law(
+        means[..., None],
+        np.full((2, 2, 1, 1), 0.5),
+        np.zeros((2, 2, 1, 0)),
+        deviations[..., None, None],
+    )
+    chances = np.zeros(6)  # that the new regime begins in each of five new periods, or in none
+    for draw, first in itertools.product(range(2), range(6)):
+        chance = (1 - leave[draw, 0]) ** first * (leave[draw, 0] if first < 5 else 1)
+        for row in (3, 4, 6, 7):
+            regime = draw, int(row - 3 >= first)
+            chance *= stats.norm.pdf(y[row], means[regime] + y[row - 1] / 2, deviations[regime])
+        chances[first] += chance
+    found = break_since(sample, table.index[2], Outlook(law, leave, np.zeros(2, int)))
+    assert found == pytest.approx(chances[:5].sum() / chances.sum())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import expit, logsumexp, softmax
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
@@ -27,6 +27,11 @@ _NO_ROOM = (
     "regimes={0} is also max_regimes, which counts future regimes too, so this forecast allows for no "
     "break. Raise max_regimes, or say future_breaks=False."
 )
+_OUTDATED = (
+    "The data after {0} point to a new regime, with probability {1:.2f}, but this forecast takes the "
+    "last fitted regime to have lasted. Fit the model to the newer data."
+)
+_SUSPECT = 0.25  # the chance of a break that a forecast must not pass over in silence
 _FEW = 20  # effective draws of a break
 
 
@@ -64,14 +69,17 @@ class ChangePointDynamics(Dynamics):
     def forecast(
         self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
     ) -> Projection:
-        model = self.posterior.sampler.model
-        if sample.index[-1] >= self.posterior.contents.sample.index[-1]:
+        model, end = self.posterior.sampler.model, self.posterior.contents.sample.index[-1]
+        if sample.index[-1] >= end:
             sample.require_complete("A change-point VAR")
             outlook = self._outlook(seed)
             made = through_breaks(sample, outlook, regressors, fixed, model.min_regime_length, seed)
+            caveats = list(made.caveats)
             if self.future_breaks and model.regimes == model.max_regimes > 1:
-                return made._replace(caveats=(_NO_ROOM.format(model.regimes),))
-            return made
+                caveats.append(_NO_ROOM.format(model.regimes))
+            if (chance := break_since(sample, end, outlook)) > _SUSPECT:
+                caveats.append(_OUTDATED.format(end, chance))
+            return made._replace(caveats=tuple(caveats))
         (start,) = self.starts(sample, [len(sample.index) - 1], draws)
         if fixed is None:
             return self.project(start, regressors, seed)
@@ -98,6 +106,27 @@ class ChangePointDynamics(Dynamics):
         )
         law = pooled(laws.law_of(sampler.regimes(coefficients[None], roots[None])))
         return Outlook(law, leave * self.future_breaks, np.array(sampler.counts)[chosen] - 1)
+
+
+def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
+    """Return the chance of a break after ``end``, given the data since, summing over its date."""
+    unseen = int((sample.index > end).sum())
+    newer = sample.part(slice(max(len(sample.index) - unseen - sample.lags, 0), None))
+    if not newer.fitted.any():
+        return 0.0
+    by_regime, leave, current = outlook
+    draws, values = np.arange(len(current)), newer.observed.to_numpy()
+    logs = np.zeros((2, len(draws), len(values)))
+    for ahead in (0, 1):
+        law = taken(by_regime, (draws, np.minimum(current + ahead, leave.shape[1] - 1)))
+        errors = values[newer.fitted] - laws.one_step_means(newer, law, values)
+        logs[ahead][:, newer.fitted] = laws.log_normal(errors, law.root)
+    old, new = logs[..., sample.lags :]
+    hazard = leave[draws, current, None]
+    stays = old + np.log1p(-hazard)
+    with np.errstate(divide="ignore"):
+        ends = stays.cumsum(1) - stays + np.log(hazard) + new[:, ::-1].cumsum(1)[:, ::-1]
+    return float(expit(logsumexp(ends) - logsumexp(stays.sum(1))))
 
 
 def sequences_with_a_break(
