@@ -15,7 +15,13 @@ from bayesvar.data.design import Design
 from bayesvar.priors.checks import shaped, square
 from bayesvar.priors.hierarchical import FixedHierarchy, HeLitterman, Hierarchical, he_diffuse
 from bayesvar.priors.kinds import RegimePrior
-from bayesvar.priors.moments import LOOSE, REGRESSORS, deterministic_mean, own_lag_mean
+from bayesvar.priors.moments import (
+    LOOSE,
+    REGRESSORS,
+    carried_by_lags,
+    deterministic_mean,
+    own_lag_mean,
+)
 
 # Default prior deviations, in standardised units, of (intercept, exogenous effect, first lag).
 _COMMON_SD = {1: (3.0, 1.0, 0.2), 2: (3.0, LOOSE, 0.2)}  # by the sample's edition
@@ -44,14 +50,18 @@ def hierarchy_prior(
         prior = _litterman(prior, design)
     m, stay = design.m, stay_prior(prior, periods)
     mean = own_lag_mean(None, design)
-    mean[: 1 + design.q] = deterministic_mean(design)
+    mean[: 1 + design.q] = deterministic_mean(design, mean)
     if prior.mean is not None:
         mean = design.standardise_coefficients(shaped("mean", prior.mean, mean.shape, REGRESSORS))
     common = _default_root(_COMMON_SD[design.sample.edition], design)
     between = _default_root(_BETWEEN_REGIMES_SD, design)
+    gross = np.kron(np.eye(design.k) - carried_by_lags(design), np.eye(m))
 
     if isinstance(prior, FixedHierarchy):
-        root = _root("variance", prior.variance, design, np.hypot(common, between), breaking)
+        gross[:breaking, breaking:] = 0.0  # what is shared must not move what is held fixed
+        root = _root(
+            "variance", prior.variance, design, gross @ np.hypot(common, between), breaking
+        )
         spread = root[:breaking, :breaking]
         values = [prior.degrees_of_freedom, *stay]
         scale = _covariance("scale", prior.scale, design)
@@ -66,14 +76,14 @@ def hierarchy_prior(
             np.ones(3),
         )
 
-    default = between * np.sqrt(max(prior.spread_excess - 1, 1))
+    default = gross @ between * np.sqrt(max(prior.spread_excess - 1, 1))
     spread = _root("spread_scale", prior.spread_scale, design, default, breaking)[
         :breaking, :breaking
     ]
     gammas = [prior.degrees_of_freedom, *stay]
     return HierarchyPrior(
         mean.ravel(),
-        _root("variance", prior.variance, design, common, mean.size),
+        _root("variance", prior.variance, design, gross @ common, mean.size),
         spread @ spread.T,
         breaking + prior.spread_excess,
         _covariance("covariance_scale", prior.covariance_scale, design),

@@ -63,11 +63,12 @@ def _cross_products(mean: NDArray, precision: NDArray, scale: NDArray) -> NDArra
 def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     m, first_lag = design.m, 1 + design.q
     mean = own_lag_mean(prior.own_lag, design)
-    mean[:first_lag] = deterministic_mean(design)
+    mean[:first_lag] = deterministic_mean(design, mean)
     loose, shrunk = np.zeros((design.k, design.k)), np.zeros(design.k)
     loose[0, 0], effects = prior.intercept_scale**-2, slice(1, first_lag)
     if prior.exogenous_scale is None:
         loose[effects, effects] = _exogenous_precision(design)
+        loose = _about_net_effects(loose, design)
     else:
         mean[effects], loose[effects, effects] = 0.0, np.eye(design.q) * prior.exogenous_scale**-2
     shrunk[first_lag:] = np.repeat(np.arange(1.0, design.p + 1) ** (2 * prior.lag_decay), m)
@@ -81,15 +82,39 @@ def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     )
 
 
-def deterministic_mean(design: Design) -> NDArray:
-    """Return ``(1 + q, m)``: where default priors centre the intercepts and exogenous effects.
+def deterministic_mean(design: Design, slopes: NDArray) -> NDArray:
+    """Return ``(1 + q, m)``: the default centre of the intercepts and effects, beside ``slopes (k, m)``.
 
     However loose a conjugate prior is, a coefficient far from its mean passes for residual variance.
     So the effects are centred on each series' own regression, and a steep drift nearly so.
     """
     mean = design.scaling.effects[:, design.order]
     mean[0] -= np.clip(mean[0], -_ORDINARY_INTERCEPT, _ORDINARY_INTERCEPT)
-    return mean
+    return mean + carried_by_lags(design)[: len(mean)] @ (own_lag_mean(None, design) - slopes)
+
+
+def carried_by_lags(design: Design) -> NDArray:
+    """Return ``(k, k)``: the intercept and exogenous effects that each lag carries with it.
+
+    A lag of a seasonal series is itself seasonal, so any change in its slope must be offset in the
+    dummies' coefficients. Default priors are of the net effects, ``(I + this) @ coefficients``, so
+    that they do not hold the slopes too.
+    """
+    carried, first_lag = np.zeros((design.k, design.k)), 1 + design.q
+    if design.sample.edition == 1 or not design.enters.any():
+        return carried
+    rows = design.rows[design.weights > 0]
+    terms = rows[:, :first_lag] * np.append(True, design.enters)
+    for place in range(first_lag, design.k):
+        seen = ~np.isnan(rows[:, place])
+        if seen.sum() > first_lag:
+            carried[:first_lag, place] = np.linalg.lstsq(terms[seen], rows[seen, place], 1e-4)[0]
+    return carried
+
+
+def _about_net_effects(precision: NDArray, design: Design) -> NDArray:
+    net = np.eye(design.k) + carried_by_lags(design)
+    return net.T @ precision @ net
 
 
 def _exogenous_precision(design: Design) -> NDArray:
@@ -120,8 +145,9 @@ def _general(prior: NormalInverseWishart, design: Design) -> tuple[NDArray, floa
     k, m = design.k, design.m
     mean, precision, scale = np.zeros((k, m)), np.diag([0.01] + [1.0] * (k - 1)), np.eye(m)
     if prior.variance is None:
-        mean[: 1 + design.q] = deterministic_mean(design)
+        mean[: 1 + design.q] = deterministic_mean(design, mean)
         precision[1 : 1 + design.q, 1 : 1 + design.q] = _exogenous_precision(design)
+        precision = _about_net_effects(precision, design)
     if prior.mean is not None:
         mean = design.standardise_coefficients(shaped("mean", prior.mean, (k, m), REGRESSORS))
     if prior.variance is not None:

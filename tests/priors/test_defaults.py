@@ -1,5 +1,7 @@
 """Default priors must leave the data to speak, whatever stands beside a series."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from statsmodels.regression.linear_model import OLS
 import bayesvar as bv
 from tests import real_data
 from tests.examples import MODELS, SAVED, example_data
+from tests.monte_carlo import assert_mean, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
 
@@ -72,6 +75,27 @@ def test_so_does_every_other_model(case, kind, options):
     )
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        bv.BVAR(),
+        bv.BVAR(prior=bv.priors.NormalInverseWishart()),
+        pytest.param(bv.ChangePointVAR(regimes=1), marks=pytest.mark.slow),
+    ],
+)
+def test_the_size_of_a_trend_or_of_seasons_leaves_the_slopes_alone(model):
+    y = lfilter([1], [1, -0.8], 0.5 * NOISE[0])
+    w = lfilter([1], [1, -0.5], 0.8 * np.roll(y, 1) + 0.5 * NOISE[1])
+    data = pd.DataFrame({"y": y, "w": w, "t": np.arange(120.0), **DUMMIES}, INDEX)
+    model = replace(model, exogenous=list(data)[2:])
+    pattern = 2 * data["t"] + np.tile([-120, 30, -10, 100], 30)
+    plain, large = (
+        model.fit(table, seed=seed).posterior["coefficients"]
+        for seed, table in enumerate([data, data.assign(y=y + pattern)])
+    )
+    assert_mean(large - plain, 0)
+
+
 def test_the_funds_rate_passes_through_to_bills():
     rates = real_data.quarterly_means()
     data = pd.DataFrame(
@@ -108,13 +132,21 @@ EVIDENCE = {
     "threshold": -100.623079,
     "qualvar": -144.371162,
 }
+# These bridges now start from other proposals, so the sum of four more draws' slopes pins the prior.
+EXTENDED = {"bvar": 3.660761516, "qualvar": 4.897802077}
 
 
 @pytest.mark.parametrize("name", EVIDENCE)
 def test_an_old_fit_keeps_its_prior(name, tmp_path):
     old = bv.load(bv.load(SAVED / f"{name}-1.nc").save(tmp_path / "again.nc"))
-    assert old.log_marginal_likelihood("bridge").value == pytest.approx(EVIDENCE[name], abs=1e-5)
-    assert "defaults of bayesvar 0.1" in repr(old.extend(4))
+    evidence, longer = old.log_marginal_likelihood("bridge"), old.extend(4)
+    if name in EXTENDED:
+        assert_within(evidence.value, evidence.standard_error, EVIDENCE[name])
+        total = float(longer.posterior["coefficients"][:, 20:].sum())
+        assert total == pytest.approx(EXTENDED[name])
+    else:
+        assert evidence.value == pytest.approx(EVIDENCE[name], abs=1e-5)
+    assert "defaults of bayesvar 0.1" in repr(longer)
 
 
 def test_an_old_fit_is_extended_under_its_prior():
