@@ -25,11 +25,26 @@ def anchors(sample: Sample) -> NDArray:
 
 
 def require_history(sample: Sample, fitted: Sample, what: str) -> None:
-    """Refuse other data that are too short to tell the state, and that the fitted ones do not lead into."""
-    if sample.index[0] > fitted.index[0] and len(sample.index) < sample.lags + MEMORY:
+    """Refuse other data that cannot tell the state, and that the fitted ones do not lead into."""
+    length = len(sample.index)
+    if sample.observed.equals(fitted.observed.iloc[:length]):
+        return  # an early origin, at which no more was known
+    shortest = sample.lags + MEMORY
+    if sample.index[0] <= fitted.index[0]:
+        shortest = min(shortest, len(fitted.index))
+    remedy = (
+        f"Give them from {fitted.index[-1] + 1} on."
+        if sample.index[0] > fitted.index[-1]
+        else f"Give at least {shortest} periods up to the origin, under their own dates."
+    )
+    if length < shortest:
         raise DataError(
-            f"The data begin in {sample.index[0]}, well after the fitted ones end, and are too short to "
-            f"tell {what}. Give them from {fitted.index[-1] + 1} on."
+            f"The data, {sample.index[0]} to {sample.index[-1]}, do not follow on from the fitted ones, "
+            f"and are too short to tell {what}. {remedy}"
+        )
+    for name in sample.observed.columns[sample.observed.count() == 0]:
+        raise DataError(
+            f"data: {name!r} has no value, so nothing tells its level. Give its last ones."
         )
 
 
