@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesvar.backtesting import rows
 from bayesvar.backtesting.regressors import estimable
-from bayesvar.errors import listing
+from bayesvar.errors import ConvergenceWarning, listing
 from bayesvar.execution.workers import Failure, attempt
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of
@@ -99,7 +99,12 @@ class Job:
             Request(gap + self.asked.reach, None, exogenous, seed, None, data if place else None)
         )
         lines, notes = rows.of_forecast(forecast, gap, self.asked, outcomes)
-        note = " ".join([*map(str, core.warnings()), *notes])
+        # The verdict already tells of chains that fell short.
+        doubts = (
+            str(w) if isinstance(w, ConvergenceWarning) else f"{rows.WARNED} {w}"
+            for w in core.warnings()
+        )
+        note = " ".join([*doubts, *notes])
         return {
             "status": [core.converged, verdict.max_rhat, verdict.min_ess, note, ""],
             "rows": lines,

@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 
 from bayesvar.backtesting.files import pack_table, unpack_table
-from bayesvar.backtesting.rows import AVERAGE, MEDIAN, RANDOM_WALK, ROUGH
+from bayesvar.backtesting.rows import AVERAGE, MEDIAN, RANDOM_WALK, ROUGH, WARNED
 from bayesvar.data.periods import following
 from bayesvar.errors import listing
 from bayesvar.fitting.model import Model
@@ -27,6 +27,7 @@ CAVEATS = {
         "A few explosive draws dominate some predictive means, which spoils their errors, their pools and "
         "tests on them: {}. Run the backtest again, to score the median there.",
     ),
+    WARNED: ("any", "Some fits or forecasts came with a warning: {}. The first: {}"),
     ROUGH: (
         "density",
         "Some outcomes are so far out that a few draws carry their log scores, which change with the seed "
@@ -90,16 +91,19 @@ class Record:
         )
 
     def caveats(self, *kinds: str) -> list[str]:
-        """Say which scores rest on a few draws, of the ``kinds`` in `CAVEATS`; by default all."""
+        """Say which scores are in doubt, of the ``kinds`` in `CAVEATS`; by default all."""
         found = []
-        for marker in (m for m, (kind, _) in CAVEATS.items() if kind in kinds or not kinds):
+        for marker in (
+            m for m, (kind, _) in CAVEATS.items() if kind in (*kinds, "any") or not kinds
+        ):
             own = self.fits[self.status["note"].str.contains(marker, regex=False)]
             if len(own):
                 places = (
                     f"{name!r} at {listing(part['origin'], 3)}"
                     for name, part in own.groupby("model", sort=False)
                 )
-                found.append(CAVEATS[marker][1].format(listing(places)))
+                first = own["note"].iloc[0].split(marker)[1].strip()
+                found.append(CAVEATS[marker][1].format(listing(places), first))
         return found
 
     def facts(self) -> dict[str, str]:

@@ -24,6 +24,7 @@ COLUMNS = ["horizon", "variable", "kind", *SCORED, *QUANTILES]
 
 # How an origin's note begins when it doubts a number.
 MEDIAN = "The median stands in for the unstable mean of"
+WARNED = "Warning:"
 ROUGH = "A few draws carry the log score of"
 
 _NORMAL = ndtri((np.arange(2000) + 0.5) / 2000)
@@ -155,7 +156,8 @@ def of_forecast(
     forecast: Predictive, gap: int, asked: Questions, outcomes: Outcomes
 ) -> tuple[list[list], list[str]]:
     """Return the rows of a forecast that began ``gap`` periods before the origin, and notes on them."""
-    sample, rows, notes = forecast.sample, [], dict.fromkeys(forecast.caveats)
+    sample, rows = forecast.sample, []
+    notes = dict.fromkeys(f"{WARNED} {caveat}" for caveat in forecast.caveats)
     for h in asked.horizons:
         step = gap + h - 1
         for j, name in enumerate(sample.observed):

@@ -163,3 +163,15 @@ def test_a_column_that_stops_early_is_warned_of(macro):
     assert not stale(stopped, end="2004Q1", publication_lags={"inflation": 2})
     assert not stale(stopped, bv.BVAR(variables=["gdp_growth"]))
     assert not stale(macro.assign(inflation=macro["inflation"][::2]))
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_a_forecasts_warning_is_the_backtests_too(macro):
+    model, words = bv.BVAR(exclude="2004Q1..2004Q2"), "at 2004Q1.*starts from excluded periods"
+    options = {"start": "2003Q4", "end": "2004Q1", "refit_every": 2, "draws": 100, "seed": 1}
+    with pytest.warns(UserWarning, match=words):
+        result = bv.backtest(
+            model, macro, publication_lags={"inflation": 1}, **options, progress=False
+        )
+    with pytest.warns(UserWarning, match=words):
+        result.scores()
