@@ -245,6 +245,16 @@ def test_a_modelled_column_of_0_and_1_is_not_simulated_into_the_wrong_regime(us)
     assert np.isfinite(fit.forecast(1).mean()).all(axis=None)
 
 
+def test_a_rounded_transition_variable_is_simulated_as_it_would_be_rounded():
+    x, e = np.random.default_rng(0).standard_normal((2, 2000))
+    x = np.round(0.15 * x, 1)
+    data = pd.DataFrame({"x": x, "y": 20.0 * (np.roll(x, 1) > 0) + e})
+    forecast = bv.ThresholdVAR(transition="x").fit_ml(data, seed=1).forecast(2)
+    share = (x > 0).mean()
+    upper = forecast.paths.sel(variable="y")[..., 1] > 10
+    assert_mean(upper, share, np.sqrt(share * (1 - share) / len(x)))
+
+
 def test_an_outside_transition_variable_stays_where_a_response_starts(us):
     model = bv.ThresholdVAR(transition="term_spread", variables=["gdp_growth"])
     fit = model.fit_ml(us[:"2019"], paths=10)

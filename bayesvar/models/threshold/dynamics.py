@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 
 _FEW_VALUES = 5
+_ROUNDED = 0.02  # the share of the periods at one value that shows a series to be rounded
 _TIED = 0.2  # the share of the periods at one value, as at a floor, that a normal cannot mimic
 _POINTS = 1000
 
@@ -109,7 +110,7 @@ class ThresholdDynamics(Dynamics):
             taken(self.history.law, start.draws),
             break_step,
             choice.delays,
-            choice.thresholds,
+            self._between_steps(choice.thresholds),
             np.full(n, column),
             np.tile(outside, (n, 1)),
         )
@@ -149,13 +150,35 @@ class ThresholdDynamics(Dynamics):
             )
 
     @cached_property
+    def _simulated(self) -> pd.Series | None:
+        """The transition variable's share of the periods at each value, if the VAR simulates it."""
+        model, sample = self.posterior.model, self.posterior.sample
+        if model.regimes == 1 or model.transition not in sample.names:
+            return None
+        values = sample.observed[model.transition].dropna()
+        # Differences of rounded numbers are equal only to rounding error.
+        alike = values.groupby((values / values.std()).round(8))
+        return pd.Series(alike.size().to_numpy() / len(values), alike.max().to_numpy())
+
+    @cached_property
     def _is_stepwise(self) -> bool:
-        posterior = self.posterior
-        if posterior.model.regimes == 1 or posterior.model.transition not in posterior.sample.names:
+        if (shares := self._simulated) is None:
             return False
-        shares = posterior.sample.observed[posterior.model.transition].value_counts(normalize=True)
-        on_threshold = np.isin(posterior.choice.thresholds, shares.index[shares > _TIED]).mean()
-        return len(shares) <= _FEW_VALUES or on_threshold > _TIED
+        if len(shares) <= _FEW_VALUES:
+            return True
+        first, second = shares.nlargest(2)
+        on_it = np.mean(self.posterior.choice.thresholds == shares.idxmax())
+        return bool(first > max(_TIED, 2 * second) and on_it > _TIED)
+
+    def _between_steps(self, thresholds: NDArray) -> NDArray:
+        """Move a threshold on a rounded value halfway to the next, where a normal draw would round up."""
+        if (shares := self._simulated) is None:
+            return thresholds
+        values = shares.index.to_numpy()
+        for place in np.flatnonzero(shares.to_numpy()[:-1] > max(_ROUNDED, 2 * shares.min())):
+            middle = values[place : place + 2].mean()
+            thresholds = np.where(thresholds == values[place], middle, thresholds)
+        return thresholds
 
 
 def first_step(posterior: ThresholdPosterior, sample: Sample, regressors: NDArray) -> Students:
