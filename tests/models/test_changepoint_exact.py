@@ -273,7 +273,7 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
 def test_excluded_periods_do_not_count_towards_a_regimes_length(data):
     model = replace(MODEL, regimes=2, min_regime_length=8, exclude="33..38")
     outlier = data.assign(y1=12 + np.sin(data.index**2) + 30 * (data.index >= 39))
-    with pytest.warns(UserWarning, match="Regime 2 is most probably just min_regime_length=8"):
+    with pytest.warns(UserWarning, match="Regime 2 may be no longer than min_regime_length=8"):
         fit = model.fit(outlier, seed=1, draws=200, tune=200)
     assert fit.posterior["break_row"].max() <= 27  # which leaves 27 to 32, 39 and 40
     with pytest.warns(UserWarning, match="may have set the break at 27"):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from bayesvar.models.changepoint.sampler import ChangePointSampler
 
 
-_SQUEEZED = 0.05  # a regime's length that piles up on its limit has at least this probability
+_SQUEEZED = 0.025  # beyond this chance of a length at its limit, the limit bounds a 95% interval
 _MATTERS = 0.05  # a number of regimes this probable must have converged
 
 
@@ -168,22 +168,17 @@ class ChangePointPosterior(Posterior):
         return table.set_axis(pd.RangeIndex(1, self.count, name="break"))
 
     def squeezed(self) -> str:
-        """Say so, if a regime is as short as it may be, so that the limit and not the data dates it."""
+        """Say so, if a regime may be as short as is allowed, so that the limit may date it."""
         shortest, count = self.sampler.model.min_regime_length, self.count
+        if shortest == 1 or count == 1:
+            return ""
         lengths = np.diff(self.auxiliary(count, "edges")[:, : count + 1])
-        for regime, own in enumerate(lengths.T, 1):
-            shares = np.bincount(own) / len(own)
-            if (
-                shortest > 1
-                and count > 1
-                and shares.argmax() == shortest
-                and shares.max() > _SQUEEZED
-            ):
-                date = self.break_dates()["median"].iloc[max(regime - 2, 0)]
-                return (
-                    f"Regime {regime} is most probably just min_regime_length={shortest} periods long, "
-                    f"so that limit, and not the data, may have set the break at {date}. Lower it."
-                )
+        for regime in np.flatnonzero((lengths <= 1.1 * shortest).mean(0) > _SQUEEZED):
+            date = self.break_dates()["median"].iloc[max(regime - 1, 0)]
+            return (
+                f"Regime {regime + 1} may be no longer than min_regime_length={shortest} allows, so that "
+                f"limit, and not the data, may have set the break at {date}. Lower it."
+            )
         return ""
 
     def break_probability(self) -> pd.Series:
