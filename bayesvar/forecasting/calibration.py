@@ -13,15 +13,17 @@ import pandas as pd
 from bayesvar import events
 from bayesvar.forecasting.tracing import through_sample, trace_event
 from bayesvar.protocols import Parts, Posterior
-from bayesvar.results.predictive import SEPARATE_HORIZONS
+from bayesvar.results.predictive import SEPARATE_HORIZONS, percent
 
-_TOLERANCE = 0.05
+_TOLERANCE, _RATIO, _NEGLIGIBLE = 0.05, 3, 0.01
 
 
 def miscalibration(table: pd.DataFrame, name: str) -> str:
     """Say so, if the probabilities of `trace_event` are on average far from how often it happened."""
     said, happened = table.dropna()[["probability", "realised"]].mean()
-    if abs(said - happened) <= _TOLERANCE:
+    # For a rare event, or an all but sure one, a few points can be a large error.
+    rarer, commoner = sorted(min(share, 1 - share) for share in (said, happened))
+    if abs(said - happened) <= _TOLERANCE and commoner <= max(_RATIO * rarer, _NEGLIGIBLE):
         return ""
     if np.isnan(said):
         return (
@@ -30,8 +32,8 @@ def miscalibration(table: pd.DataFrame, name: str) -> str:
         )
     return (
         f"This model is not calibrated for an event that spans several periods of {name!r}: in the "
-        f"sample it gives this one {said:.0%} on average, where it happened {happened:.0%} of the time. "
-        "Its probabilities for single periods are not affected. Try ProbVAR or QRVAR with "
+        f"sample it gives this one {percent(said)} on average, where it happened {happened:.0%} of the "
+        "time. Its probabilities for single periods are not affected. Try ProbVAR or QRVAR with "
         "lagged_indicator=True, whose spells last."
     )
 

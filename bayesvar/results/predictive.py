@@ -171,16 +171,15 @@ class Predictive:
         return Score(float(logsumexp(logs)), _few_carry(logs))
 
     def class_score(self, step: int, label: int) -> Score:
-        """Return the log probability of one class of the indicator; NaN for the label -1."""
-        if label < 0:
+        """Return the log probability of one class; NaN for the label -1, or if a scenario fixes it."""
+        if label < 0 or (self.fixed is not None and self.fixed[step, -1]):
             return Score(np.nan, False)
         value = float(self.log_classes[step, label])
         assert self.mixture.chances is not None
         chances = self.mixture.chances[:, step]
         with np.errstate(divide="ignore"):
             logs = np.log(chances if label else 1 - chances)
-        fixed = self.fixed is not None and self.fixed[step, -1]
-        return Score(value, not fixed and _few_carry(logs))
+        return Score(value, _few_carry(logs))
 
     def scores(self, actual: pd.Series) -> list[Score]:
         """Score one variable's value, or the indicator's class, in each period."""

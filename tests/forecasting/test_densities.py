@@ -143,3 +143,10 @@ def test_a_backtest_names_the_scores_that_a_few_draws_carry(us):
     )
     with pytest.warns(bv.ConvergenceWarning, match="carry their log scores"):
         result.log_bayes_factors(V[0], 2)
+
+
+def test_a_label_that_a_scenario_fixes_has_no_score(us):
+    data = us.loc[:"2008Q4", ["term_spread", "recession"]]
+    fit = bv.ProbVAR(indicator="recession").fit_ml(data[:"2008Q2"], paths=200)
+    scores = fit.forecast(2, conditions={"recession": [0]}).log_density(data)
+    assert scores["recession"].isna().tolist() == [True, False]

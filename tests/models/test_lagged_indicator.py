@@ -31,7 +31,7 @@ def estimates(fit):
 
 
 def test_maximum_likelihood_equals_statsmodels_on_the_labelled_pairs(data):
-    data.loc[["1981Q4", "2019Q3", "2019Q4"], "recession"] = np.nan
+    data.loc[["2019Q3", "2019Q4"], "recession"] = np.nan
     direct = bv.DirectProbit(max_horizon=2, **LAGGED).fit_ml(data).posterior.sel(horizon=2)
     for horizon in (1, 2):
         found = sm.Probit(
@@ -72,7 +72,9 @@ def test_an_autoregressive_index_is_at_its_maximum_with_the_right_errors(data):
 def test_unknown_labels_are_summed_out_as_enumeration_does(data):
     data, rows = data[:"2008Q3"].copy(), np.array([-7, -6, -3, -2, -1])
     data.iloc[rows, 1] = np.nan
-    fit = bv.QRVAR(**LAGGED).fit_ml(data)
+    with pytest.raises(bv.ModelError, match="'recession' is unknown just before 2007Q3"):
+        bv.QRVAR(**LAGGED).fit_ml(data)
+    fit = bv.QRVAR(**LAGGED, exclude="2007Q3").fit_ml(data)
     point, values = fit.posterior.isel(chain=0, draw=0), data["term_spread"].to_numpy()
     index, jump = indices(estimates(fit)[0], data.reindex([*data.index, data.index[-1] + 1]))
     intercept, slope, variance = (
@@ -84,14 +86,9 @@ def test_unknown_labels_are_summed_out_as_enumeration_does(data):
         labels[rows] = completion
         own = labels[1:]
         terms = log_ndtr((2 * own - 1) * (index[:-1] + jump * labels[:-1]))
-        logs.append(
-            (
-                terms
-                + stats.norm.logpdf(
-                    values[1:], intercept[own] + slope[own] * values[:-1], variance[own] ** 0.5
-                )
-            )[-8:].sum()
-        )
+        means, sd = intercept[own] + slope[own] * values[:-1], variance[own] ** 0.5
+        densities = np.delete(stats.norm.logpdf(values[1:], means, sd), -5)  # which is excluded
+        logs.append(terms[-8:].sum() + densities[-7:].sum())
     shares = softmax(logs) @ completions
     np.testing.assert_allclose(fit.nowcast(), shares, atol=1e-6)
     forecast, expected = (
@@ -150,6 +147,8 @@ def test_a_spanning_event_is_doubted_unless_it_is_calibrated(data):
             forecast.event_probability(event)
     with pytest.warns(UserWarning, match="not calibrated"):
         static.event_probability(SOON)
+    with pytest.warns(UserWarning, match="under 1% on average, where it happened 3%"):
+        forecast.event_probability(bv.events.above("recession", at_least=4, within=4))
     with warnings.catch_warnings(action="error"):
         forecast.event_probability(bv.events.occurs("recession", at=4))
         forecast.event_probability(bv.events.below("term_spread", within=4))

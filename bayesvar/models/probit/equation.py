@@ -21,7 +21,7 @@ from scipy.special import expit, log_expit, log_ndtr
 
 from bayesvar.data.sample import Sample
 from bayesvar.data.separation import is_separated
-from bayesvar.errors import ModelError
+from bayesvar.errors import ModelError, listing
 from bayesvar.priors import Minnesota, Probit
 from bayesvar.priors.kinds import Conjugate
 
@@ -62,6 +62,7 @@ class Equation:
         self.weights = sample.fitted[sample.lags :] & begun & ~np.isnan(raw).any(axis=1)
         self.labels = sample.indicator.labels[sample.lags :]
         if self.lagged:
+            _require_unbroken(sample)
             self.weights &= self.labels >= 0
         self.recursive = (
             np.arange(raw.shape[1]) < raw.shape[1] - self.lagged
@@ -164,6 +165,19 @@ class Equation:
         errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(information, jacobian.T)))
         estimates = Coefficients(best[0], best[1:], np.array(persistence))
         return estimates, Coefficients(errors[0], errors[1 : 1 + d], errors[-1]), log_likelihood
+
+
+def _require_unbroken(sample: Sample) -> None:
+    """Refuse holes in the labels. They tend to hide the turning points, which alone tell the jump."""
+    assert sample.indicator is not None
+    known = sample.indicator.labels >= 0
+    orphans = sample.fitted & known & ~np.roll(known, 1) & (known.cumsum() > 1)
+    if orphans.any():
+        raise ModelError(
+            f"lagged_indicator=True needs each label's predecessor, and {sample.indicator.name!r} is "
+            f"unknown just before {listing(sample.index[orphans])}. Fill it in, exclude those periods, "
+            "or use a QualVAR, which takes labels with holes."
+        )
 
 
 def log_labels(index: NDArray, link: str) -> NDArray:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.errors import ModelError
+from bayesvar.errors import ModelError, listing
 from bayesvar.models.probit.history import ProbitHistory
 from bayesvar.protocols import Posterior
 from bayesvar.results.draws import EVIDENCE_STREAM, PRIOR_STREAM, taken
@@ -25,6 +25,12 @@ class ProbitPosterior(Posterior):
 
     def __init__(self, history: ProbitHistory) -> None:
         self.history, self.sampler, self.contents = history, history.sampler, history.contents
+
+    def findings(self) -> dict[str, str]:
+        left = self.contents.sample.index[self.history.unknown]
+        if not (self.sampler.structure.lagged_indicator and self.sampler.switches and len(left)):
+            return {}
+        return {"Unlabelled": f"{listing(left)}: in the nowcast, but not in the regimes' estimates"}
 
     def evidence(self, method: str | None) -> Evidence:
         labels, sample = self.history.labels, self.contents.sample
