@@ -62,6 +62,7 @@ def until(condition):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_workers_change_nothing(jobs, tmp_path):
     command = [sys.executable, "-m", "bayesvar", "batch", jobs, "--workers", "2", "--json"]
     results = tmp_path / "results"
@@ -168,6 +169,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results_even_when_a_worker_is_killed(
     cluster, run, jobs, macro, tmp_path
 ):

@@ -133,6 +133,14 @@ def test_files_of_every_format_version_open(name):
         assert loaded.extend(4).posterior.sizes["draw"] == loaded.posterior.sizes["draw"] + 4
 
 
+# A backtest pads its samples, so each model's kernel is compiled once more.
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=[] if n in ("bvar", "probvar", "threshold") else pytest.mark.slow)
+        for n in MODELS
+    ],
+)
 def test_nothing_unpublished_reaches_a_backtests_forecast(name):
     def run(data):
         options = {"start": "1997Q3", "end": "1997Q4", "horizons": 2, "refit_every": 2, "draws": 40}

@@ -80,6 +80,7 @@ def test_marginal_likelihood_and_predictive_equal_sequential_updating(macro, us)
     )
 
 
+@pytest.mark.slow
 def test_a_missing_cell_is_sampled_from_its_exact_posterior(macro):
     def with_cell(value):
         data = macro.copy()

@@ -56,6 +56,7 @@ def test_newer_data_that_break_with_the_sample_are_not_passed_over(no_break):
         no_break.forecast(2, data=same + 6)
 
 
+@pytest.mark.slow
 def test_the_nile_changes_after_1898_in_any_units():
     nile = real_data.read("nile.csv", "Y")
     fit, scaled = (MEANS.fit(data, seed=1) for data in (nile, nile * 1e8))

@@ -270,6 +270,7 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
 
 
 @pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+@pytest.mark.slow
 def test_excluded_periods_do_not_count_towards_a_regimes_length(data):
     model = replace(MODEL, regimes=2, min_regime_length=8, exclude="33..38")
     outlier = data.assign(y1=12 + np.sin(data.index**2) + 30 * (data.index >= 39))

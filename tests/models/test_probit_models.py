@@ -231,6 +231,7 @@ def test_bayesian_qrvar_equals_quadrature_and_two_conjugate_vars(data):
     assert_within(evidence.value, evidence.standard_error, total)
 
 
+@pytest.mark.slow
 def test_unknown_regimes_are_integrated_over(data):
     periods = data.index[data.index.isin(pd.PeriodIndex(["2008Q1", "2001Q4"], freq="Q"))]
 

@@ -70,7 +70,7 @@ def weighted_prior_draws(data, classes, stationary):
     ("classes", "gaps", "stationary"),
     [
         (2, False, False),
-        (3, True, False),
+        pytest.param(3, True, False, marks=pytest.mark.slow),
         pytest.param(2, True, False, marks=pytest.mark.slow),
         pytest.param(3, False, False, marks=pytest.mark.slow),
         pytest.param(2, True, True, marks=pytest.mark.slow),

@@ -160,7 +160,8 @@ def changepoint_drift(breaking=6, kernel=None, replicates=3000):
     return drift(kernel or ChangePointKernel(True), all_states, problems, statistics)
 
 
-@pytest.mark.parametrize("breaking", [6, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("breaking", [6, 2])
+@pytest.mark.slow
 def test_the_whole_hierarchy_keeps_the_joint_distribution(breaking):
     assert changepoint_drift(breaking) < 1
 

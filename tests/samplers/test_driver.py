@@ -129,6 +129,7 @@ print(hashlib.sha256(paths.tobytes()).hexdigest(), paths.dtype, jax.numpy.ones(1
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process to a core")
+@pytest.mark.slow
 def test_one_core_and_several_devices_give_the_same_draws_and_leave_jax_alone():
     def run(cores, **environment):
         command = [sys.executable, "-W", "ignore", "-c", SCRIPT, cores]

@@ -135,7 +135,7 @@ def qualvar_drift(
     ("classes", "gaps", "stationary"),
     [
         (2, False, False),
-        (4, True, True),
+        pytest.param(4, True, True, marks=pytest.mark.slow),
         pytest.param(2, True, False, marks=pytest.mark.slow),
         pytest.param(4, False, False, marks=pytest.mark.slow),
         pytest.param(4, True, False, marks=pytest.mark.slow),
