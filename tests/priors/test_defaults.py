@@ -111,9 +111,11 @@ def test_a_given_scale_still_shrinks_towards_zero():
 
 
 def test_a_sparse_series_is_imputed_as_well_as_by_a_straight_line():
-    whole = pd.Series(1000 + np.cumsum(0.3 + 0.2 * NOISE[0][:61]), name="y")
+    whole = pd.Series(1000 + np.cumsum(1 + 0.05 * NOISE[0][:61]), name="y")
     sparse = whole.where(whole.index % 3 == 0)
-    ours = bv.BVAR().fit(sparse, seed=1, draws=300, tune=300).imputed()["y"]
+    fit = bv.BVAR().fit(sparse, seed=1, draws=300, tune=300)
+    ours, deviation = fit.imputed()["y"], fit.posterior["covariance"].median() ** 0.5
+    assert_within(float(deviation), 0.05 / np.sqrt(2 * 20), 0.05)  # from twenty changes
     # For a random walk the line is the best guess, so this allows only for Monte Carlo error.
     assert (ours - whole).std() < 1.1 * (sparse.interpolate() - whole).std()
 
