@@ -72,6 +72,27 @@ class Design:
         return self.sample.fitted[self.p :].astype(float)
 
     @cached_property
+    def carried(self) -> NDArray:
+        """The intercept and exogenous effects that each lag carries with it, ``(k, k)``.
+
+        A lag of a seasonal series is itself seasonal, so any change in its slope must be offset in the
+        dummies' coefficients. Default priors are of the net effects, ``(I + this) @ coefficients``, so
+        that they do not hold the slopes too.
+        """
+        carried, first_lag = np.zeros((self.k, self.k)), 1 + self.q
+        if self.sample.edition == 1 or not self.enters.any():
+            return carried
+        rows = self.rows[self.weights > 0]
+        terms = rows[:, :first_lag] * np.append(True, self.enters)
+        for place in range(first_lag, self.k):
+            seen = ~np.isnan(rows[:, place])
+            if seen.sum() > first_lag:
+                carried[:first_lag, place] = np.linalg.lstsq(terms[seen], rows[seen, place], 1e-4)[
+                    0
+                ]
+        return carried
+
+    @cached_property
     def regressor_order(self) -> NDArray:
         """For each inside regressor, its outside position."""
         lagged = 1 + (self.m * np.arange(self.p)[:, None] + self.order).ravel()

@@ -15,13 +15,7 @@ from bayesvar.data.design import Design
 from bayesvar.priors.checks import shaped, square
 from bayesvar.priors.hierarchical import FixedHierarchy, HeLitterman, Hierarchical, he_diffuse
 from bayesvar.priors.kinds import RegimePrior
-from bayesvar.priors.moments import (
-    LOOSE,
-    REGRESSORS,
-    carried_by_lags,
-    deterministic_mean,
-    own_lag_mean,
-)
+from bayesvar.priors.moments import LOOSE, REGRESSORS, deterministic_mean, own_lag_mean
 
 # Default prior deviations, in standardised units, of (intercept, exogenous effect, first lag).
 _COMMON_SD = {1: (3.0, 1.0, 0.2), 2: (3.0, LOOSE, 0.2)}  # by the sample's edition
@@ -55,7 +49,7 @@ def hierarchy_prior(
         mean = design.standardise_coefficients(shaped("mean", prior.mean, mean.shape, REGRESSORS))
     common = _default_root(_COMMON_SD[design.sample.edition], design)
     between = _default_root(_BETWEEN_REGIMES_SD, design)
-    gross = np.kron(np.eye(design.k) - carried_by_lags(design), np.eye(m))
+    gross = np.kron(np.eye(design.k) - design.carried, np.eye(m))
 
     if isinstance(prior, FixedHierarchy):
         gross[:breaking, breaking:] = 0.0  # what is shared must not move what is held fixed

@@ -90,30 +90,11 @@ def deterministic_mean(design: Design, slopes: NDArray) -> NDArray:
     """
     mean = design.scaling.effects[:, design.order]
     mean[0] -= np.clip(mean[0], -_ORDINARY_INTERCEPT, _ORDINARY_INTERCEPT)
-    return mean + carried_by_lags(design)[: len(mean)] @ (own_lag_mean(None, design) - slopes)
-
-
-def carried_by_lags(design: Design) -> NDArray:
-    """Return ``(k, k)``: the intercept and exogenous effects that each lag carries with it.
-
-    A lag of a seasonal series is itself seasonal, so any change in its slope must be offset in the
-    dummies' coefficients. Default priors are of the net effects, ``(I + this) @ coefficients``, so
-    that they do not hold the slopes too.
-    """
-    carried, first_lag = np.zeros((design.k, design.k)), 1 + design.q
-    if design.sample.edition == 1 or not design.enters.any():
-        return carried
-    rows = design.rows[design.weights > 0]
-    terms = rows[:, :first_lag] * np.append(True, design.enters)
-    for place in range(first_lag, design.k):
-        seen = ~np.isnan(rows[:, place])
-        if seen.sum() > first_lag:
-            carried[:first_lag, place] = np.linalg.lstsq(terms[seen], rows[seen, place], 1e-4)[0]
-    return carried
+    return mean + design.carried[: len(mean)] @ (own_lag_mean(None, design) - slopes)
 
 
 def _about_net_effects(precision: NDArray, design: Design) -> NDArray:
-    net = np.eye(design.k) + carried_by_lags(design)
+    net = np.eye(design.k) + design.carried
     return net.T @ precision @ net
 
 
