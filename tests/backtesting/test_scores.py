@@ -13,7 +13,7 @@ from bayesvar.backtesting import rows, significance
 from bayesvar.backtesting.overlap import overlap
 from bayesvar.backtesting.result import record_of
 from tests.examples import NAMES, SAVED
-from tests.monte_carlo import assert_within
+from tests.monte_carlo import assert_within, limit
 
 
 @pytest.fixture(scope="module")
@@ -148,15 +148,20 @@ def test_the_overlap_counts_late_labels_in_an_old_file():
     assert [overlap(record, list(record.models), name, 1) for name in ("event", NAMES[0])] == [2, 0]
 
 
-def loss_differences(kind, steps, n, runs):
-    """Of two forecasts that are equally good."""
+def two_shocks(kind, n, runs):
     shocks = np.random.default_rng(0).standard_normal((2, runs, n + 100))
-    if kind == "persistent":
-        return signal.lfilter([1], [1, -0.9], shocks[0])[:, -n:]
     variance = np.ones(runs)
     for t in range(n + 100 if kind == "garch" else 0):
         shocks[..., t] *= np.sqrt(variance)
         variance = 0.1 + 0.15 * (shocks[..., t] ** 2).mean(0) + 0.75 * variance
+    return shocks
+
+
+def loss_differences(kind, steps, n, runs):
+    """Of two forecasts that are equally good."""
+    shocks = two_shocks(kind, n, runs)
+    if kind == "persistent":
+        return signal.lfilter([1], [1, -0.9], shocks[0])[:, -n:]
     errors = signal.lfilter(np.ones(steps), [1], shocks)[..., -n:]
     return errors[0] ** 2 - errors[1] ** 2
 
@@ -176,6 +181,23 @@ def test_diebold_mariano_holds_its_size(kind, steps, n):
     print(kind, steps, n, (found < 0.05).mean(), (found != plain).mean())
     assert_within((found < 0.05).mean(), np.sqrt(0.05 * 0.95 / len(samples)), 0.05)
     assert kind == "persistent" or (found == plain).mean() > 0.9
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize(("kind", "root"), [("plain", 0.5), ("plain", 0.95), ("garch", 0.5)])
+def test_clark_west_holds_its_size(kind, root, steps):
+    """A useless predictor, its slope estimated at each of 120 origins, against a forecast of zero."""
+    shocks = two_shocks(kind, 120, 1000)
+    x = signal.lfilter([1], [1, -root], shocks[0])[:, :-steps]
+    y = signal.lfilter(np.ones(steps), [1], shocks[1])[:, steps:]
+    slopes = ((x * y).cumsum(1) / (x * x).cumsum(1))[:, :-steps]
+    adjusted = (2 * y[:, steps:] * slopes * x[:, steps:])[:, -120:]
+    found = np.mean(
+        [significance.mean_test(d, steps - 1, None, 1)["p_value"] < 0.05 for d in adjusted]
+    )
+    print(kind, root, steps, found)
+    # The test is conservative by design, so only too many rejections count against it.
+    assert found < 0.05 + limit(6) * np.sqrt(0.05 * 0.95 / len(adjusted))
 
 
 def test_a_negative_variance_does_not_decide_the_test():
