@@ -238,3 +238,13 @@ def test_an_exact_zero_bound_in_a_system_gives_finite_results(prior):
     assert np.isfinite(fit.regime_count()["posterior"]).all()
     assert np.isfinite(fit.forecast(6).quantiles()).all(axis=None)
     assert fit.break_probability()["1999-11":"2000-02"].sum() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_a_shift_too_late_for_the_shortest_regime_is_not_dated_in_silence():
+    x, e = np.random.default_rng(0).normal(size=(2, 243))
+    data = pd.DataFrame({"y": e + 8 * (np.arange(243) >= 238), "x": x})
+    model = bv.ChangePointVAR(exogenous="x", max_regimes=3, min_regime_length=24)
+    with pytest.warns(UserWarning, match="no longer than min_regime_length=24"):
+        model.fit(data, seed=1, chains=2, draws=500, tune=500)
