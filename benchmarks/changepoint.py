@@ -78,7 +78,7 @@ def against_mcmcpack(seeds: Sequence[int]) -> Iterator[Row]:
         assert_mean(fit.posterior["break_row"] - 3, exact)
         early = [(draws[..., -2] < 80).mean() for draws in (quantities(fit), theirs)]
         pairs.append(
-            (measure.worst_ess(quantities(fit)) / seconds, measure.worst_ess(theirs) / slow)
+            (measure.worst_ess(quantities(fit)) / seconds, measure.chainwise_ess(theirs) / slow)
         )
     case = "Change-point AR(3), three regimes"
     row = measure.ratio_row(case, "ESS/s against MCMCregressChange", pairs)

@@ -7,7 +7,7 @@ import numpy as np
 
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
-from bayesvar.models.changepoint.sampler import covariances
+from bayesvar.models.changepoint.binding import covariances
 from benchmarks import measure, numpy_changepoint
 from benchmarks.measure import CHAINS, Row
 from tests import real_data
@@ -55,6 +55,6 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
             )
             theirs = _side_by_side(*(theirs[name] for name in theirs if name != "mean"))
             measure.check_same_posterior(ours, theirs)
-            pairs.append((own.diagnostics.min_ess / seconds, measure.worst_ess(theirs) / slow))
+            pairs.append((own.diagnostics.min_ess / seconds, measure.chainwise_ess(theirs) / slow))
     row = measure.ratio_row("He's model, three regimes", "ESS/s against the paper's sampler", pairs)
     yield measure.with_cold(row, fit, 0)

@@ -93,6 +93,16 @@ def worst_ess(draws: np.ndarray) -> float:
     return float(rhat_and_ess(np.moveaxis(draws, 2, 0))[1].min())
 
 
+def chainwise_ess(draws: np.ndarray) -> float:
+    """Do as `worst_ess` does, but add up each chain's own ESS, which is how a baseline is counted.
+
+    Chains that disagree have a tiny pooled ESS however quick they are. That measures being wrong, and
+    is reported apart.
+    """
+    each = [rhat_and_ess(chain.T[:, None])[1] for chain in draws]
+    return float(np.sum(each, axis=0).min())
+
+
 def check_same_posterior(ours: np.ndarray, theirs: np.ndarray) -> None:
     """Refuse to report a ratio between samplers whose means differ."""
     errors = [mean_error(np.moveaxis(draws, 2, 0)) for draws in (ours, theirs)]

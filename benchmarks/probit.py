@@ -33,7 +33,7 @@ def against_mcmcpack(seeds: Sequence[int]) -> Row:
         level = fit.posterior["probit_intercept"].to_numpy() + (slopes @ centre)[..., None]
         ours = np.concatenate([level, slopes * spread], axis=2)
         measure.check_same_posterior(ours, theirs)
-        pairs.append((measure.worst_ess(ours) / seconds, measure.worst_ess(theirs) / slow))
+        pairs.append((measure.worst_ess(ours) / seconds, measure.chainwise_ess(theirs) / slow))
     return measure.ratio_row("Static probit, 4 predictors", "ESS/s against MCMCprobit", pairs)
 
 

@@ -72,7 +72,7 @@ def race(
             theirs["latent"] = ("chain", "draw", "time"), latent
             ours, theirs = quantities(own.posterior), quantities(theirs)
             measure.check_same_posterior(ours, theirs)
-            pairs.append((measure.worst_ess(ours) / seconds, measure.worst_ess(theirs) / slow))
+            pairs.append((measure.worst_ess(ours) / seconds, measure.chainwise_ess(theirs) / slow))
             times.append(slow)
     return pairs, start, float(np.median(times))
 
