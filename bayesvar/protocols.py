@@ -7,7 +7,7 @@ bases to take the defaults, and one class may serve as several.
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,8 @@ from bayesvar.results.draws import Contents, Draws, Labelled
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Evidence
 from bayesvar.results.predictive import Density, Mixture
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.results.storage import unpack_states
+from bayesvar.samplers.driver import Records, Target, start_states
 from bayesvar.samplers.settings import Settings
 
 
@@ -35,6 +36,20 @@ class Sampler(Protocol):
     def exact_records(self, settings: Settings, done: int) -> Records | None:
         """Return independent draws after the first ``done``, if no chains are needed."""
         return None
+
+    def resumed(self, old: Contents) -> dict[str, tuple[Target, list]]:
+        """Return the sets of chains that extend a fit, each with the states that it goes on from."""
+        return {
+            name: (
+                target,
+                unpack_states(old.draws[name].states, start_states(target, old.settings)),
+            )
+            for name, target in self.targets().items()
+        }
+
+    def supplement(self, contents: Contents, progress: bool) -> None:
+        """Add to new contents any draws or results that follow from the first ones."""
+        return
 
     @abstractmethod
     def label(self, name: str, records: Records) -> Labelled:
@@ -164,6 +179,10 @@ class Dynamics(Protocol):
         """Project from the end of a sample, under any ``fixed`` scenario; see `read_conditions`."""
         (start,) = self.starts(sample, [len(sample.index) - 1], draws)
         return self.project(start, regressors, seed)
+
+    def without_breaks(self) -> Self:
+        """Return the dynamics in which no new regime can begin after the sample."""
+        return self
 
     def at_rest(self, start: Start, values: pd.Series) -> Start:
         """Return a state in which the variables, and any `steering`, have stayed at ``values``."""

@@ -100,19 +100,23 @@ class Sample:
             )
         return table
 
-    def require_complete(self, model: str) -> None:
-        """Refuse a missing cell that the likelihood or a forecast's start would need."""
+    def needed_gaps(self) -> tuple[NDArray, NDArray]:
+        """Return the `missing` cells that the likelihood or a forecast's start would need."""
         ahead = np.append(self.fitted, [True] * self.lags).astype(bool)
         needed = np.convolve(ahead, np.ones(self.lags + 1), "valid") > 0
-        for row, column in zip(*self.missing, strict=True):
-            if needed[row]:
-                period, last = self.index[row], self.index[row] + self.lags
-                span = f"{period} to {last}" if self.lags else period
-                raise DataError(
-                    f"{model} needs complete data, but {self.observed.columns[column]!r} is missing at "
-                    f"{period}. Cut the sample short of it; fill it in, as BVAR(...).fit(data).imputed() "
-                    f"does; leave the column out; or, unless it is at the end, exclude {span}."
-                )
+        rows, columns = self.missing
+        return rows[needed[rows]], columns[needed[rows]]
+
+    def require_complete(self, model: str, remedy: str = "") -> None:
+        """Refuse any of the `needed_gaps`."""
+        for row, column in zip(*self.needed_gaps(), strict=True):
+            period, last = self.index[row], self.index[row] + self.lags
+            span = f"{period} to {last}" if self.lags else period
+            raise DataError(
+                f"{model} needs complete data, but {self.observed.columns[column]!r} is missing at "
+                f"{period}. Cut the sample short of it; fill it in, as BVAR(...).fit(data).imputed() "
+                f"does; leave the column out; or, unless it is at the end, exclude {span}. {remedy}".strip()
+            )
 
     def part(self, rows: slice) -> "Sample":
         """Return some consecutive periods."""

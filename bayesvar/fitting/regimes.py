@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesvar.fitting.gaps import pointwise
 from bayesvar.protocols import History, Posterior
 from bayesvar.results import laws
-from bayesvar.results.draws import DRAW_DIMS, REPLICATE_STREAM, taken
+from bayesvar.results.draws import REPLICATE_STREAM, pooled, taken
 from bayesvar.results.laws import Law, regime_laws
 
 
@@ -24,16 +25,22 @@ class RegimeHistory(History):
         """Each draw's regimes, ``(n, regime, ...)``."""
         return regime_laws(self._posterior.main.posterior, self.contents.sample.lags)
 
+    def values(self) -> NDArray:
+        if "missing" in (posterior := self._posterior.main.posterior):
+            return pooled(laws.completed(self.contents.sample, posterior))
+        return super().values()
+
     def regimes(self) -> NDArray:
         return self._regimes()
 
     def _by_regime(self) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """Yield, for each regime, where it holds, its means ``(n, fitted periods, m)`` and its factor."""
         sample = self.contents.sample
+        values = self.values()
         regimes = self.regimes()[:, sample.fitted[sample.lags :]]
         for regime in range(self.law.root.shape[1]):
             law = taken(self.law, (slice(None), regime))
-            means = laws.one_step_means(sample, law, sample.observed.to_numpy())
+            means = laws.one_step_means(sample, law, values)
             yield regimes == regime, means, law.root
 
     def log_likelihood(self) -> xr.DataArray:
@@ -42,8 +49,7 @@ class RegimeHistory(History):
             (holds * laws.log_normal_terms(actual.to_numpy() - means, root)).sum(2)
             for holds, means, root in self._by_regime()
         )
-        logs = self.contents.by_chain(np.asarray(total))
-        return xr.DataArray(logs, {"time": actual.index}, (*DRAW_DIMS, "time"))
+        return pointwise(self.contents.sample, self.contents.by_chain(np.asarray(total)))
 
     def replicates(self) -> NDArray:
         rng = self.contents.rng(REPLICATE_STREAM)

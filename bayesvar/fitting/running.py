@@ -25,7 +25,9 @@ def sampled(kind: str, sampler: Sampler, settings: Settings, progress: bool) -> 
     shape = settings.chains, settings.draws, each
     require_room("The draws", shape, "Use fewer draws, variables or lags.", copies=4)
     with one_blas_thread(), jax.default_device(devices(settings.device)[0]):
-        return Contents(kind, sample, settings, _draws(sampler, settings, None, progress))
+        contents = Contents(kind, sample, settings, _draws(sampler, settings, None, progress))
+        sampler.supplement(contents, progress)
+    return contents
 
 
 def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Contents:
@@ -35,7 +37,9 @@ def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Cont
         name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])
         for name, new in _draws(sampler, settings, old, progress).items()
     }
-    return Contents(old.kind, old.sample, settings, draws)
+    contents = Contents(old.kind, old.sample, settings, draws)
+    sampler.supplement(contents, progress)
+    return contents
 
 
 def maximised(kind: str, sampler: Maximiser, paths: int, seed: int) -> Contents:
@@ -55,21 +59,22 @@ def _draws(
     """Return the draws that come after any ``old`` ones."""
     done = old.settings.draws if old else 0
     if (records := sampler.exact_records(settings, done)) is not None:
-        return {"": _labelled(sampler, "", Run([()], records))}
-    targets = sampler.targets()
+        return {"": labelled(sampler, "", Run([()], records))}
     if old is None:
-        runs = driver.sample(list(targets.values()), settings, progress)
+        targets = sampler.targets()
+        runs = dict(
+            zip(targets, driver.sample(list(targets.values()), settings, progress), strict=True)
+        )
     else:
-        states = [
-            storage.unpack_states(old.draws[name].states, driver.start_states(target, settings))
-            for name, target in targets.items()
-        ]
-        more = settings.draws - done
-        runs = driver.resume(list(targets.values()), states, old.settings, more, progress)
-    return {name: _labelled(sampler, name, run) for name, run in zip(targets, runs, strict=True)}
+        chains = sampler.resumed(old)
+        resumed, states = zip(*chains.values(), strict=True)
+        more = driver.resume(resumed, states, old.settings, settings.draws - done, progress)
+        runs = dict(zip(chains, more, strict=True))
+    return {name: labelled(sampler, name, run) for name, run in runs.items()}
 
 
-def _labelled(sampler: Sampler, name: str, run: Run) -> Draws:
+def labelled(sampler: Sampler, name: str, run: Run) -> Draws:
+    """Return a run as a fit holds it."""
     if not all(np.isfinite(values).all() for values in run.records.values()):
         raise ModelError(
             "The sampler met a singular covariance, so the data do not pin this model down. "
@@ -80,4 +85,4 @@ def _labelled(sampler: Sampler, name: str, run: Run) -> Draws:
 
 
 def _joined(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    return numbered(xr.concat([first, second], "draw")) if first else first
+    return numbered(xr.concat([first, second[list(first)]], "draw")) if first else first

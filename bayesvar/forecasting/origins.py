@@ -53,11 +53,14 @@ class Request(NamedTuple):
     seed: int | None = None
     origin: object = None
     data: object = None
+    future_breaks: bool = True
 
 
 def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) -> Predictive:
     """Simulate the periods after an origin, one path for each posterior draw."""
     contents, dynamics, draws = parts.contents, parts.dynamics, parts.contents.path_draws()
+    if not request.future_breaks:
+        dynamics = dynamics.without_breaks()
     sample = _standing(parts.sample, request, exclude)
     caveats = _unlabelled(parts, request.data)
     shape = len(draws), whole_number("horizon", request.horizon, 1), len(sample.names)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError
+from bayesvar.errors import DataError, listing
 from bayesvar.forecasting.banded import Stretch
 from bayesvar.results.draws import pooled
 from bayesvar.results.laws import completed
@@ -93,3 +93,19 @@ def _first_row(sample: Sample, labels: NDArray, brief: bool) -> int:
     exact = int(starts[whole[starts + p] - whole[starts] == p].max(initial=0))
     # Where Gibbs steps are needed, the fit's own draws of earlier gaps save going back so far.
     return max(exact, min(latest, length - MEMORY) - p) if brief else exact
+
+
+def from_the_prior(sample: Sample) -> tuple[str, ...]:
+    """Say so, if a forecast's lags hold cells about which the model has nothing to say."""
+    adrift = sample.adrift() & (np.arange(len(sample.index)) >= len(sample.index) - sample.lags)
+    if not adrift.any():
+        return ()
+    unknown = [name for name, column in sample.numbers()[adrift].items() if column.hasnans]
+    if sample.indicator and sample.indicator.name not in unknown:
+        unknown.append(sample.indicator.name)
+    words = (
+        f"The forecast starts from excluded periods ({listing(sample.index[adrift])}), where only a vague "
+        f"prior tells the value of {listing(map(repr, unknown))}. Do not rely on it: forecast from an "
+        "earlier origin, or use a model with errors='student' instead of exclude."
+    )
+    return (words,) * bool(unknown)

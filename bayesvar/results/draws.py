@@ -14,7 +14,7 @@ from bayesvar.samplers.settings import Settings, resolve_seed
 DRAW_DIMS = ("chain", "draw")
 # Streams of a seed, apart from those of the chains.
 FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1004)
-ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM = range(1004, 1007)
+ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM, RESTART_STREAM = range(1004, 1008)
 
 # A set of chains' posterior, sampler's statistics and auxiliary draws.
 Labelled = tuple[xr.Dataset, xr.Dataset, xr.Dataset]

@@ -71,13 +71,15 @@ def start_states(target: Target, settings: Settings) -> list[Any]:
     return jax.tree.map(np.asarray, states)
 
 
-def sample(targets: Sequence[Target], settings: Settings, progress: bool) -> list[Run]:
-    """Tune and then sample each target."""
+def sample(
+    targets: Sequence[Target], settings: Settings, progress: bool, starts: Sequence[list] = ()
+) -> list[Run]:
+    """Tune and then sample each target, from its own `start_states` unless ``starts`` are given."""
     tune, runs = settings.tune, []
     total = len(targets) * (tune + settings.draws * settings.thin)
     with _runner(settings, total, progress) as runner:
-        for target in targets:
-            states, first = start_states(target, settings), 0
+        for place, target in enumerate(targets):
+            states, first = starts[place] if starts else start_states(target, settings), 0
             for end in sorted({round(share * tune) for share in target.windows} - {0}):
                 thin = -(-(end - first) // _WINDOW_DRAWS)
                 states, records = runner.stage(target, states, _Stage(first, end, thin, True))

@@ -1,6 +1,5 @@
 """One conjugate VAR with its draws: what they say of the sample, and their marginal likelihood."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, listing, real_number
+from bayesvar.fitting.gaps import imputed, pointwise
 from bayesvar.forecasting.projection import error_scales
 from bayesvar.models.bvar.system import System
 from bayesvar.protocols import History
@@ -79,17 +79,7 @@ class DrawnVAR:
 
     def imputed(self) -> pd.DataFrame:
         """Return the observed variables, with missing cells at their posterior means."""
-        table = self.sample.observed
-        values = table.to_numpy(copy=True)
-        if (adrift := self.sample.adrift() & table.isna().any(axis=1)).any():
-            warnings.warn(
-                f"No equation bears on the excluded last periods {listing(table.index[adrift])}, so their "
-                "gaps only repeat the latest value.",
-                stacklevel=3,
-            )
-        if "missing" in self.posterior:
-            values[self.sample.missing] = self.posterior["missing"].mean(DRAW_DIMS)
-        return pd.DataFrame(values, table.index, table.columns)
+        return imputed(self.sample, self.posterior, stacklevel=3)
 
     def one_step(self) -> tuple[NDArray, NDArray, NDArray]:
         """Return the fitted periods' values and means ``(chain, draw, time, m)``, and the factors."""
@@ -162,11 +152,7 @@ class LinearHistory(History):
             logs = laws.log_student(
                 values - means, root, self.contents.by_chain(degrees)[..., None]
             )
-        # A period whose own row or lags were imputed has no likelihood in closed form.
-        gaps = sample.observed.isna().any(axis=1).rolling(sample.lags + 1).sum()
-        whole = gaps.to_numpy()[sample.fitted] == 0
-        coords = {"time": sample.index[sample.fitted][whole]}
-        return xr.DataArray(logs[..., whole], coords, (*DRAW_DIMS, "time"))
+        return pointwise(sample, logs)
 
     def replicates(self) -> NDArray:
         _, means, root = self._var.one_step()

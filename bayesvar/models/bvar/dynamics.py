@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.errors import listing, real_number
+from bayesvar.errors import real_number
 from bayesvar.fitting import synthetic
 from bayesvar.fitting.model import Model
 from bayesvar.fitting.synthetic import Parameters, Process
@@ -16,7 +16,7 @@ from bayesvar.forecasting.conditioning import Classes, condition
 from bayesvar.forecasting.densities import FirstStep, Students, conjugate_step, next_row
 from bayesvar.forecasting.filtering import filtered_starts
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.past import anchors, recent_past
+from bayesvar.forecasting.past import anchors, from_the_prior, recent_past
 from bayesvar.forecasting.projection import as_projection, error_scales, project_linear, scaled_law
 from bayesvar.forecasting.scenarios import past_noise, under_scenario
 from bayesvar.models.bvar.drawn import DrawnVAR
@@ -86,7 +86,7 @@ class LinearDynamics(Dynamics):
             past, law, classes, degrees = self._past(sample, draws)
             paths = under_scenario(past, law, regressors, fixed, seed, classes, degrees).paths
             made = as_projection(paths, classes.cuts if classes else None)
-        return made._replace(caveats=_from_the_prior(sample))
+        return made._replace(caveats=from_the_prior(sample))
 
     def _is_conjugate(self, sample: Sample) -> bool:
         """Return whether the period after a sample has a Student-t density."""
@@ -97,22 +97,6 @@ class LinearDynamics(Dynamics):
         design, prior = self._var.system.design, self._var.system.prior
         tightness, row = self._var.posterior.get("tightness"), next_row(design, sample, regressors)
         return conjugate_step(design, prior, design.weights, tightness, row)
-
-
-def _from_the_prior(sample: Sample) -> tuple[str, ...]:
-    """Say so, if a forecast's lags hold cells about which the model has nothing to say."""
-    adrift = sample.adrift() & (np.arange(len(sample.index)) >= len(sample.index) - sample.lags)
-    if not adrift.any():
-        return ()
-    unknown = [name for name, column in sample.numbers()[adrift].items() if column.hasnans]
-    if sample.indicator and sample.indicator.name not in unknown:
-        unknown.append(sample.indicator.name)
-    words = (
-        f"The forecast starts from excluded periods ({listing(sample.index[adrift])}), where only a vague "
-        f"prior tells the value of {listing(map(repr, unknown))}. Do not rely on it: forecast from an "
-        "earlier origin, or use errors='student' instead of exclude."
-    )
-    return (words,) * bool(unknown)
 
 
 def linear_process(

@@ -4,13 +4,11 @@ from functools import cached_property
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayesvar.data.design import Design, padded
+from bayesvar.data.design import Design
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError
-from bayesvar.forecasting.past import LATENT_ANCHOR_SD
+from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results.draws import DRAW_DIMS, PRIOR_STREAM
@@ -20,31 +18,6 @@ from bayesvar.samplers.steps import regression, student
 from bayesvar.samplers.steps.series import Series
 
 ERRORS = ("normal", "student")
-_MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
-
-
-def series_of(design: Design, spare: int = 0) -> Series:
-    """Return the arrays that the kernels take, with ``spare`` rows that have no weight."""
-    sample = design.sample
-    rows, columns = sample.missing
-    if len(rows) > _MAX_MISSING:
-        worst = sample.observed.isna().sum()
-        raise DataError(
-            f"{len(rows):,} cells are missing, {worst.max():,} of them in {worst.idxmax()!r}, and at "
-            f"most {_MAX_MISSING:,} can be sampled. Shorten the sample or leave that column out."
-        )
-    table = pd.DataFrame(design.values)
-    guess = table.interpolate(limit_direction="both").fillna(0.0).to_numpy()
-    spread = table[~sample.excluded].std().fillna(LATENT_ANCHOR_SD).to_numpy()
-    return Series(
-        values=padded(guess, spare),
-        deterministic=padded(design.deterministic, spare),
-        weights=padded(design.weights, spare),
-        anchor_mean=padded(guess, spare),
-        anchor_precision=padded(~sample.fitted[:, None] / spread**2, spare, 1.0),
-        missing_periods=rows,
-        missing_variables=columns + design.latent,
-    )
 
 
 class System:
@@ -74,7 +47,7 @@ class System:
 
     def parameters(self, records: Records) -> xr.Dataset:
         """Label the VAR's parameters, the tightness and the missing cells."""
-        sample, scaling = self.sample, self.design.scaling
+        sample = self.sample
         posterior = self.design.label(*regression.reduced_form(records["equations"]), DRAW_DIMS)
         if self.samples_tightness:
             posterior["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"])
@@ -86,12 +59,8 @@ class System:
             weights = records["tails"][..., 1:][..., self.series.weights > 0]
             posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
             posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")
-        rows, columns = sample.missing
-        if len(rows) and "missing" in records:
-            values = records["missing"] * scaling.scale[columns] + scaling.centre[columns]
-            posterior["missing"] = (*DRAW_DIMS, "cell"), values
-            cells = zip(sample.observed.columns[columns], sample.index[rows], strict=True)
-            posterior.coords["cell"] = [f"{name} {period}" for name, period in cells]
+        if len(sample.missing[0]) and "missing" in records:
+            posterior.update(label_cells(self.design, records["missing"]))
         return posterior
 
     def prior_records(self, seed: int, count: int) -> Records:

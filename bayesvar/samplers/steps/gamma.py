@@ -8,19 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_ATTEMPTS = 10  # each succeeds at least 95 times in 100, so all fail less than once in 1e13
+ATTEMPTS = 10  # each succeeds at least 95 times in 100, so all fail less than once in 1e13
 
 
 def draw_gamma(key: Array, shape: Array) -> Array:
     """Draw unit-scale gammas by Marsaglia and Tsang's (2000) method, making all attempts at once."""
     normal_key, uniform_key = jax.random.split(key)
-    normals = jax.random.normal(normal_key, (_ATTEMPTS, *shape.shape))
-    uniforms = jax.random.uniform(uniform_key, (_ATTEMPTS + 1, *shape.shape), minval=2.0**-53)
+    normals = jax.random.normal(normal_key, (ATTEMPTS, *shape.shape))
+    uniforms = jax.random.uniform(uniform_key, (ATTEMPTS + 1, *shape.shape), minval=2.0**-53)
+    return gamma_from(normals, uniforms, shape)
+
+
+def gamma_from(normals: Array, uniforms: Array, shape: Array) -> Array:
+    """Do that with `ATTEMPTS` normals for each shape, and one more positive uniform."""
     small = shape < 1  # drawn with the shape raised by one, then shrunk
     centre = shape + small - 1 / 3
     cubes = jnp.maximum(1 + normals / jnp.sqrt(9 * centre), 1e-100) ** 3
     accepted = jnp.log(uniforms[1:]) < normals**2 / 2 + centre * (1 - cubes + jnp.log(cubes))
     value = jnp.ones_like(centre)
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(ATTEMPTS):
         value = jnp.where(accepted[attempt], cubes[attempt], value)
     return centre * value * jnp.where(small, uniforms[0] ** (1 / shape), 1.0)

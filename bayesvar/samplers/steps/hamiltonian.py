@@ -32,8 +32,21 @@ def trajectory(
 ) -> Trajectory:
     """Follow the ``gradient`` of a log density for about ``duration``."""
     velocity_key, uniform_key = jax.random.split(key)
-    first = metric.draw(velocity_key)
-    stretch, shrink = jax.random.uniform(uniform_key, (2,))
+    first, uniforms = metric.draw(velocity_key), jax.random.uniform(uniform_key, (2,))
+    return trajectory_from(first, uniforms, position, gradient, metric, step_size, duration)
+
+
+def trajectory_from(
+    first: Array,
+    uniforms: Array,
+    position: Array,
+    gradient: Callable[[Array], Array],
+    metric: Metric,
+    step_size: Array,
+    duration: Array | float,
+) -> Trajectory:
+    """Do that from a ``first`` velocity, with two ``uniforms``."""
+    stretch, shrink = uniforms
     # Varying the length avoids periodic orbits; varying the step lets a chain leave stiff corners.
     step = step_size * (0.6 + 0.6 * shrink)
     steps = jnp.clip(jnp.ceil(duration * (0.5 + stretch) / step), 1, _MAX_STEPS).astype(int)

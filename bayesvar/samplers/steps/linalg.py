@@ -50,16 +50,18 @@ _solvers = [_in_small_groups(partial(_triangular, transpose_a=flag)) for flag in
 
 def cholesky(matrix: Array) -> Array:
     """Return the lower Cholesky factor, reading only the lower triangle."""
-    return _cholesky(matrix)
+    # A single number needs no call to LAPACK, and its arithmetic fuses with what is around it.
+    return jnp.sqrt(matrix) if matrix.shape[-1] <= 1 else _cholesky(matrix)
 
 
 def solve(factor: Array, values: Array, transposed: bool = False) -> Array:
     """Solve with a lower triangular ``factor``, or its transpose, for vectors or matrices."""
     if values.ndim < factor.ndim:
         return solve(factor, values[..., None], transposed)[..., 0]
-    return _solvers[transposed](factor, values)
+    return values / factor if factor.shape[-1] == 1 else _solvers[transposed](factor, values)
 
 
 def inverse(factor: Array) -> Array:
-    """Invert one lower triangular matrix."""
-    return solve(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    """Invert lower triangular matrices."""
+    identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
+    return solve(factor, jnp.broadcast_to(identity, factor.shape))
