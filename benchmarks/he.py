@@ -7,7 +7,7 @@ import numpy as np
 
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
-from bayesvar.models.changepoint.binding import covariances
+from bayesvar.samplers.changepoint.wishart import covariances
 from benchmarks import measure, numpy_changepoint
 from benchmarks.measure import CHAINS, Row
 from tests import real_data

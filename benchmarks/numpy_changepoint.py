@@ -63,6 +63,7 @@ def chain(problem: dict, tune: int, draws: int, seed: tuple) -> dict[str, np.nda
     m, d = len(prior.covariance_scale), len(prior.mean)
     regressors, responses = rows[:, :-m], rows[:, -m:]
     top = np.linalg.inv(prior.mean_root @ prior.mean_root.T)
+    spread_scale = prior.spread_root @ prior.spread_root.T
     mean, spread, scale = prior.mean, np.eye(d), np.eye(m)
     covariances, coefficients = np.tile(np.eye(m), (3, 1, 1)), np.zeros((3, d))
     gammas, widths, kept = prior.gamma_shapes * prior.gamma_scales, np.zeros(4), []
@@ -98,8 +99,8 @@ def chain(problem: dict, tune: int, draws: int, seed: tuple) -> dict[str, np.nda
             stay = rng.beta(gammas[1] + np.diff(edges)[:2] - 1, gammas[2] + 1)
             edges = _edges(rng, logs, stay.tolist())
             mean = _normal(rng, top + 3 * between, top @ prior.mean + between @ coefficients.sum(0))
-            squares = prior.spread_scale + (coefficients - mean).T @ (coefficients - mean)
-            spread = _inverse_wishart(rng, squares, prior.spread_degrees + 3)
+            squares = spread_scale + (coefficients - mean).T @ (coefficients - mean)
+            spread = _inverse_wishart(rng, squares, d + prior.spread_excess + 3)
 
             accepted, size = np.zeros(4), 30 * math.exp(-widths[3])
             new = _inverse_wishart(rng, size * scale, size + m + 1)

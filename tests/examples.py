@@ -39,7 +39,11 @@ MODELS = {
         min_regime_length=2,
         **SHARED,
     ),
+    "exact": bv.ChangePointVAR(
+        variables=NAMES, max_regimes=3, prior=bv.priors.Minnesota(), **SHARED
+    ),
 }
+FIRST_FORMAT = {"exact": 3}  # of the models that came after the first
 
 
 def example_data(name):
@@ -51,7 +55,7 @@ def example_data(name):
         noise[:, 3] + np.cos(time / 3), [-3, -0.5, 0.5, 3], labels=["low", "mid", "high"]
     )
     data["event"] = np.where(time < 38, noise[:, 3] + np.cos(time / 3) > 0, np.nan)
-    if name in ("bvar", "qualvar"):
+    if name in ("bvar", "qualvar", "exact"):
         data.iloc[-1, [0, 3]] = np.nan
     return data
 

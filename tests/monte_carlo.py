@@ -69,3 +69,10 @@ def stacked(items):
 
 def side_by_side(*arrays):
     return np.hstack([np.reshape(array, (len(array), array[0].size)) for array in arrays])
+
+
+def assert_frequencies(drawn, outcomes, probabilities):
+    counts = np.array([(np.asarray(drawn) == outcome).all(1).sum() for outcome in outcomes])
+    assert counts.sum() == len(drawn)
+    # The square root evens out a count's variance, so rare outcomes are judged fairly.
+    assert_within(np.sqrt(counts + 3 / 8), 0.5, np.sqrt(len(drawn) * probabilities + 3 / 8))

@@ -23,6 +23,26 @@ def regimes_figure(data: pd.DataFrame, dates: pd.DataFrame, probability: pd.Seri
     return figure
 
 
+def dates_figure(probabilities: pd.DataFrame, dates: pd.DataFrame) -> Figure:
+    """Draw each break's probability by period, over the periods that hold nearly all of it."""
+    with canvas.panels(max(len(dates), 1), height=1.7) as (figure, panels):
+        if dates.empty:
+            panels[0].set_title(
+                "The most probable number of regimes is one, so there is no break to date"
+            )
+            panels[0].set_axis_off()
+        for axes, (number, column) in zip(panels, probabilities.items(), strict=False):
+            first, last = np.searchsorted(column.cumsum(), [0.002, 0.998])
+            shown, own = column.iloc[max(first - 4, 0) : last + 5], dates.loc[number]
+            axes.bar(canvas.positions(shown.index), shown, 0.9, color=canvas.RED)
+            canvas.time_axis(axes, shown.index)
+            axes.set_title(
+                f"Break {number}: {own['median']} (95%: {own['lower']} to {own['upper']})"
+            )
+            axes.set_ylabel("probability")
+    return figure
+
+
 def densities_figure(draws: pd.DataFrame, title: str) -> Figure:
     """Draw a histogram of each column's draws."""
     with canvas.panels(1, height=3.4) as (figure, (axes,)):

@@ -1,7 +1,6 @@
 """The change-point priors as arrays for standardised rows.
 
-Coefficients are flattened regressor by regressor, so the ``b`` that break come first: all of them,
-or only the intercepts.
+The ``d`` coefficients are flattened regressor by regressor, and a break changes ``b`` of them.
 """
 
 from dataclasses import replace
@@ -9,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
 from bayesvar.data.design import Design
 from bayesvar.priors.checks import shaped, square
@@ -28,18 +26,31 @@ class HierarchyPrior(NamedTuple):
 
     mean: Any  # (d,)
     mean_root: Any  # (d, r): the common coefficients are mean + mean_root @ standard normals
-    spread_scale: Any  # (b, b)
-    spread_degrees: Any
+    spread_root: Any  # (d, b): a root of B0's scale
+    spread_excess: Any
     covariance_scale: Any  # (m, m)
     covariance_degrees: Any
     gamma_shapes: Any  # (3,): of v0, alpha0 and beta0
     gamma_scales: Any
 
+    def folded(self) -> tuple[float, NDArray]:
+        """Split the common coefficients' covariance into a multiple of B0's scale and a root of the rest.
+
+        That multiple is as large as can be, which by default leaves only the intercepts in the rest.
+        """
+        root = self.mean_root
+        if root.shape[1] < len(root) or not self.spread_root.size:
+            return 0.0, root
+        relative = np.linalg.solve(root, self.spread_root)
+        sizes, directions = np.linalg.eigh(relative @ relative.T)
+        left = 1 - sizes / sizes[-1]
+        return 1 / sizes[-1], root @ directions[:, left > 1e-9] * np.sqrt(left[left > 1e-9])
+
 
 def hierarchy_prior(
-    prior: RegimePrior, design: Design, breaking: int, periods: int
+    prior: RegimePrior, design: Design, changing: NDArray, periods: int
 ) -> HierarchyPrior:
-    """Return the arrays of a prior's description, for ``breaking`` coefficients and so many ``periods``."""
+    """Return the arrays of a prior's description; ``changing (d,)`` marks what a break changes."""
     if isinstance(prior, HeLitterman):
         prior = _litterman(prior, design)
     m, stay = design.m, stay_prior(prior, periods)
@@ -52,37 +63,31 @@ def hierarchy_prior(
     gross = np.kron(np.eye(design.k) - design.carried, np.eye(m))
 
     if isinstance(prior, FixedHierarchy):
-        gross[:breaking, breaking:] = 0.0  # what is shared must not move what is held fixed
-        root = _root(
-            "variance", prior.variance, design, gross @ np.hypot(common, between), breaking
-        )
-        spread = root[:breaking, :breaking]
-        values = [prior.degrees_of_freedom, *stay]
-        scale = _covariance("scale", prior.scale, design)
+        gross[np.ix_(changing, ~changing)] = 0.0  # what is shared must not move what is held fixed
+        default = gross @ np.hypot(common, between)
+        shared = default[:, ~changing]
+        if prior.variance is not None:
+            shared = _root("variance", prior.variance, design, default, ~changing)
         return HierarchyPrior(
             mean.ravel(),
-            root[:, breaking:],
-            spread @ spread.T,
+            shared,
+            _root("variance", prior.variance, design, default, changing),
             0.0,
-            scale,
+            _covariance("scale", prior.scale, design),
             0.0,
-            np.array(values),
+            np.array([prior.degrees_of_freedom, *stay]),
             np.ones(3),
         )
 
     default = gross @ between * np.sqrt(max(prior.spread_excess - 1, 1))
-    spread = _root("spread_scale", prior.spread_scale, design, default, breaking)[
-        :breaking, :breaking
-    ]
-    gammas = [prior.degrees_of_freedom, *stay]
     return HierarchyPrior(
         mean.ravel(),
-        _root("variance", prior.variance, design, gross @ common, mean.size),
-        spread @ spread.T,
-        breaking + prior.spread_excess,
+        _root("variance", prior.variance, design, gross @ common, np.ones(mean.size, bool)),
+        _root("spread_scale", prior.spread_scale, design, default, changing),
+        prior.spread_excess,
         _covariance("covariance_scale", prior.covariance_scale, design),
         m + prior.covariance_excess,
-        *np.array(gammas).T,
+        *np.array([prior.degrees_of_freedom, *stay]).T,
     )
 
 
@@ -105,15 +110,19 @@ def _default_root(deviations: tuple[float, float, float], design: Design) -> NDA
     return np.diag(np.repeat([constant, *[exogenous] * design.q, *lags], design.m))
 
 
-def _root(name: str, given: Any, design: Design, default: NDArray, split: int) -> NDArray:
-    """Return a standardised root of a user's variance, made independent across ``split``."""
+def _root(name: str, given: Any, design: Design, default: NDArray, chosen: NDArray) -> NDArray:
+    """Return a standardised root of a variance in which, in the data's units, only the ``chosen`` vary.
+
+    That is their block of a user's variance, and the default's given that the others do not move.
+    """
+    basis = np.linalg.inv(to_data_units(design))[:, chosen]
     if given is None:
-        return default
+        return default @ np.linalg.qr(np.linalg.solve(default, basis))[0]
     k, m = design.k, design.m
-    order = (design.regressor_order[:, None] + k * np.arange(m)).ravel()
-    variance = square(name, given, k * m, _COEFFICIENTS)[np.ix_(order, order)]
-    blocks = map(np.linalg.cholesky, [variance[:split, :split], variance[split:, split:]])
-    return np.linalg.solve(to_data_units(design), block_diag(*blocks))
+    order = (design.regressor_order[:, None] + k * np.arange(m)).ravel()[chosen]
+    return basis @ np.linalg.cholesky(
+        square(name, given, k * m, _COEFFICIENTS)[np.ix_(order, order)]
+    )
 
 
 def _covariance(name: str, given: Any, design: Design) -> NDArray:

@@ -87,8 +87,13 @@ def _history(fit: Fit) -> Section:
     for method, caption in _FIGURES.items():
         if hasattr(fit, method) and not blocks:
             blocks.append(figure(getattr(fit, method)(), caption))
-    if isinstance(fit, ChangePointFit) and fit.model.regimes is None:
-        blocks.append(table(fit.regime_count(), "The evidence on the number of regimes."))
+    if isinstance(fit, ChangePointFit):
+        if fit.posterior.sizes["regime"] > 1:
+            blocks.append(
+                figure(fit.plot_breaks(), "Each break's date, given the most probable number.")
+            )
+        if fit.model.regimes is None:
+            blocks.append(table(fit.regime_count(), "The evidence on the number of regimes."))
     return Section("Through the sample", blocks)
 
 

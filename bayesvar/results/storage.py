@@ -22,7 +22,7 @@ from bayesvar.results.draws import Contents, Draws
 from bayesvar.results.files import atomic
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Groups = dict[str, xr.Dataset]
 

@@ -19,7 +19,7 @@ from bayesvar.results import storage
 from bayesvar.samplers.driver import run_chunk, start_states
 from bayesvar.samplers.runtime import make_key
 from bayesvar.structural.shocks import shock_variables
-from tests.examples import MODELS, NAMES, SAVED, SETTINGS, example_data, future
+from tests.examples import FIRST_FORMAT, MODELS, NAMES, SAVED, SETTINGS, example_data, future
 from tests.pages import Page
 
 AHEAD = {"known_in_advance": ["=1+1"]}
@@ -124,7 +124,7 @@ def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
 
 
 def test_files_of_every_format_version_open(name):
-    for version in range(1, storage.FORMAT_VERSION + 1):
+    for version in range(FIRST_FORMAT.get(name, 1), storage.FORMAT_VERSION + 1):
         loaded = bv.load(SAVED / f"{name}-{version}.nc")
         expected = pd.read_csv(SAVED / f"{name}-{version}.csv", index_col=0)
         assert loaded.model == MODELS[name]
@@ -137,7 +137,9 @@ def test_files_of_every_format_version_open(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[] if n in ("bvar", "probvar", "threshold") else pytest.mark.slow)
+        pytest.param(
+            n, marks=[] if n in ("bvar", "probvar", "threshold", "exact") else pytest.mark.slow
+        )
         for n in MODELS
     ],
 )
@@ -163,7 +165,7 @@ def test_nothing_unpublished_reaches_a_backtests_forecast(name):
 
 
 def test_every_kernel_lowers_for_cuda(fit, x64):
-    if isinstance(fit.model, bv.ThresholdVAR):
+    if not core_of(fit).sampler.targets():
         pytest.skip("its draws are exact, so it has no kernel")
     *_, target = core_of(fit).sampler.targets().values()
     state, problem = start_states(target, core_of(fit).parts.contents.settings)[0], target.problem

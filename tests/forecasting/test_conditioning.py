@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import softmax
 
 import bayesvar as bv
-from bayesvar.fitting.model import prepared
-from bayesvar.models.changepoint.dynamics import Outlook, through_breaks
+from bayesvar.forecasting.scenarios import known_lags
+from bayesvar.models.changepoint.dynamics import Outlook, Past, among, through_breaks
 from bayesvar.results.classes import draw_in_box
 from bayesvar.results.laws import Law
 from tests import particles, real_data
@@ -148,15 +147,16 @@ def test_a_far_off_scenario_enlarges_student_errors(step):
 
 
 def test_a_scenario_informs_the_chance_of_a_break():
-    n, sample = 20_000, prepared(bv.BVAR(lags=0), pd.Series([0.0, 1, -1, 2, 0.5]))
+    n = 20_000
+    past = Past(known_lags(np.zeros((n, 0, 1)), 0), np.zeros((n, 0), int), 0)
     means, deviations = np.array([0.0, 3.0]), np.array([1.0, 2.0])
     law = Law(means[:, None], *np.zeros((2, 2, 1, 0)), deviations[:, None, None])
     outlook = Outlook(
-        Law(*(np.tile(a, (n, *[1] * a.ndim)) for a in law)),
+        among(Law(*(np.tile(a, (n, *[1] * a.ndim)) for a in law))),
         np.tile([0.1, 0], (n, 1)),
         np.zeros(n, int),
     )
-    made = through_breaks(sample, outlook, np.zeros((2, 0)), np.array([[3.0], [np.nan]]), 1, 1)
+    made = through_breaks(past, outlook, np.zeros((2, 0)), np.array([[3.0], [np.nan]]), 1, 1)
     at_once = softmax(np.log([0.9, 0.1]) + stats.norm.logpdf(3.0, means, deviations))[1]
     broken = np.array([at_once, at_once + 0.1 * (1 - at_once)])
     assert_within(made.broken, 1 / np.sqrt(n), broken)

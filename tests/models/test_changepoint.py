@@ -1,6 +1,8 @@
 """The change-point VAR on real and simulated data, its priors, and the comparison of models."""
 
+import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,8 @@ import bayesvar as bv
 from bayesvar.data.design import Design
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
+from bayesvar.models.changepoint.sampler import HierarchySampler
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
-from bayesvar.samplers import driver
 from tests import real_data
 from tests.monte_carlo import assert_within, limit, mean_and_error
 
@@ -40,6 +42,9 @@ def test_data_without_a_break_give_one_regime(no_break):
     assert no_break.break_dates().empty
     assert no_break.forecast(2, origin="1950").break_probability().eq(0).all()
     assert no_break.posterior.sizes["regime"] == 1
+    with pytest.raises(bv.ModelError, match=r"only the exact model.*Minnesota"):
+        no_break.break_probability(filtered=True)
+    assert "no break to date" in no_break.plot_breaks().axes[0].get_title("left")
     assert no_break.given(regimes=3).posterior.sizes["regime"] == 3
     with pytest.raises(bv.ModelError, match="regimes must be one of"):
         no_break.given(regimes=6)
@@ -107,12 +112,14 @@ def test_prior_on_the_number_of_regimes():
 
 def test_litterman_prior_has_the_papers_moments_in_the_datas_units(macro):
     design = Design(prepared(HE, macro))
-    prior = hierarchy_prior(bv.priors.he_litterman(), design, 12, len(design.weights))
+    prior = hierarchy_prior(
+        bv.priors.he_litterman(), design, np.ones(12, bool), len(design.weights)
+    )
     units, variances = to_data_units(design), design.scale**2
     expected = np.vstack(
         [1e5 * variances, np.where(np.eye(3), 0.05, 0.005 * variances / variances[:, None])]
     )
-    spread = units @ prior.spread_scale @ units.T / (prior.spread_degrees - 12 - 1)
+    spread = units @ prior.spread_root @ (units @ prior.spread_root).T / (prior.spread_excess - 1)
     np.testing.assert_allclose(spread, np.diag(expected.ravel()), atol=1e-8)
     np.testing.assert_allclose(
         units @ prior.mean_root @ (units @ prior.mean_root).T, 0.1 * np.eye(12), atol=1e-12
@@ -138,8 +145,14 @@ def with_prior(**arguments):
             "regimes=3 is more than",
         ),
         (lambda d: bv.ChangePointVAR(regimes=6), "above max_regimes=5"),
-        (lambda d: bv.ChangePointVAR(breaks="intercept"), "Unknown breaks"),
-        (lambda d: bv.ChangePointVAR(prior=bv.priors.Minnesota()), "takes priors.Hierarchical"),
+        (lambda d: bv.ChangePointVAR(breaks="inflatoin").fit(d), "Did you mean 'inflation'"),
+        (
+            lambda d: bv.ChangePointVAR(breaks={"x": "intercept"}).fit(d),
+            "Unknown equation in breaks",
+        ),
+        (lambda d: bv.ChangePointVAR(breaks=3), "breaks must be 'all'"),
+        (lambda d: bv.ChangePointVAR(count_prior="flat"), "Unknown count_prior"),
+        (lambda d: bv.ChangePointVAR(prior=bv.priors.Flat()), "takes priors.Hierarchical"),
         (
             lambda d: with_prior(covariance_scale=[[1, 3], [3, 1]]),
             "covariance_scale must be .* positive definite",
@@ -155,17 +168,6 @@ def with_prior(**arguments):
 def test_bad_options(macro, attempt, message):
     with pytest.raises(bv.ModelError, match=message):
         attempt(macro)
-
-
-def test_a_missing_value_names_its_cell_and_the_ways_out(macro):
-    macro.loc["1990Q2", "inflation"] = np.nan
-    for exclude in ([], ["1990Q2"]):
-        with pytest.raises(
-            bv.DataError, match=r"'inflation' is missing at 1990Q2.*exclude 1990Q2 to 1990Q3"
-        ):
-            bv.ChangePointVAR(exclude=exclude).fit(macro)
-    sample = prepared(bv.ChangePointVAR(exclude=["1990Q2", "1990Q3"]), macro)
-    assert sample.fitted.sum() == 77
 
 
 @pytest.mark.slow
@@ -212,15 +214,17 @@ def test_hes_data_against_an_independent_implementation():
     # The reference is rounded and has no stated error; allow it that of 400 draws.
     assert_within(*mean_and_error(variances), expected, variances.std((0, 1)) / 20 + 3e-4)
 
-    (run,) = driver.sample(
-        [core_of(fit).sampler.target(None)], core_of(fit).parts.contents.settings, progress=False
-    )
-    share, error = mean_and_error((np.diff(run.records["edges"]) > 0).sum(-1) == 4)
-    table = fit.regime_count()
-    weight = table["posterior"][4]
+    # The odds of five regimes against four by the chains' time, and by the evidence of separate runs.
+    share, error = mean_and_error(core_of(fit).parts.contents.draws[""].posterior["regimes"] == 4)
+    four, five = (fit.given(regimes=count).log_marginal_likelihood() for count in (4, 5))
+    prior = HE.regime_prior(515)
+    weight = 1 / (1 + prior[5] / prior[4] * np.exp(five.value - four.value))
     print(f"share of time with four regimes {share:.3f} ({error:.3f}), estimated {weight:.3f}")
     assert_within(
-        share, error, weight, weight * (1 - weight) * np.hypot(*table["standard_error"][[4, 5]])
+        share,
+        error,
+        weight,
+        weight * (1 - weight) * np.hypot(four.standard_error, five.standard_error),
     )
 
     with pytest.warns(bv.ConvergenceWarning, match="predictive mean .* is unstable"):
@@ -248,3 +252,71 @@ def test_a_shift_too_late_for_the_shortest_regime_is_not_dated_in_silence():
     model = bv.ChangePointVAR(exogenous="x", max_regimes=3, min_regime_length=24)
     with pytest.warns(UserWarning, match="no longer than min_regime_length=24"):
         model.fit(data, seed=1, chains=2, draws=500, tune=500)
+
+
+@pytest.mark.parametrize("kind", [bv.priors.Hierarchical, bv.priors.FixedHierarchy])
+@pytest.mark.parametrize(
+    ("breaks", "expected"),
+    [
+        ("covariance", []),
+        (["fed_funds"], ["x0", "x1"]),
+        ({"inflation": ["gdp_growth", "intercept"]}, ["c1", "a010", "a110"]),
+    ],
+)
+def test_only_the_chosen_coefficients_differ_between_regimes_in_the_datas_units(
+    macro, kind, breaks, expected
+):
+    model = bv.ChangePointVAR(lags=2, exogenous="fed_funds", breaks=breaks, prior=kind())
+    drawn = sampler_of(model, macro + 50).prior_draws(np.random.default_rng(0), 5, 2)
+    gaps, found = abs(drawn.diff("regime")).max(["chain", "draw", "regime"]), []
+    for letter, name in {
+        "c": "intercept",
+        "a": "coefficients",
+        "x": "exogenous_coefficients",
+    }.items():
+        places = np.argwhere(gaps[name].squeeze().to_numpy() > 1e-9)
+        found += [letter + "".join(map(str, place)) for place in places]
+    assert found == expected
+    assert (
+        replace(model)
+        == model
+        == bv.ChangePointVAR(
+            **json.loads(json.dumps({"breaks": model.breaks})),
+            lags=2,
+            exogenous="fed_funds",
+            prior=kind(),
+        )
+    )
+
+
+def sampler_of(model, data):
+    return HierarchySampler(model, prepared(model, data))
+
+
+@pytest.mark.slow
+def test_a_break_in_the_covariance_alone_is_found_and_forecast(steady):
+    data = (steady - 5) * np.where(np.arange(100) < 60, 1, 6)[:, None]
+    fit = bv.ChangePointVAR(breaks="covariance", max_regimes=3).fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert abs(fit.break_dates()["median"][1].year - 1931) <= 2
+    assert (fit.posterior["coefficients"].diff("regime") == 0).all()
+    assert np.isfinite(fit.regime_count()).all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The posterior sits on the cap")
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+@pytest.mark.parametrize(("monthly", "seeds"), [(False, 10), (True, 3)])
+@pytest.mark.parametrize(
+    "size", [{"lags": 4}, {"max_regimes": 7}], ids=["four lags", "seven regimes"]
+)
+def test_models_of_an_everyday_size_converge_by_default(size, monthly, seeds):
+    data = bv.datasets.us_quarterly().drop(columns="recession")
+    if monthly:
+        data = real_data.us_monthly().drop(columns="recession")
+    data = data.loc[:"2019"].drop(columns=data.columns[2:3] if "max_regimes" in size else [])
+    fits = (bv.ChangePointVAR(**size).fit(data, seed=seed) for seed in range(seeds))
+    verdicts = [(fit.diagnostics, fit.posterior.sizes["regime"]) for fit in fits]
+    print(*(f"{v.max_rhat:.3f} {v.min_ess:.0f} {count}" for v, count in verdicts), sep="\n")
+    assert sum(verdict.ok for verdict, _ in verdicts) >= 0.9 * seeds
+    assert len({count for _, count in verdicts}) == 1

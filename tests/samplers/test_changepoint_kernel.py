@@ -1,60 +1,49 @@
-"""The change-point kernel against enumeration and against the joint distribution."""
+"""The change-point kernel's steps against enumeration and dense algebra, and the joint distribution."""
 
 import itertools
 
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
+from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from bayesvar.priors.hierarchy import HierarchyPrior
-from bayesvar.samplers.changepoint import global_move, hyperparameters, partitions, states
+from bayesvar.samplers.changepoint import (
+    collapsed,
+    global_move,
+    guide,
+    hyperparameters,
+    partitions,
+    states,
+)
+from bayesvar.samplers.changepoint import problem as problems
+from bayesvar.samplers.changepoint.gaps import Gaps
+from bayesvar.samplers.changepoint.global_move import Point
 from bayesvar.samplers.changepoint.kernel import ChangePointKernel, State
 from bayesvar.samplers.changepoint.problem import Problem
-from bayesvar.samplers.changepoint.regimes import Meta
-from bayesvar.samplers.runtime import make_key
+from bayesvar.samplers.changepoint.tuning import first_tuning
 from bayesvar.samplers.steps.metric import dense_metric
-from tests.monte_carlo import assert_within, drift, side_by_side, stacked
+from bayesvar.samplers.steps.sums import prefix_of
+from tests.monte_carlo import assert_frequencies, drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-
-def assert_frequencies(drawn, outcomes, probabilities):
-    counts = np.array([(np.asarray(drawn) == outcome).all(1).sum() for outcome in outcomes])
-    assert counts.sum() == len(drawn)
-    # The square root evens out a count's variance, so rare outcomes are judged fairly.
-    assert_within(np.sqrt(counts + 3 / 8), 0.5, np.sqrt(len(drawn) * probabilities + 3 / 8))
-
-
-@pytest.mark.parametrize(("count", "shortest"), [(1, 1), (2, 1), (3, 2), (4, 1)])
-def test_state_sampler_equals_enumeration_of_every_path(count, shortest):
-    n, leave = 8, np.array([0.3, 0.1, 0.6, 0.0])
-    logs = np.random.default_rng(0).normal(size=(4, n)) - 500  # far below where exp underflows
-    outcomes, weights = [], []
-    for steps in itertools.product([0, 1], repeat=n - 1):
-        path = np.cumsum([0, *steps])
-        if path[-1] == count - 1 and np.bincount(path).min() >= shortest:
-            moves = np.where(steps, leave[path[:-1]], 1 - leave[path[:-1]])
-            weights.append(logs[path, np.arange(n)].sum() + np.log(moves).sum())
-            outcomes.append(np.searchsorted(path, np.arange(5)))
-    keys = jax.random.split(make_key(0), 40_000)
-    assert_frequencies(
-        DRAW_EDGES(keys, logs, leave, count, shortest, logs.shape[1]), outcomes, softmax(weights)
-    )
-
-
-DRAW_EDGES = jax.jit(jax.vmap(states.draw_edges, (0, None, None, None, None, None)))
-
 N, M, K, CAP, SHORTEST = 12, 2, 3, 3, 2
+MISSING = [(0, 0), (9, 0), (10, 0), (12, 1)]  # by period, of which the first is only a lag
 
 
 def hierarchy(breaking):
+    spread = np.zeros((6, breaking))
+    spread[[0, 5, 2, 3, 4, 1][:breaking]] = np.linalg.cholesky(0.3 * (np.eye(breaking) + 0.2))
     return HierarchyPrior(
         mean=np.array([0.5, 0.0, 0.4, 0.0, 0.0, 0.4]),
         mean_root=0.2 * np.tril(np.eye(6) + 0.3),
-        spread_scale=0.3 * (np.eye(breaking) + 0.2),
-        spread_degrees=breaking + 6.0,
+        spread_root=spread,
+        spread_excess=6.0,
         covariance_scale=np.array([[20.0, 6.0], [6.0, 12.0]]),
         covariance_degrees=7.0,
         gamma_shapes=np.array([3.0, 4.0, 3.0]),
@@ -63,12 +52,12 @@ def hierarchy(breaking):
 
 
 def root_of(covariance):
-    return np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).T)
+    return np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).mT)
 
 
 def draw_jointly(rng, prior):
     """Draw the hierarchy, regimes, dates and data as the paper writes them, one period at a time."""
-    edges = [N, N]
+    edges, b = [N, N], prior.spread_root.shape[1]
     while N - edges[-2] < SHORTEST:
         gammas = rng.gamma(prior.gamma_shapes, prior.gamma_scales)
         leave = np.append(1 - rng.beta(*gammas[1:], CAP - 1), 0.0)
@@ -79,107 +68,231 @@ def draw_jointly(rng, prior):
         edges.append(N)
     edges = np.array(edges + [N] * (CAP + 1 - len(edges)))
     mean = prior.mean + prior.mean_root @ rng.normal(size=6)
-    spread = stats.invwishart.rvs(prior.spread_degrees, prior.spread_scale, random_state=rng)
+    spread = stats.invwishart.rvs(b + prior.spread_excess, np.eye(b), random_state=rng)
     scale = stats.invwishart.rvs(prior.covariance_degrees, prior.covariance_scale, random_state=rng)
-    deviations = rng.normal(size=(CAP, len(spread))) @ np.linalg.cholesky(spread).T
+    own = rng.normal(size=(CAP, b)) @ np.linalg.cholesky(spread).T
+    coefficients = (mean + own @ prior.spread_root.T).reshape(CAP, K, M)
     covariances = stats.invwishart.rvs(gammas[0] + M, scale, CAP, random_state=rng)
-    rows, value = np.empty((N, K + M)), np.array([1.0, -0.5])
-    for t, regime in enumerate(np.repeat(np.arange(CAP), np.diff(edges))):
-        coefficients = (mean + np.pad(deviations[regime], (0, 6 - len(spread)))).reshape(K, M)
-        rows[t, :K] = 1, *value
-        value = rows[t, :K] @ coefficients + np.linalg.cholesky(covariances[regime]) @ rng.normal(
-            size=M
-        )
-        rows[t, K:] = value
-    rows[5] = 0  # an excluded period
-    meta = Meta(mean, root_of(spread), scale, *gammas)
-    roots = np.array([root_of(covariance) for covariance in covariances])
-    return rows, (edges, deviations, roots, leave, meta, hyperparameters.position_of(scale, gammas))
-
-
-def only_the_global_move(key, state, problem, gain):
-    current = global_move.Point(state.edges, state.roots, state.position)
-    point, _ = global_move.global_move(
-        key, current, state.meta, problem, state.guide, global_move.Carry(1.0, 2)
+    values = [np.array([1.0 + 0.5 * rng.normal(), -0.5])]
+    for regime in np.repeat(np.arange(CAP), np.diff(edges)):
+        noise = np.linalg.cholesky(covariances[regime]) @ rng.normal(size=M)
+        values.append(np.append(1, values[-1]) @ coefficients[regime] + noise)
+    between = stats.invwishart.rvs(
+        b + prior.spread_excess + CAP, np.eye(CAP) + own @ own.T, random_state=rng
     )
-    meta = hyperparameters.placed(state.meta, point.position)
-    return state._replace(**point._asdict(), meta=meta), {}
+    point = Point(edges, root_of(covariances), between, hyperparameters.position_of(scale, gammas))
+    record = {"coefficients": coefficients, "leave": leave, "mean": mean.reshape(K, M)}
+    return np.array(values), point, record | {"spread_sd": np.sqrt(np.diag(spread))}
 
 
-def changepoint_drift(breaking=6, kernel=None, replicates=3000):
+def problem_of(values, prior, missing=()):
+    cells, known = np.full(values.shape, len(missing)), values.copy()
+    for number, cell in enumerate(missing):
+        cells[cell], known[cell] = number, 0.0
+    rows = np.column_stack([np.ones(N), known[:-1], known[1:]])
+    rows[5] = 0  # an excluded period
+    places = np.column_stack([np.full(N, len(missing)), cells[:-1], cells[1:]])
+    gaps = Gaps.among(places, np.ones(len(missing)), 4.0 * (np.arange(len(missing)) == 0))
+    prefix = prefix_of(rows * ~np.isin(np.arange(N), gaps.touched)[:, None])
+    b = prior.spread_root.shape[1]
+    return Problem(rows, prefix, gaps, prior, prior.folded(), SHORTEST, np.zeros(CAP), np.eye(b), N)
+
+
+def tuned(problem):
+    """Any table is a valid proposal. This one has wide bins, and has seen odd partitions."""
+    tuning = first_tuning(problem, True)._replace(
+        log_step_size=np.log(0.6), metric=dense_metric(0.1 * np.eye(6))
+    )
+    tuning.guide.seen[:9] = [[0, 5, N, N]] * 5 + [[0, 2, 10, N]] * 4
+    own = tuning.guide._replace(bins=np.array([1, 3, 4, 6, 9, 12]))
+    fits = guide.fit_segments(problem, own)
+    return tuning, guide.tabulate(problem, own, fits._replace(scores=0.2 * fits.scores))
+
+
+def test_the_table_draws_partitions_with_the_probability_that_it_states():
+    rng, prior = np.random.default_rng(0), hierarchy(6)
+    table = jax.device_put(tuned(problem_of(draw_jointly(rng, prior)[0], prior))[1])
+    outcomes = np.array(
+        [[0, *breaks, N] for breaks in itertools.product(range(1, N + 1), repeat=2)]
+    )
+    chances = np.exp(jax.vmap(partitions.log_probability, (0, None))(outcomes, table))
+    assert chances.sum() == pytest.approx(1)
+    allowed = np.isfinite(
+        jax.vmap(states.log_prior, (0, None, None, None))(outcomes, SHORTEST, 1.0, 1.0)
+    )
+    assert (chances[allowed & (outcomes[:, 1] <= outcomes[:, 2])] > 0).all()
+    drawn = jax.vmap(partitions.draw, (0, None))(rng.random((40_000, 2, CAP - 1)), table)
+    assert_frequencies(drawn, outcomes, chances)
+
+
+@pytest.mark.parametrize(("count", "shortest"), [(2, 1), (3, 2), (4, 1)])
+def test_sliding_reaches_the_dates_distribution_by_enumeration(count, shortest):
+    n, leave, rng = 19 if count < 4 else 8, np.array([0.3, 0.1, 0.6, 0.0]), np.random.default_rng(0)
+    means, deviations, y = (
+        np.array([0.0, 0.5, -0.3, 0.2]),
+        np.array([1.0, 1.3, 0.8, 1.1]),
+        rng.normal(size=n),
+    )
+    outcomes, weights = [], []
+    for breaks in itertools.combinations(range(1, n), count - 1):
+        lengths = np.diff([0, *breaks, n])
+        if lengths.min() >= shortest:
+            path = np.repeat(np.arange(count), lengths)
+            outcomes.append([0, *breaks, *[n] * (5 - count)])
+            weights.append(
+                stats.norm.logpdf(y, means[path], deviations[path]).sum()
+                + lengths @ np.log1p(-leave[:count])
+            )
+    equations = (np.column_stack([-means, np.ones(4)]) / deviations[:, None])[..., None]
+    slide = jax.jit(jax.vmap(states.slide, (0, 0, None, None, None, None)))
+    edges = np.tile(outcomes[0], (10_000, 1))
+    for _ in range(40):
+        uniforms = rng.random((len(edges), 3, states.WINDOW + 1))
+        edges = slide(uniforms, edges, np.column_stack([np.ones(n), y]), equations, leave, shortest)
+    assert_frequencies(edges, outcomes, softmax(weights))
+
+
+PREDECESSORS = jax.jit(global_move.predecessors)
+PARTITIONS = st.sets(st.integers(1, 11), max_size=4).map(
+    lambda s: np.array([0, *sorted(s), *[12] * (5 - len(s))])
+)
+
+
+@settings(derandomize=True, deadline=None)
+@given(PARTITIONS, PARTITIONS)
+def test_the_reverse_move_hands_every_regime_back(old, new):
+    there, back = np.asarray(PREDECESSORS(old, new)), np.asarray(PREDECESSORS(new, old))
+    assert there[back].tolist() == back[there].tolist() == [0, 1, 2, 3, 4]
+    for regime, (first, end) in enumerate(itertools.pairwise(new)):
+        if first < end and (first, end) in itertools.pairwise(old):
+            assert old[there[regime]] == first
+
+
+@pytest.mark.parametrize(("breaking", "small"), [(6, 1000), (2, 0)])
+def test_the_collapsed_likelihood_and_its_draws_equal_dense_algebra(monkeypatch, breaking, small):
+    monkeypatch.setattr(problems, "_SMALL", small)
+    prior = hierarchy(breaking)
+    values, point, _ = draw_jointly(np.random.default_rng(1), prior)
+    problem, edges = problem_of(values, prior), np.array([0, 7, N, N])
+    rows, regimes = np.delete(problem.rows, 5, 0), np.delete(np.arange(N) >= 7, 5).astype(int)
+    # The unknowns are b0 and then each regime's z.
+    before = block_diag(
+        prior.mean_root @ prior.mean_root.T, np.kron(point.between, np.eye(breaking))
+    )
+    centre = np.append(prior.mean, np.zeros(CAP * breaking))
+    loads = np.vstack(
+        [
+            np.kron(row[:K], np.eye(M))
+            @ np.hstack([np.eye(6), np.kron(np.eye(CAP)[r], prior.spread_root)])
+            for row, r in zip(rows, regimes, strict=True)
+        ]
+    )
+    total = loads @ before @ loads.T + block_diag(
+        *np.linalg.inv(point.roots @ point.roots.mT)[regimes]
+    )
+    errors, gain = rows[:, K:].ravel() - loads @ centre, before @ loads.T @ np.linalg.inv(total)
+
+    given = np.diff(problem.prefix[edges], axis=0), point.roots, point.between, 2
+    noises = np.eye(problem.noise_size + 1, problem.noise_size, -1)
+    found = jax.jit(jax.vmap(lambda noise: collapsed.integrate(*given, noise, problem)))(noises)
+    np.testing.assert_allclose(
+        found.log_likelihood, stats.multivariate_normal.logpdf(errors, cov=total)
+    )
+    drawn = side_by_side(np.asarray(found.mean), np.asarray(found.own))
+    np.testing.assert_allclose(drawn[0], centre + gain @ errors, atol=1e-10)
+    np.testing.assert_allclose(
+        (drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]),
+        before - gain @ loads @ before,
+        atol=1e-10,
+    )
+
+
+def whole_sweep(key, pair, problem, gain):
+    state, record = ChangePointKernel(True).sweep(key, pair[0], problem, gain)
+    return (state, {name: record[name] for name in pair[1]}), {}
+
+
+def only_the_global_move(key, pair, problem, gain):
+    state, uniforms, noise = (
+        pair[0],
+        jax.random.uniform(key, (2, CAP)),
+        np.zeros(problem.noise_size),
+    )
+    point = global_move.global_move(uniforms, noise, state.point, state.cells, problem, True)[0]
+    return (state._replace(point=point), pair[1]), {}
+
+
+def changepoint_drift(breaking=6, kernel=whole_sweep, missing=(), replicates=6000):
     rng, prior = np.random.default_rng(breaking), hierarchy(breaking)
     drawn = [draw_jointly(rng, prior) for _ in range(replicates)]
-    prefixes = [
-        np.cumsum([np.outer(r, r) for r in [0 * rows[0], *rows]], axis=0) for rows, _ in drawn
-    ]
-    problem = Problem(drawn[0][0], prefixes[0], prior, SHORTEST, np.zeros(CAP), np.eye(breaking), N)
-    # Any table is a valid proposal, so one serves all replicates; this one has coarse cells.
-    guide = ChangePointKernel(True).first_guide(problem)
-    guide = guide._replace(
-        cells=np.array([1, 3, 4, 6, 9, 12]), visits=np.arange(5.0) * 3, draws=30.0
-    )
-    table = partitions.tabulate(0.2 * problem.prefix, guide, SHORTEST, problem.log_counts)
-    tuning = np.log(0.6), dense_metric(0.1 * np.eye(6)), guide
-    problem = problem._replace(table=jax.device_get(table))
-    problems = stacked(
-        [problem._replace(rows=d[0], prefix=p) for d, p in zip(drawn, prefixes, strict=True)]
+    tuning, table = tuned(problem_of(drawn[0][0], prior, missing))
+    tuning = tuning._replace(guide=None)
+    every = stacked(
+        [problem_of(values, prior, missing)._replace(table=table) for values, _, _ in drawn]
     )
 
-    def statistics(state):
-        lengths = np.diff(state.edges)
-        diagonals = np.log(np.diagonal(state.roots, axis1=2, axis2=3))
+    def statistics(pair):
+        ((edges, roots, between, position), cells, *_), record = pair
+        lengths, diagonals = np.diff(edges), np.log(np.diagonal(roots, axis1=2, axis2=3))
         # The regimes' fit to the data ties the parameters to the dates.
-        moments = np.diff(
-            np.take_along_axis(problems.prefix, state.edges[..., None, None], 1), axis=1
-        )
+        moments = np.asarray(jax.vmap(Problem.moments)(every, edges, cells))
         common = [
             lengths,
             (lengths > 0).sum(1),
             (diagonals * lengths[..., None]).sum(1),
-            state.roots[:, 0],
+            roots,
+            between,
         ]
-        common += [state.position[:, :3], state.position[:, :2] + diagonals[:, 0]]
-        if kernel:
+        common += [
+            position[:, :3],
+            position[:, :2] + diagonals[:, 0],
+            np.diagonal(between, 0, 1, 2) * lengths,
+        ]
+        if kernel is only_the_global_move:
             return side_by_side(*common)
-        padded = np.pad(state.deviations, ((0, 0), (0, 0), (0, 6 - breaking)))
-        coefficients = (state.meta.mean[:, None] + padded).reshape(-1, CAP, K, M)
-        equations = np.concatenate([-coefficients @ state.roots, state.roots], axis=2)
+        equations = np.concatenate([-record["coefficients"] @ roots, roots], axis=2)
         squares = np.einsum("nrim,nrij,nrjm->nm", equations, moments, equations)
-        whitened = state.deviations @ state.meta.spread_root
-        regimes = [
-            state.deviations,
-            state.roots,
-            state.leave,
-            state.leave * lengths,
+        sizes = ((record["coefficients"] - record["mean"][:, None]) ** 2).sum((2, 3))
+        ties = [
             squares,
-            whitened**2,
+            record["leave"] * lengths,
+            (lengths > 0) * sizes / np.diagonal(between, 0, 1, 2),
         ]
-        return side_by_side(*common, *regimes, *state.meta)
+        ties.append(sizes / (record["spread_sd"] ** 2).sum(1, keepdims=True))
+        return side_by_side(
+            *common, *ties, position, cells, *(record[name] for name in sorted(record))
+        )
 
-    all_states = stacked([State(*parameters, *tuning) for _, parameters in drawn])
-    return drift(kernel or ChangePointKernel(True), all_states, problems, statistics)
+    pairs = [
+        (State(point, np.array([v[cell] for cell in missing]), 0, tuning), record)
+        for v, point, record in drawn
+    ]
+    return drift(kernel, stacked(pairs), every, statistics)
 
 
-@pytest.mark.parametrize("breaking", [6, 2])
+@pytest.mark.parametrize(("breaking", "missing", "small"), [(6, (), 1000), (2, MISSING, 0)])
 @pytest.mark.slow
-def test_the_whole_hierarchy_keeps_the_joint_distribution(breaking):
-    assert changepoint_drift(breaking) < 1
+def test_the_whole_hierarchy_keeps_the_joint_distribution(monkeypatch, breaking, missing, small):
+    monkeypatch.setattr(problems, "_SMALL", small)
+    assert changepoint_drift(breaking, missing=missing) < 1
 
 
 @pytest.mark.slow
 def test_the_global_move_alone_keeps_the_joint_distribution_unless_broken(monkeypatch):
-    assert changepoint_drift(kernel=only_the_global_move, replicates=6000) < 1
-    monkeypatch.setattr(partitions, "log_probability", lambda *_: 0.0)
-    assert changepoint_drift(kernel=only_the_global_move, replicates=6000) > 1
+    assert changepoint_drift(kernel=only_the_global_move) < 1
+    with monkeypatch.context() as patch:
+        patch.setattr(partitions, "log_probability", lambda *_: 0.0)
+        assert changepoint_drift(kernel=only_the_global_move) > 1
+    monkeypatch.setattr(global_move, "predecessors", lambda *_: np.array([1, 2, 0]))
+    assert changepoint_drift(kernel=only_the_global_move) > 1
 
 
 @pytest.mark.slow
 def test_forgetting_how_long_the_last_regime_has_lasted_is_detected(monkeypatch):
-    right = states.draw_leave_probabilities
+    right = states.leave_shapes
 
-    def as_in_the_paper(key, edges, shortest, alpha, beta):
-        from_prior = right(key, edges * 0, shortest, alpha, beta)
-        return jax.numpy.where(edges[1:] < N, right(key, edges, shortest, alpha, beta), from_prior)
+    def as_in_the_paper(edges, *others):
+        return jax.numpy.where(edges[1:] < N, right(edges, *others), right(edges * 0, *others))
 
-    monkeypatch.setattr(states, "draw_leave_probabilities", as_in_the_paper)
-    assert changepoint_drift() > 1
+    monkeypatch.setattr(states, "leave_shapes", as_in_the_paper)
+    assert changepoint_drift(replicates=3000) > 1

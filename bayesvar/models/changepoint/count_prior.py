@@ -1,10 +1,19 @@
-"""The prior on the number of regimes that the stay probabilities' prior implies."""
+"""The prior on the number of regimes that the prior of their lengths implies."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import betaln
 from scipy.stats import gamma
+
+from bayesvar.priors import Minnesota, NormalInverseWishart
+from bayesvar.priors.hierarchy import stay_prior
+from bayesvar.samplers.segmentation.hazard import Hazard
+
+if TYPE_CHECKING:
+    from bayesvar.models.changepoint.model import ChangePointVAR
 
 _NODES = 24
 
@@ -18,7 +27,7 @@ def _quadrature(shape: float, scale: float) -> tuple[NDArray, NDArray]:
     return np.exp(logs), weights / weights.sum()
 
 
-def count_probabilities(
+def _count_probabilities(
     periods: int,
     cap: int,
     shortest: int,
@@ -50,3 +59,17 @@ def count_probabilities(
                 fft.irfft(fft.rfft(starts, size) * ending, size)[:, : periods + 1], 0
             )
     return np.maximum(totals, 1e-300)
+
+
+def implied_counts(model: "ChangePointVAR", periods: int, cap: int) -> NDArray:
+    """Return the probability of 1 to ``cap`` regimes, the last of them long enough."""
+    if isinstance(model.prior, Minnesota | NormalInverseWishart):
+        return Hazard(periods, cap, model.min_regime_length).count_probabilities()
+    return _count_probabilities(
+        periods, cap, model.min_regime_length, *stay_prior(model.prior, periods)
+    )
+
+
+def least_length(model: "ChangePointVAR") -> int:
+    """Return the periods that a sample must have for each regime."""
+    return max(model.min_regime_length, model.lags + 2)

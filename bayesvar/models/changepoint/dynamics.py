@@ -1,27 +1,32 @@
 """How a change-point VAR moves on: within a regime, or through regimes that are yet to come."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import expit, logsumexp, softmax
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.fitting.regimes import RegimeHistory
+from bayesvar.forecasting.banded import Stretch
+from bayesvar.forecasting.conditioning import Conditioned, condition
 from bayesvar.forecasting.origins import observed_starts
+from bayesvar.forecasting.past import from_the_prior, recent_past
 from bayesvar.forecasting.projection import as_projection, project_linear
-from bayesvar.forecasting.scenarios import known_lags, under_scenario
+from bayesvar.forecasting.scenarios import known_lags, past_noise, under_scenario
 from bayesvar.forecasting.simulation import regime_law, run_paths
 from bayesvar.models.changepoint.posterior import ChangePointPosterior
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
-from bayesvar.results.draws import FORECAST_STREAM, REPLICATE_STREAM, pooled, taken
+from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Mixture
+from bayesvar.samplers.changepoint.states import count_of
+from bayesvar.samplers.changepoint.wishart import covariances
 
 _NO_ROOM = (
     "regimes={0} is also max_regimes, which counts future regimes too, so this forecast allows for no "
@@ -35,12 +40,59 @@ _SUSPECT = 0.25  # the chance of a break that a forecast must not pass over in s
 _FEW = 20  # effective draws of a break
 
 
+# Draws and regimes, which broadcast together, to their laws. All of a high cap's would fill the memory.
+LawAt = Callable[[NDArray, NDArray], Law]
+
+
+def among(by_regime: Law) -> LawAt:
+    """Return what picks from laws ``(n, regime, ...)``."""
+    return lambda draws, regimes: taken(by_regime, (draws, regimes))
+
+
 class Outlook(NamedTuple):
     """For each of ``n`` draws, all ``cap`` regimes and the one that the sample ends in."""
 
-    laws: Law  # (n, cap, ...)
+    laws: LawAt
     leave: NDArray  # (n, cap)
     current: NDArray  # (n,)
+
+
+class Past(NamedTuple):
+    """The last ``W`` periods, which bear on the future, and each draw's regimes ``(n, W)`` in them."""
+
+    stretch: Stretch
+    regimes: NDArray
+    order: int  # p
+
+    def lags(self, law_at: LawAt, seed: int) -> NDArray:
+        """Return the lags ``(n, p, m)`` at its end, with their unknown cells drawn."""
+        past, values = self.stretch, self.stretch.values
+        if past.unknown.any():
+            law = law_at(np.arange(len(values))[:, None], self.regimes)
+            values = condition(past, law, past_noise(seed, past), seed, moments=False).paths.values
+        return values[:, len(past.unknown) - self.order :]
+
+    def before(
+        self, law_at: LawAt, sequences: NDArray, regressors: NDArray, fixed: NDArray, seed: int
+    ) -> Conditioned:
+        """Draw a scenario, with its log density, under one or more ``sequences`` of regimes a draw."""
+        draws = np.arange(len(sequences)) % len(self.regimes)
+        past, length = (
+            self.stretch._replace(values=self.stretch.values[draws]),
+            self.regimes.shape[1],
+        )
+        law = law_at(draws[:, None], np.hstack([self.regimes[draws], sequences]))
+        paths, logs = under_scenario(past, law, regressors, fixed, seed)
+        if past.unknown.any():  # what is known of the past is no news
+            logs = (
+                logs
+                - condition(
+                    past, taken(law, np.s_[:, :length]), 0 * past.values, seed, moments=False
+                ).log_density
+            )
+        return Conditioned(
+            paths, logs - np.log(np.diagonal(law.root[:, length:], axis1=2, axis2=3)).sum((1, 2))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +105,37 @@ class ChangePointDynamics(Dynamics):
 
     takes_conditions = is_linear = True
 
-    def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
-        sample.require_complete("A change-point VAR")
-        breaks = self.posterior.break_rows(self.posterior.count)[draws]
+    def without_breaks(self) -> Self:
+        return replace(self, future_breaks=False)
+
+    def _regimes(self, sample: Sample, rows: NDArray, breaks: NDArray) -> NDArray:
+        """Return the regimes ``(n, rows)`` of any sample's rows, given the fitted one's break rows."""
         shift = ordinals(sample.index)[0] - ordinals(self.posterior.contents.sample.index)[0]
+        return ((rows + shift)[:, None] >= breaks[:, None]).sum(2)
+
+    def _past(self, sample: Sample, breaks: NDArray) -> Past:
+        draws, length = np.arange(len(breaks)), len(sample.index)
+        (start,) = observed_starts(sample, [length - 1], draws)
+        stretch = known_lags(start.history, sample.exogenous.shape[1])
+        if np.isnan(start.history[0]).any():
+            stretch = recent_past(
+                sample, self.posterior.contents.sample, xr.Dataset(), draws, False
+            )[0]
+        return Past(
+            stretch,
+            self._regimes(sample, np.arange(length - len(stretch.unknown), length), breaks),
+            sample.lags,
+        )
+
+    def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
+        breaks, seed = self.posterior.main_breaks[draws], self.posterior.contents.seed()
         for row, start in zip(rows, observed_starts(sample, rows, draws), strict=True):
-            yield start._replace(context=(row + shift >= breaks).sum(1))
+            history = start.history
+            if np.isnan(history[0]).any():
+                history = self._past(sample.through(row), breaks).lags(
+                    among(taken(self.history.law, draws)), seed
+                )
+            yield Start(draws, history, self._regimes(sample, np.array([row]), breaks)[:, 0])
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         law = taken(self.history.law, (start.draws, start.context))
@@ -69,43 +146,44 @@ class ChangePointDynamics(Dynamics):
     def forecast(
         self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
     ) -> Projection:
-        model, end = self.posterior.sampler.model, self.posterior.contents.sample.index[-1]
-        if sample.index[-1] >= end:
-            sample.require_complete("A change-point VAR")
-            outlook = self._outlook(seed)
-            made = through_breaks(sample, outlook, regressors, fixed, model.min_regime_length, seed)
-            caveats = list(made.caveats)
-            if self.future_breaks and model.regimes == model.max_regimes > 1:
-                caveats.append(_NO_ROOM.format(model.regimes))
-            if (chance := break_since(sample, end, outlook)) > _SUSPECT:
-                caveats.append(_OUTDATED.format(end, chance))
-            return made._replace(caveats=tuple(caveats))
-        (start,) = self.starts(sample, [len(sample.index) - 1], draws)
-        if fixed is None:
-            return self.project(start, regressors, seed)
-        law = taken(self.history.law, (draws[:, None], start.context[:, None]))
-        past = known_lags(start.history, regressors.shape[1])
-        paths = under_scenario(past, law, regressors, fixed, seed).paths
-        return as_projection(paths, None)._replace(broken=np.zeros(len(regressors)))
+        if sample.index[-1] >= self.posterior.contents.sample.index[-1]:
+            made = self._from_the_end(sample, regressors, fixed, seed)
+        elif fixed is None:
+            (start,) = self.starts(sample, [len(sample.index) - 1], draws)
+            made = self.project(start, regressors, seed)
+        else:
+            breaks = self.posterior.main_breaks[draws]
+            held = self._regimes(sample, np.full(len(fixed), len(sample.index) - 1), breaks)
+            drawn = self._past(sample, breaks).before(
+                among(taken(self.history.law, draws)), held, regressors, fixed, seed
+            )
+            made = as_projection(drawn.paths, None)._replace(broken=np.zeros(len(regressors)))
+        return made._replace(caveats=made.caveats + from_the_prior(sample))
 
-    def _outlook(self, seed: int) -> Outlook:
-        """Give each number of regimes its share of the draws, to within one, at random places."""
-        posterior, sampler, size = (
-            self.posterior,
-            self.posterior.sampler,
-            self.posterior.contents.size,
-        )
-        rng = np.random.default_rng([seed, REPLICATE_STREAM])
-        places = (rng.permutation(size) + rng.random()) / size
-        chosen = np.searchsorted(posterior.weights.cumsum().to_numpy()[:-1], places)
-        coefficients, roots, leave = (
-            np.stack([posterior.auxiliary(count, name) for count in sampler.counts])[
-                chosen, np.arange(size)
-            ]
-            for name in ("coefficients", "roots", "leave")
-        )
-        law = pooled(laws.law_of(sampler.regimes(coefficients[None], roots[None])))
-        return Outlook(law, leave * self.future_breaks, np.array(sampler.counts)[chosen] - 1)
+    def _from_the_end(
+        self, sample: Sample, regressors: NDArray, fixed: NDArray | None, seed: int
+    ) -> Projection:
+        sampler, mixed = self.posterior.sampler, self.posterior.mixed(seed)
+        model, end = sampler.model, sampler.sample.index[-1]
+
+        def law_at(draws: NDArray, regimes: NDArray) -> Law:
+            pairs, places = np.unique(draws * model.max_regimes + regimes, return_inverse=True)
+            own = (
+                mixed[name][np.divmod(pairs, model.max_regimes)]
+                for name in ("coefficients", "roots")
+            )
+            named = sampler.design.label(next(own), covariances(next(own)), ("pair",))
+            return taken(laws.law_of(named), places)
+
+        outlook = Outlook(law_at, mixed["leave"] * self.future_breaks, count_of(mixed["edges"]) - 1)
+        past = self._past(sample, self.posterior.break_rows(mixed["edges"]))
+        made = through_breaks(past, outlook, regressors, fixed, model.min_regime_length, seed)
+        caveats = list(made.caveats)
+        if self.future_breaks and model.regimes == model.max_regimes > 1:
+            caveats.append(_NO_ROOM.format(model.regimes))
+        if (chance := break_since(sample, end, outlook)) > _SUSPECT:
+            caveats.append(_OUTDATED.format(end, chance))
+        return made._replace(caveats=tuple(caveats))
 
 
 def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
@@ -114,13 +192,20 @@ def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
     newer = sample.part(slice(max(len(sample.index) - unseen - sample.lags, 0), None))
     if not newer.fitted.any():
         return 0.0
-    by_regime, leave, current = outlook
+    law_at, leave, current = outlook
     draws, values = np.arange(len(current)), newer.observed.to_numpy()
     logs = np.zeros((2, len(draws), len(values)))
     for ahead in (0, 1):
-        law = taken(by_regime, (draws, np.minimum(current + ahead, leave.shape[1] - 1)))
+        law = law_at(draws, np.minimum(current + ahead, leave.shape[1] - 1))
         errors = values[newer.fitted] - laws.one_step_means(newer, law, values)
-        logs[ahead][:, newer.fitted] = laws.log_normal(errors, law.root)
+        # A period counts by its published cells, and not at all if a lag is missing.
+        patterns, pattern_of = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
+        for place, seen in enumerate(patterns):
+            own, root = pattern_of == place, law.root[:, seen]
+            rows = np.flatnonzero(newer.fitted)[own]
+            logs[ahead][:, rows] = laws.log_normal(
+                errors[:, own][..., seen], np.linalg.cholesky(root @ root.mT)
+            )
     old, new = logs[..., sample.lags :]
     hazard = leave[draws, current, None]
     stays = old + np.log1p(-hazard)
@@ -147,7 +232,7 @@ def sequences_with_a_break(
 
 
 def through_breaks(
-    sample: Sample,
+    past: Past,
     outlook: Outlook,
     regressors: NDArray,
     fixed: NDArray | None,
@@ -160,30 +245,31 @@ def through_breaks(
     """
     horizon = len(regressors)
     rng = np.random.default_rng([seed, FORECAST_STREAM])
-    by_regime, leave, current = outlook
+    law_at, leave, current = outlook
     n = len(current)
     broken = -np.expm1(np.outer(np.log1p(-leave[np.arange(n), current]), np.arange(1, horizon + 1)))
     sequences = [
         np.tile(current[:, None], horizon),
         sequences_with_a_break(rng, leave, current, horizon, shortest),
     ]
-    recent = sample.observed.to_numpy()[len(sample.index) - sample.lags :]
-    twice = jax.tree.map(lambda array: np.concatenate([array, array]), by_regime)
-    history = np.broadcast_to(recent, (2 * n, *recent.shape))
-    sequence = np.concatenate(sequences)
+    sequence, draws = np.concatenate(sequences), np.tile(np.arange(n), 2)
     weights = np.concatenate([1 - broken[:, -1], broken[:, -1]]) / n
     sources = np.arange(n) + n * (rng.random(n) < broken[:, -1])
     if fixed is None:
-        values, mean, sd = run_paths(regime_law, seed, (twice, sequence), history, regressors)
+        # Only the next few regimes are reached. Taking at least four spares a compilation for each number.
+        steps, last = sequence - current[draws, None], leave.shape[1] - 1
+        near = np.minimum(
+            current[draws, None] + np.arange(min(max(steps.max(), 3), last) + 1), last
+        )
+        given = law_at(draws[:, None], near), steps
+        values, mean, sd = run_paths(
+            regime_law, seed, given, past.lags(law_at, seed)[draws], regressors
+        )
         return Projection(
             values[sources], Mixture(mean, sd, weights[:, None]), broken=broken.mean(0)
         )
 
-    regimes = np.pad(sequence, ((0, 0), (sample.lags, 0)), "edge")
-    law = taken(twice, (np.arange(2 * n)[:, None], regimes))
-    past = known_lags(history, regressors.shape[1])
-    (values, mean, sd), logs = under_scenario(past, law, regressors, fixed, seed)
-    logs = logs - np.log(np.diagonal(law.root[:, sample.lags :], axis1=2, axis2=3)).sum((1, 2))
+    (values, mean, sd), logs = past.before(law_at, sequence, regressors, fixed, seed)
     caveats: tuple[str, ...] = ()
     if weights[n:].any():
         weights, sources = _given_scenario(rng, weights, logs)

@@ -1,60 +1,28 @@
 """The joint density of the data and one number of regimes, by the shared estimators.
 
-The fewer numbers are left to integrate, the better those do. Integrating out B0 leaves the regimes'
-deviations matrix-t, which is also what a ``regimes`` by ``regimes`` covariance ``W`` *between*
-regimes would give. Given ``W`` all coefficients are jointly normal and go in closed form, so what
-remains does not grow with the lags: the dates, the covariances, ``W`` and the hyperparameters. The
-weighting density is the global move's proposal for the first two, and a normal for the others.
+The fewer numbers are left to integrate, the better those do. All coefficients go in closed form, so
+what remains does not grow with the lags: the dates, the covariances, W, the hyperparameters and any
+missing cells. The weighting density is the global move's proposal for the first two, and a normal for
+the others.
 """
 
+import math
+from functools import partial
+
+import jax
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 from scipy import stats
-from scipy.linalg import lapack, solve_triangular
 
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
 from bayesvar.samplers.changepoint import evidence
-from bayesvar.samplers.changepoint.partitions import Guide
+from bayesvar.samplers.changepoint.global_move import Point
 from bayesvar.samplers.changepoint.problem import Problem
-from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
+from bayesvar.samplers.driver import Records
+from bayesvar.samplers.runtime import double_precision, in_threads, make_key, one_blas_thread
 from bayesvar.samplers.steps.exact import draw_equations
 
-_WORK = 6e10  # cubed matrix sizes for one number of regimes; large models use fewer of their draws
-
-
-def _log_likelihoods(problem: Problem, edges: NDArray, roots: NDArray, between: NDArray) -> NDArray:
-    """Return log p(rows | dates, covariances, W) with every coefficient integrated out."""
-    prior, count, m = problem.prior, between.shape[1], roots.shape[-1]
-    basis, b, r = prior.mean_root, len(prior.spread_scale), prior.mean_root.shape[1]
-    k, spread_precision = len(basis) // m, np.linalg.inv(prior.spread_scale)
-    residual = np.vstack([-prior.mean.reshape(k, m), np.eye(m)])
-    constant = -count * np.linalg.slogdet(prior.spread_scale)[1] / 2
-    own = np.arange(count)
-    logs = np.full(len(edges), -np.inf)
-    for i, (dates, root, mixing) in enumerate(zip(edges, roots[:, :count], between, strict=True)):
-        moments, precision = np.diff(problem.prefix[dates[: count + 1]], axis=0), root @ root.mT
-        cross = moments @ residual
-        slopes = (cross[:, :k] @ precision).reshape(count, -1)
-        curvature = (moments[:, :k, None, :k, None] * precision[:, None, :, None]).reshape(
-            count, k * m, -1
-        )
-        regimes = (mixing @ mixing.T)[:, None, :, None] * spread_precision[:, None]
-        regimes[own, :, own] += curvature[:, :b, :b]
-        # The unknowns are the standardised common coefficients, then each regime's deviation.
-        whole = np.zeros((r + count * b, r + count * b), order="F")
-        whole[:r, :r] = np.eye(r) + basis.T @ curvature.sum(0) @ basis
-        whole[r:, :r] = curvature[:, :b].reshape(count * b, -1) @ basis
-        whole[r:, r:] = regimes.reshape(count * b, -1).T
-        factor, failed = lapack.dpotrf(whole, lower=True, overwrite_a=True, clean=False)
-        if not failed:
-            slope = np.concatenate([slopes.sum(0) @ basis, slopes[:, :b].ravel()])
-            whitened = solve_triangular(factor, slope, lower=True, check_finite=False)
-            per_row = np.log(np.diagonal(root, axis1=1, axis2=2) / np.sqrt(2 * np.pi)).sum(1)
-            logs[i] = moments[:, 0, 0] @ per_row + b * np.log(np.diag(mixing)).sum()
-            logs[i] += (whitened @ whitened - np.vdot(precision, residual.T @ cross)) / 2
-            logs[i] += constant - np.log(np.diag(factor)).sum()
-    return logs
+_WORK = 3e10  # cubed matrix sizes for one number of regimes; large models use fewer of their draws
 
 
 def _between(coordinates: NDArray, count: int, degrees: float) -> tuple[NDArray, NDArray]:
@@ -69,58 +37,61 @@ def _between(coordinates: NDArray, count: int, degrees: float) -> tuple[NDArray,
 
 
 def joint_evidence(
-    problem: Problem, guide: Guide, draws: xr.Dataset, count: int, rng: np.random.Generator
+    problem: Problem, draws: Records, count: int, rng: np.random.Generator
 ) -> Estimates:
-    """Estimate log p(standardised rows, ``count`` regimes) from a run's auxiliary ``draws``."""
-    prior, hierarchical = problem.prior, "position" in draws
-    b, cap, m = len(prior.spread_scale), len(problem.log_counts), len(prior.covariance_scale)
-    affordable = np.clip(_WORK / (len(prior.mean) + count * b) ** 3, 800, 2000)
-    step = max(
-        1,
-        int(min(draws.sizes["chain"] * draws.sizes["draw"] / affordable, draws.sizes["draw"] / 20)),
-    )
-    draws = draws.isel(draw=slice(None, None, step))
-    parts = [draws["edges"].to_numpy(), draws["roots"].to_numpy()]
+    """Estimate log p(standardised rows, ``count`` regimes) from chains that have that many."""
+    prior, table, hierarchical = problem.prior, problem.table, "position" in draws
+    assert table is not None
+    (chains, length, cap, m, _), b = draws["roots"].shape, len(problem.to_units)
+    affordable = np.clip(_WORK / (1 + count * b) ** 3, 800, 2000)
+    step = max(1, int(min(chains * length / affordable, length / 20)))
+    draws = {name: values[:, ::step] for name, values in draws.items()}
+    parts = [draws["edges"], draws["roots"], draws.get("cells", draws["edges"][..., :0])]
     if hierarchical:
-        gram = draws["gram"].to_numpy()[..., :count, :count]
-        roots = draw_equations(rng, np.eye(count) + gram, prior.spread_degrees + count)
+        gram = draws["gram"][..., :count, :count]
+        roots = draw_equations(rng, np.eye(count) + gram, prior.spread_excess + b + count)
         log_diagonal = np.log(np.diagonal(roots, axis1=2, axis2=3))
-        parts += [
-            draws["position"].to_numpy(),
-            log_diagonal,
-            roots[..., *np.triu_indices(count, 1)],
-        ]
-    points = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
-    first = cap + 1 + cap * m * m  # of the coordinates that the normal covers
-    size = draws["position"].shape[2] if hierarchical else 0
+        parts += [draws["position"], log_diagonal, roots[..., *np.triu_indices(count, 1)]]
+    points = np.concatenate(
+        [part.reshape(*part.shape[:2], math.prod(part.shape[2:])) for part in parts], 2
+    )
+    cuts = np.cumsum([cap + 1, cap * m * m, len(problem.gaps.guess), len(table.position)])
+    with double_precision():
+        placed = jax.device_put(problem)
+
+    def batch_ratios(fresh: bool, inputs: tuple[int, NDArray]) -> NDArray:
+        edges, roots, cells, position, rest = np.split(inputs[1], cuts, axis=1)
+        between, log_prior = np.tile(np.eye(cap), (evidence.BATCH, 1, 1)), 0.0 * edges[:, 0]
+        if hierarchical:
+            unmix, log_prior = _between(rest, count, prior.spread_excess + count)
+            between[:, :count, :count] = np.linalg.inv(unmix).mT @ np.linalg.inv(unmix)
+        else:
+            position = np.tile(table.position, (evidence.BATCH, 1))
+        point = Point(edges.astype(np.int64), roots.reshape(-1, cap, m, m), between, position)
+        with double_precision():
+            logs = evidence.log_ratios(
+                make_key(inputs[0]), (point, cells), np.bool_(fresh), placed, hierarchical
+            )
+        return np.asarray(logs) + log_prior
 
     def log_ratios(points: NDArray, fresh: bool) -> NDArray:
-        n = len(points)
-        padded = np.resize(points, (-(-n // evidence.BATCH), evidence.BATCH, points.shape[1]))
-        outputs = []
-        for batch in padded:
-            edges, roots, position, _ = np.split(batch, [cap + 1, first, first + size], axis=1)
-            given = edges.astype(np.int64), roots.reshape(-1, cap, m, m), position
-            key = make_key(int(rng.integers(2**31)))
-            outputs.append(
-                evidence.log_ratios(key, given, np.bool_(fresh), problem, guide, hierarchical)
-            )
-        edges, roots, logs = (np.concatenate(column)[:n] for column in zip(*outputs, strict=True))
-        between = np.tile(np.eye(count), (n, 1, 1))
-        if hierarchical:
-            between, log_prior = _between(
-                points[:, first + size :], count, prior.spread_degrees - b + count
-            )
-            logs = logs + log_prior
-        return logs + _log_likelihoods(problem, edges, roots, between)
+        batches = np.resize(
+            points, (-(-len(points) // evidence.BATCH), evidence.BATCH, points.shape[1])
+        )
+        first, *rest = zip(rng.integers(2**31, size=len(batches)).tolist(), batches, strict=True)
+        logs = [
+            batch_ratios(fresh, first),
+            *in_threads(partial(batch_ratios, fresh), rest),
+        ]  # it compiles
+        return np.concatenate(logs)[: len(points)]
 
     def ratios(train: NDArray, test: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-        normal, fresh = Normal.fit(train[:, first:]), test.copy()
-        fresh[:, first:] = normal.draw(rng, len(test))
+        normal, fresh = Normal.fit(train[:, cuts[1] :]), test.copy()
+        fresh[:, cuts[1] :] = normal.draw(rng, len(test))
         return (
-            log_ratios(test, False) - normal.log_density(test[:, first:]),
-            log_ratios(fresh, True) - normal.log_density(fresh[:, first:]),
+            log_ratios(test, False) - normal.log_density(test[:, cuts[1] :]),
+            log_ratios(fresh, True) - normal.log_density(fresh[:, cuts[1] :]),
         )
 
-    with double_precision(), one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         return estimate(points, ratios, rng)

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesvar.errors import ModelError, one_of, switch, whole_number
-from bayesvar.fitting.fit import Fit
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.gaps import imputed
 from bayesvar.fitting.model import assembled
 from bayesvar.forecasting import origins
 from bayesvar.forecasting.origins import Request
-from bayesvar.models.changepoint.dynamics import ChangePointDynamics
 from bayesvar.models.changepoint.posterior import ChangePointPosterior
 from bayesvar.protocols import Parts
 from bayesvar.results.draws import pooled
 from bayesvar.results.forecast import Forecast
+from bayesvar.results.marginal_likelihood import unreliable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,11 +55,19 @@ class ChangePointFit(Fit):
         pandas.DataFrame
             By number of regimes: its ``prior``, the ``log_marginal_likelihood`` given that number
             with its ``standard_error``, and the ``posterior``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the estimate for a number that could matter is unreliable.
         """
-        return self._parts.posterior.regime_count(method)
+        table = self._parts.posterior.regime_count(method)
+        if doubt := self._parts.posterior.count_doubt():
+            warnings.warn(unreliable("The evidence on the number of regimes", doubt), stacklevel=2)
+        return table
 
     def given(self, *, regimes: int) -> "ChangePointFit":
-        """Return the fit for one number of regimes in the sample.
+        """Return the fit for one number of regimes in the sample, drawing it if that is yet to be done.
 
         Parameters
         ----------
@@ -68,7 +77,11 @@ class ChangePointFit(Fit):
         posterior = self._parts.posterior
         if regimes not in (counts := posterior.sampler.counts):
             raise ModelError(f"regimes must be one of {counts} in this fit, not {regimes!r}.")
-        return assembled(replace(self.model, regimes=int(regimes)), posterior.given(int(regimes)))
+        known = len(posterior.contents.draws)
+        fit = assembled(replace(self.model, regimes=int(regimes)), posterior.given(int(regimes)))
+        if len(posterior.contents.draws) > known:
+            core_of(fit).warn()
+        return fit
 
     def break_dates(self, level: float = 0.95) -> pd.DataFrame:
         """Return the first period of each new regime, given the most probable number of them.
@@ -87,9 +100,29 @@ class ChangePointFit(Fit):
             warnings.warn(words, stacklevel=2)
         return self._parts.posterior.break_dates(level)
 
-    def break_probability(self) -> pd.Series:
-        """Return the probability that a new regime begins in each period, over all numbers of them."""
+    def break_probability(self, *, filtered: bool = False, within: int = 1) -> pd.Series:
+        """Return the probability that a new regime begins in each period, over all numbers of them.
+
+        Parameters
+        ----------
+        filtered
+            Give the real-time view, in which each period's probability uses only the data up to it.
+            It needs the exact model, and ends with the first period of a ragged end.
+        within
+            With ``filtered``, count a break in any of this many latest periods.
+        """
+        if switch("filtered", filtered):
+            return self._parts.posterior.filtered(whole_number("within", within, 1))
+        if within != 1:
+            raise ModelError("within= looks back from each date, so it needs filtered=True.")
         return self._parts.posterior.break_probability()
+
+    def imputed(self) -> pd.DataFrame:
+        """Return the variables, with missing cells at their means over all numbers of regimes."""
+        draws = self._parts.contents.draws
+        return imputed(
+            self._parts.sample, draws.get("", self._parts.posterior.main).posterior, stacklevel=2
+        )
 
     def plot_regimes(self) -> "Figure":
         """Draw the data with the most probable regimes shaded, above the break probabilities."""
@@ -99,6 +132,14 @@ class ChangePointFit(Fit):
             self._parts.sample.observed,
             self._parts.posterior.break_dates(),
             self.break_probability(),
+        )
+
+    def plot_breaks(self) -> "Figure":
+        """Draw the posterior of each break's date, given the most probable number of them."""
+        from bayesvar.plots.regimes import dates_figure
+
+        return dates_figure(
+            self._parts.posterior.date_probabilities(), self._parts.posterior.break_dates()
         )
 
     def plot_coefficient(
@@ -165,10 +206,8 @@ class ChangePointFit(Fit):
             to ``max_regimes`` in all. Such a regime can be explosive, so at long horizons prefer
             quantiles and densities to the mean.
         """
-        assert isinstance(self._parts.dynamics, ChangePointDynamics)
-        dynamics = replace(
-            self._parts.dynamics, future_breaks=switch("future_breaks", future_breaks)
+        future_breaks = switch("future_breaks", future_breaks)
+        request = Request(horizon, conditions, exogenous, seed, origin, data, future_breaks)
+        return ChangePointForecast(
+            origins.forecast(self._parts, request, self.model.exclude).announced()
         )
-        parts = replace(self._parts, dynamics=dynamics)
-        request = Request(horizon, conditions, exogenous, seed, origin, data)
-        return ChangePointForecast(origins.forecast(parts, request, self.model.exclude).announced())

@@ -1,6 +1,7 @@
 """The description of a change-point VAR."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,31 @@ from numpy.typing import NDArray
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, whole_number
 from bayesvar.fitting import synthetic
-from bayesvar.fitting.model import DEFAULT_PRIOR
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.simulation import regime_law
-from bayesvar.models.changepoint.count_prior import count_probabilities
+from bayesvar.models.changepoint.binding import RegimeSampler
+from bayesvar.models.changepoint.breaks import changing, checked_breaks
+from bayesvar.models.changepoint.count_prior import implied_counts, least_length
+from bayesvar.models.changepoint.exact import ExactSampler
 from bayesvar.models.changepoint.fit import ChangePointFit
-from bayesvar.models.changepoint.sampler import ChangePointSampler
-from bayesvar.priors import FixedHierarchy, Hierarchical
+from bayesvar.models.changepoint.sampler import HierarchySampler
+from bayesvar.priors import FixedHierarchy, Hierarchical, Minnesota, NormalInverseWishart
 from bayesvar.priors.hierarchical import HeLitterman
-from bayesvar.priors.hierarchy import stay_prior
 from bayesvar.priors.kinds import RegimePrior
 from bayesvar.results.draws import taken
+
+_DEEPEST_END = 12  # periods, beyond which the exact model's importance weights are too uneven
+
+
+def _require_whole_but_for_the_end(sample: Sample) -> None:
+    ragged = np.logical_and.accumulate(
+        (sample.observed.isna().any(axis=1).to_numpy() & sample.fitted)[::-1]
+    ).sum()
+    sample.part(slice(len(sample.index) - ragged * (ragged <= _DEEPEST_END))).require_complete(
+        f"But for a ragged end of up to {_DEEPEST_END} periods, the exact change-point VAR",
+        "The default prior takes gaps anywhere.",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,31 +46,43 @@ class ChangePointVAR(Simulable[ChangePointFit]):
     max_regimes
         The most regimes that there can be, in the sample and in the future together.
     regimes
-        Fix the number in the sample. By default each number up to the cap is fitted and weighed.
+        Fix the number in the sample. By default it is unknown, up to the cap.
+    count_prior
+        The prior on that number: the one ``"implied"`` by the regimes' lengths, or ``"uniform"``.
     breaks
-        What changes: ``"all"``, or ``"intercept_and_covariance"``.
+        What changes besides the covariance, which always does: ``"all"``; a list of terms, each
+        ``"intercept"`` or a column, which stands for all its lags; or a mapping from equations to such
+        lists. ``"intercept_and_covariance"`` is ``["intercept"]``.
     min_regime_length
         The fewest fitted periods that a regime lasts, the last one in the sample included.
     lags
         How many lags of every variable enter each equation; with none, the regimes are means.
     prior
         `priors.Hierarchical` (the default), `priors.FixedHierarchy`, `priors.he_diffuse` or
-        `priors.he_litterman`.
+        `priors.he_litterman`; or, for conjugate regimes with exact answers and no chains,
+        `priors.Minnesota` or `priors.NormalInverseWishart`.
     variables, exogenous, exclude
         As for `BVAR`.
     """
 
-    prior: RegimePrior = DEFAULT_PRIOR
+    prior: RegimePrior | Minnesota | NormalInverseWishart = DEFAULT_PRIOR
     max_regimes: int = 5
     regimes: int | None = None
-    breaks: str = "all"
+    breaks: Any = "all"
     min_regime_length: int = 1
+    count_prior: str = "implied"
 
-    _priors = (Hierarchical, FixedHierarchy, HeLitterman)
+    _priors = (Hierarchical, FixedHierarchy, HeLitterman, Minnesota, NormalInverseWishart)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("breaks", self.breaks, ["all", "intercept_and_covariance"])
+        self._set("breaks", checked_breaks(self.breaks))
+        one_of("count_prior", self.count_prior, ["implied", "uniform"])
+        if self._is_exact and self.breaks != "all":
+            raise ModelError(
+                "Regimes that share coefficients are not conjugate, so this prior needs breaks='all'. "
+                "Use that, or the default prior."
+            )
         for name in ("max_regimes", "min_regime_length"):
             self._set(name, whole_number(name, getattr(self, name), 1))
         if self.regimes is not None:
@@ -66,21 +93,30 @@ class ChangePointVAR(Simulable[ChangePointFit]):
                     f"regimes={count} is above max_regimes={self.max_regimes}. Raise that."
                 )
 
+    @property
+    def _is_exact(self) -> bool:
+        return isinstance(self.prior, Minnesota | NormalInverseWishart)
+
+    def _needs(self) -> Needs:
+        return super()._needs()._replace(takes_gaps=True)
+
     def _fit_type(self) -> type[ChangePointFit]:
         return ChangePointFit
 
-    def _sampler(self, sample: Sample, spare: int = 0) -> ChangePointSampler:
-        return ChangePointSampler(self, sample, spare)
+    def _sampler(self, sample: Sample, spare: int = 0) -> RegimeSampler:
+        return (ExactSampler if self._is_exact else HierarchySampler)(self, sample, spare)
 
     def _prepare(self, data: object) -> Sample:
         sample = super()._prepare(data)
-        sample.require_complete("A change-point VAR")
+        changing(self.breaks, sample)
+        if self._is_exact:
+            _require_whole_but_for_the_end(sample)
         self._check_room(int(sample.fitted.sum()))
         return sample
 
     def _check_room(self, periods: int) -> None:
         option = "regimes" if self.regimes else "max_regimes"
-        count, length = getattr(self, option), max(self.min_regime_length, self.lags + 2)
+        count, length = getattr(self, option), least_length(self)
         if count * length > periods:
             raise ModelError(
                 f"{option}={count} is more than the sample can hold: {periods} periods allow at most "
@@ -96,8 +132,7 @@ class ChangePointVAR(Simulable[ChangePointFit]):
             The length of the sample, not counting the periods that serve only as lags.
         """
         self._check_room(whole_number("periods", periods, 1))
-        alpha, beta = stay_prior(self.prior, periods)
-        shares = count_probabilities(periods, self.max_regimes, self.min_regime_length, alpha, beta)
+        shares = implied_counts(self, periods, self.max_regimes) ** (self.count_prior == "implied")
         return pd.Series(
             shares / shares.sum(), pd.RangeIndex(1, len(shares) + 1, name="regimes"), name="prior"
         )

@@ -1,8 +1,10 @@
-"""The draws for each number of regimes, and the evidence that weighs them."""
+"""What a change-point posterior says of the number of regimes and their dates, however it was found."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,80 +12,79 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from bayesvar.models.changepoint.count_prior import count_probabilities
-from bayesvar.models.changepoint.evidence import joint_evidence
-from bayesvar.priors.hierarchy import stay_prior
+from bayesvar.errors import ModelError
+from bayesvar.models.changepoint.count_prior import implied_counts, least_length
 from bayesvar.protocols import Posterior
-from bayesvar.results import storage
 from bayesvar.results.dates import date_table
-from bayesvar.results.draws import EVIDENCE_STREAM, PRIOR_STREAM, Contents, Draws, pooled
-from bayesvar.results.marginal_likelihood import Estimates, Evidence, MarginalLikelihood, unreliable
-from bayesvar.samplers.driver import start_states
+from bayesvar.results.draws import PRIOR_STREAM, Contents, Draws, pooled
+from bayesvar.results.marginal_likelihood import Evidence, MarginalLikelihood
+from bayesvar.samplers.driver import Records
+from bayesvar.samplers.runtime import one_blas_thread
 
 if TYPE_CHECKING:
-    from bayesvar.models.changepoint.sampler import ChangePointSampler
-
+    from bayesvar.models.changepoint.binding import RegimeSampler
 
 _SQUEEZED = 0.025  # beyond this chance of a length at its limit, the limit bounds a 95% interval
-_MATTERS = 0.05  # a number of regimes this probable must have converged
+MATTERS = 0.05  # a number of regimes this probable must have converged
 
 
 def suffix(count: int) -> str:
-    """Return the name of the chains that have this many regimes."""
+    """Return the name of the draws that have this many regimes."""
     return f"_{count}"
 
 
 class ChangePointPosterior(Posterior):
-    """The posterior of a `ChangePointVAR`, whose `main` part is the most probable number."""
+    """The posterior of a `ChangePointVAR`, whose `main` part is the most probable number.
+
+    Draws given a number, and whatever else is slow, are made when first wanted and saved with the fit.
+    """
 
     remedy = (
         "If the chains still disagree, the data do not settle where the breaks are: try fewer lags "
-        "or variables, or set min_regime_length."
+        "or variables, set min_regime_length, or use prior=Minnesota(), which is exact."
     )
 
-    def __init__(self, sampler: "ChangePointSampler", contents: Contents) -> None:
+    def __init__(self, sampler: "RegimeSampler", contents: Contents) -> None:
         self.sampler, self.contents = sampler, contents
+
+    @abstractmethod
+    def estimate(self, count: int, method: str | None) -> MarginalLikelihood:
+        """Return log p(data | count)."""
+
+    @abstractmethod
+    def _drawn(self, count: int, progress: bool) -> Draws:
+        """Make the draws given a number of regimes."""
+
+    @abstractmethod
+    def _log_counts_under(self, cap: int) -> NDArray:
+        """Return roughly the log posterior of each number under a larger cap, by the implied prior."""
+
+    def _saved(self, key: str, compute: Callable[[], Any]) -> NDArray:
+        if key not in self.contents.results:
+            self.contents.results[key] = np.asarray(compute()).tolist()
+        return np.array(self.contents.results[key])
 
     # How many regimes.
 
     @cached_property
-    def _count_prior(self) -> NDArray:
-        model, periods = (
-            self.sampler.model,
-            len(self.sampler.rows),
-        )
-        alpha, beta = stay_prior(model.prior, periods)
-        return count_probabilities(periods, model.max_regimes, model.min_regime_length, alpha, beta)
-
-    def _evidence_for(self, count: int) -> Estimates:
-        """Return log p(data | count), which is worked out once and saved with the fit."""
-        key = f"evidence{suffix(count)}"
-        if key not in self.contents.results:
-            part, target = self.contents.draws[suffix(count)], self.sampler.target(count)
-            state = storage.unpack_states(
-                part.states, start_states(target, self.contents.settings)
-            )[0]
-            problem = self.sampler.with_table(target.problem, state)
-            rng = self.contents.rng(EVIDENCE_STREAM, count)
-            values, errors = joint_evidence(problem, state.guide, part.auxiliary, count, rng)
-            values = (
-                values + self.sampler.design.log_jacobian - np.log(self._count_prior[count - 1])
-            )
-            self.contents.results[key] = [values.tolist(), errors.tolist()]
-        return Estimates(*map(np.array, self.contents.results[key]))
+    def _prior(self) -> pd.Series:
+        counts, implied = self.sampler.counts, self.sampler.implied
+        prior = (implied * np.exp(self.sampler.tilt(None)))[np.array(counts) - 1]
+        return pd.Series(prior / prior.sum(), pd.Index(counts, name="regimes"))
 
     def regime_count(self, method: str | None = None) -> pd.DataFrame:
         """Return the prior, evidence and posterior of each number of regimes."""
-        estimates = [self._evidence_for(count).by(method) for count in self.sampler.counts]
-        prior = self._count_prior[np.array(self.sampler.counts) - 1]
+        estimates = [self.estimate(count, method) for count in self.sampler.counts]
         values = np.array([estimate.value for estimate in estimates])
-        columns = {
-            "prior": prior / prior.sum(),
-            "log_marginal_likelihood": values,
-            "standard_error": [estimate.standard_error for estimate in estimates],
-            "posterior": softmax(values + np.log(prior)),
-        }
-        return pd.DataFrame(columns, pd.Index(self.sampler.counts, name="regimes"))
+        return self._prior.to_frame("prior").assign(
+            log_marginal_likelihood=values,
+            standard_error=[estimate.standard_error for estimate in estimates],
+            posterior=softmax(values + np.log(self._prior.to_numpy())),
+        )
+
+    def count_doubt(self) -> str | None:
+        """Return any reason not to rely on `regime_count`."""
+        return None
 
     @cached_property
     def weights(self) -> pd.Series:
@@ -94,85 +95,137 @@ class ChangePointPosterior(Posterior):
     @property
     def count(self) -> int:
         """The most probable number of regimes."""
-        return self.weights.idxmax()
+        return int(self.weights.idxmax())
+
+    def part(self, count: int, progress: bool = False) -> Draws:
+        """Return the draws given a number of regimes."""
+        draws, name = (
+            self.contents.draws,
+            self.sampler.own_name if self.sampler.model.regimes else suffix(count),
+        )
+        if name not in draws:
+            with one_blas_thread():
+                draws[name] = self._drawn(count, progress)
+        return draws[name]
 
     @property
     def main(self) -> Draws:
-        return self.contents.draws[suffix(self.count)]
+        return self.part(self.count)
+
+    def mixed(self, seed: int) -> Records:
+        """Return the kernel's own draws over all numbers of regimes, with the chains pooled."""
+        auxiliary = self.contents.draws[self.sampler.own_name].auxiliary
+        return {str(name): pooled(array.to_numpy()) for name, array in auxiliary.items()}
 
     def rivals(self) -> dict[str, xr.Dataset]:
-        return {
-            f"given {count} regimes": self.contents.draws[suffix(count)].posterior
-            for count, weight in self.weights.drop(self.count).items()
-            if weight >= _MATTERS
-        }
+        if self.weights.max() == 1:
+            return {}
+        mixed = self.contents.draws[""].posterior
+        settled = self.weights.max() > 1 - MATTERS  # and then the rare others' ESS says little
+        return {"over all numbers of regimes": mixed.drop_vars(["regimes"] * int(settled))}
 
     def given(self, count: int) -> Contents:
         """Return the draws and results for one number of regimes."""
-        name, contents = suffix(count), self.contents
-        results = {key: value for key, value in contents.results.items() if key.endswith(name)}
-        return replace(contents, draws={name: contents.draws[name]}, results=results)
+        part, contents = self.part(count, progress=True), self.contents
+        results = {
+            key: value for key, value in contents.results.items() if key.endswith(suffix(count))
+        }
+        return replace(contents, draws={self.sampler.own_name_given(count): part}, results=results)
 
     def evidence(self, method: str | None) -> Evidence:
         table = self.regime_count(method)
         value = logsumexp(table["log_marginal_likelihood"], b=table["prior"])
         error = np.linalg.norm((table["posterior"] * table["standard_error"]).dropna())
-        name = self._evidence_for(self.count).by(method).method
-        return Evidence(MarginalLikelihood(float(value), float(error), name), self._doubt())
+        name = self.estimate(self.count, method).method
+        return Evidence(MarginalLikelihood(float(value), float(error), name), self.count_doubt())
 
-    def _doubt(self) -> str | None:
-        """Return what is wrong with the evidence for any number that could matter."""
-        table = self.regime_count()
-        joint = table["log_marginal_likelihood"] + np.log(table["prior"])
-        for count in self.sampler.counts:
-            estimates = self._evidence_for(count)
-            reach = np.ptp(estimates.values) + 3 * min(estimates.errors.max(), 5)
-            if joint[count] + reach - logsumexp(joint) > np.log(_MATTERS) and (
-                doubt := estimates.doubt()
-            ):
-                return f"with {count} regimes, {doubt}"
-        return None
+    def _roomy_cap(self) -> int:
+        """Return a cap that the posterior would seldom reach, or zero if there is none in sight."""
+        model, periods = self.sampler.model, len(self.sampler.rows)
+        room = min(
+            3 * model.max_regimes + 10,
+            int(self.contents.sample.fitted.sum()) // least_length(model),
+        )
+        if room <= model.max_regimes:
+            return 0
+        logs = self._log_counts_under(room)
+        if model.count_prior == "uniform":
+            logs = logs - np.log(implied_counts(model, periods, room))
+        reached = softmax(logs)[::-1].cumsum()[::-1]
+        (enough,) = np.nonzero((reached < MATTERS) & (np.arange(room) >= model.max_regimes))
+        return int(enough[0]) + 1 if len(enough) else 0
 
     def doubts(self) -> list[Warning]:
         found: list[Warning] = [UserWarning(words)] if (words := self.squeezed()) else []
-        if len(self.sampler.counts) == 1:
-            return found
-        if doubt := self._doubt():
-            found.append(unreliable("The evidence on the number of regimes", doubt))
-        if (cap := self.sampler.model.max_regimes) == self.count:
+        if len(self.sampler.counts) > 1 and (cap := self.sampler.model.max_regimes) == self.count:
+            remedy = (
+                f"Raise max_regimes: about {roomy} would do."
+                if (roomy := self._saved("roomy_cap", self._roomy_cap))
+                else "Even a far higher max_regimes would fill up, as when outliers or volatile spells "
+                "pass for regimes: exclude them, or set min_regime_length."
+            )
             found.append(
                 UserWarning(
                     f"The posterior sits on the cap: {cap} regimes have probability "
                     f"{self.weights[cap]:.2f}. The sample may hold more, and none is left for the "
-                    "future. Raise max_regimes."
+                    f"future. {remedy}"
                 )
             )
         return found
 
     # When they began.
 
-    def auxiliary(self, count: int, name: str) -> NDArray:
-        """Return some of the kernel's own draws for a number of regimes, with the chains pooled."""
-        return pooled(self.contents.draws[suffix(count)].auxiliary[name].to_numpy())
+    def _edges(self, count: int) -> NDArray:
+        return pooled(self.part(count).auxiliary["edges"].to_numpy())
 
-    def break_rows(self, count: int) -> NDArray:
-        """Return ``(n, count - 1)``: the row of the sample at which each new regime begins."""
-        return (
-            self.sampler.rows[self.auxiliary(count, "edges")[:, 1:count]]
-            + self.contents.sample.lags
+    def break_rows(self, edges: NDArray) -> NDArray:
+        """Return the sample's row at which each new regime begins; for one to come, a very late one."""
+        return np.append(self.sampler.rows + self.contents.sample.lags, 2**40)[edges[:, 1:-1]]
+
+    @cached_property
+    def main_breaks(self) -> NDArray:
+        """The `break_rows` of the `main` draws."""
+        return self.break_rows(self._edges(self.count))[:, : self.count - 1]
+
+    def _shares(self, edges: NDArray) -> NDArray:
+        """Return ``(cap - 1, rows)``: how often each break falls at each of the kernel's rows."""
+        n = len(self.sampler.rows)
+        visits = [np.bincount(dates, minlength=n + 1)[:n] for dates in edges.T[1:-1]]
+        return np.reshape(visits, (-1, n)) / len(edges)
+
+    def _dates_given(self, count: int) -> NDArray:
+        """Return each break's probability at each of the kernel's rows."""
+        return self._shares(self._edges(count))[: count - 1]
+
+    def _dates_overall(self) -> NDArray:
+        """Return any break's, over all numbers of regimes."""
+        return self._shares(self.mixed(0)["edges"]).sum(0)
+
+    def _dated(self, values: NDArray) -> pd.DataFrame:
+        sample = self.contents.sample
+        table = np.zeros((len(sample.index), len(values)))
+        table[self.sampler.rows + sample.lags] = np.minimum(values, 1.0).T
+        return pd.DataFrame(table, sample.index, pd.RangeIndex(1, len(values) + 1, name="break"))
+
+    def date_probabilities(self) -> pd.DataFrame:
+        """Return each break's probability in each period, given the most probable number."""
+        return self._dated(
+            self._dates_given(self.count).reshape(self.count - 1, len(self.sampler.rows))
         )
 
     def break_dates(self, level: float = 0.95) -> pd.DataFrame:
         """Return the median and the bounds of each break's date."""
-        table = date_table(self.contents.sample.index, self.break_rows(self.count), level)
-        return table.set_axis(pd.RangeIndex(1, self.count, name="break"))
+        table = self.date_probabilities()
+        rows = np.broadcast_to(np.arange(len(table))[:, None], table.shape)
+        dates = date_table(table.index, rows, level, table.to_numpy() if table.size else None)
+        return dates.set_axis(table.columns)
 
     def squeezed(self) -> str:
         """Say so, if a regime may be as short as is allowed, so that the limit may date it."""
         shortest, count = self.sampler.model.min_regime_length, self.count
         if shortest == 1 or count == 1:
             return ""
-        lengths = np.diff(self.auxiliary(count, "edges")[:, : count + 1])
+        lengths = np.diff(self._edges(count)[:, : count + 1])
         for regime in np.flatnonzero((lengths <= 1.1 * shortest).mean(0) > _SQUEEZED):
             date = self.break_dates()["median"].iloc[max(regime - 1, 0)]
             return (
@@ -183,19 +236,19 @@ class ChangePointPosterior(Posterior):
 
     def break_probability(self) -> pd.Series:
         """Return the probability that a new regime begins in each period."""
-        index = self.contents.sample.index
-        visits = sum(
-            weight * np.bincount(self.break_rows(count).ravel(), minlength=len(index))
-            for count, weight in self.weights.items()
-        )
-        return pd.Series(
-            np.minimum(visits / self.contents.size, 1.0), index, name="break_probability"
+        return self._dated(self._dates_overall()[None])[1].rename("break_probability")
+
+    def filtered(self, within: int) -> pd.Series:
+        """Return the probability of a break in the latest periods, on the data up to each."""
+        raise ModelError(
+            "filtered=True needs an answer for every date, which only the exact model can give. Fit "
+            "ChangePointVAR(prior=bv.priors.Minnesota())."
         )
 
     def regimes(self) -> NDArray:
         """Return `History.regimes`."""
         rows = np.arange(self.contents.sample.lags, len(self.contents.sample.index))
-        return (rows[:, None] >= self.break_rows(self.count)[:, None]).sum(2, keepdims=True)
+        return (rows[:, None] >= self.main_breaks[:, None]).sum(2, keepdims=True)
 
     def prior_draws(self) -> xr.Dataset:
         return self.sampler.prior_draws(

@@ -1,4 +1,4 @@
-"""The chains of a change-point VAR, one set for each number of regimes, and their labels."""
+"""The chains of the hierarchical change-point VAR."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,144 +8,109 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
-from bayesvar.fitting.regimes import RegimeHistory
-from bayesvar.models.changepoint.dynamics import ChangePointDynamics
+from bayesvar.models.changepoint.binding import RegimeSampler
+from bayesvar.models.changepoint.breaks import changing
 from bayesvar.models.changepoint.posterior import ChangePointPosterior, suffix
+from bayesvar.models.changepoint.restarts import restored
+from bayesvar.models.changepoint.sampled import JumpingPosterior, SeparatePosterior
 from bayesvar.priors import FixedHierarchy
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
-from bayesvar.protocols import Parts, Sampler
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
-from bayesvar.samplers.changepoint import partitions
+from bayesvar.priors.kinds import RegimePrior
+from bayesvar.results.draws import DRAW_DIMS, Contents, Draws
+from bayesvar.samplers import driver
+from bayesvar.samplers.changepoint import guide
 from bayesvar.samplers.changepoint.kernel import ChangePointKernel, State
 from bayesvar.samplers.changepoint.problem import Problem
+from bayesvar.samplers.changepoint.segments import Fits
+from bayesvar.samplers.changepoint.tuning import WINDOW_ENDS
+from bayesvar.samplers.changepoint.wishart import covariances
 from bayesvar.samplers.driver import Records, Target
-from bayesvar.samplers.runtime import double_precision
+from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps.exact import draw_equations
+from bayesvar.samplers.steps.sums import prefix_of
 
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR
 
 
-_BY_REGIME = (*DRAW_DIMS, "regime")
-_WINDOW_ENDS = (0.2, 0.7, 1.0)  # few, because each but the last makes a new table
-
-
-def covariances(roots: NDArray) -> NDArray:
-    """Return the covariances whose precisions have these roots."""
-    inverse = np.linalg.inv(roots)
-    return inverse.mT @ inverse
-
-
-class ChangePointSampler(Sampler):
-    """A `ChangePointVAR` bound to a sample."""
+class HierarchySampler(RegimeSampler):
+    """One set of chains, which move between the numbers of regimes unless the model fixes it."""
 
     def __init__(self, model: "ChangePointVAR", sample: Sample, spare: int = 0) -> None:
-        self.model, self.sample, self._spare = model, sample, spare
+        super().__init__(model, sample, spare)
         self.hierarchical = not isinstance(model.prior, FixedHierarchy)
-        self.counts = [model.regimes] if model.regimes else [*range(1, model.max_regimes + 1)]
-        # The regression's rows that the kernel sees, and so counts in a regime's length.
-        self.rows = np.arange(len(sample.index) - sample.lags)
-        if model.min_regime_length > 1 and sample.edition > 1:
-            self.rows = self.rows[sample.fitted[sample.lags :]]
-        self._tables: dict[bytes, partitions.Table] = {}
+        self._fits: dict[bytes, Fits] = {}
 
     @cached_property
-    def design(self) -> Design:
-        """The standardised regression."""
-        return Design(self.sample)
-
-    @property
-    def breaking(self) -> int:
-        """How many coefficients a break changes."""
-        return self.design.m * (self.design.k if self.model.breaks == "all" else 1)
+    def _changing(self) -> NDArray:
+        return changing(self.model.breaks, self.sample).ravel()
 
     @cached_property
     def problem(self) -> Problem:
         """The problem in which the chain may take any number of regimes."""
-        design, b = self.design, self.breaking
-        # An excluded period may be missing, and is then no row's lag.
-        rows = padded(
-            (np.nan_to_num(design.rows) * design.weights[:, None])[self.rows], self._spare
+        assert isinstance(self.model.prior, RegimePrior)
+        prior = hierarchy_prior(self.model.prior, self.design, self._changing, len(self.rows))
+        whole = self.values.copy()
+        whole[self.gaps.touched] = 0.0
+        to_units = (to_data_units(self.design) @ prior.spread_root)[self._changing]
+        given = (
+            self.gaps,
+            prior,
+            prior.folded(),
+            self.model.min_regime_length,
+            self.tilt(None),
+            to_units,
+            len(self.rows),
         )
-        prefix = np.pad(
-            np.cumsum(rows[:, :, None] * rows[:, None], axis=0), ((1, 0), (0, 0), (0, 0))
-        )
-        prior = hierarchy_prior(self.model.prior, design, b, len(self.rows))
-        shortest, log_counts = self.model.min_regime_length, np.zeros(self.model.max_regimes)
-        to_units, size = to_data_units(design)[:b, :b], len(self.rows)
-        return jax.tree.map(
-            np.asarray, Problem(rows, prefix, prior, shortest, log_counts, to_units, size)
-        )
+        return jax.tree.map(np.asarray, Problem(self.values, prefix_of(whole), *given))
+
+    def fits(self, state: State) -> Fits:
+        """Return the segments' fits under a chain's guide; the latest are kept, being slow to make."""
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in state.tuning.guide[:-1])
+        if key not in self._fits:
+            self._fits = {key: guide.fit_segments(self.problem, state.tuning.guide)}
+        return self._fits[key]
 
     def with_table(self, problem: Problem, state: State) -> Problem:
         """Return the problem with the table of a chain's guide."""
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(state.guide))
-        if problem.log_counts[1:].max(initial=-np.inf) < 0 and self._tables:
-            # One regime needs none.
-            return problem._replace(table=next(iter(self._tables.values())))
-        if key not in self._tables:
-            with double_precision():
-                table = partitions.tabulate(
-                    problem.prefix, state.guide, problem.shortest, problem.log_counts
-                )
-                self._tables[key] = jax.device_get(table)
-        return problem._replace(table=self._tables[key])
+        return problem._replace(table=guide.tabulate(problem, state.tuning.guide, self.fits(state)))
 
     def target(self, count: int | None) -> Target:
         """Return the chains for this many regimes, or those that move between all numbers."""
-        problem = self.problem
-        if count is not None:
-            allowed = np.arange(1, self.model.max_regimes + 1) == count
-            problem = problem._replace(log_counts=np.where(allowed, 0.0, -np.inf))
+        problem = self.problem._replace(log_counts=self.tilt(count))
         return Target(
-            ChangePointKernel(self.hierarchical), problem, count or 0, _WINDOW_ENDS, self.with_table
+            ChangePointKernel(self.hierarchical), problem, count or 0, WINDOW_ENDS, self.with_table
         )
-
-    def regimes(self, coefficients: NDArray, roots: NDArray) -> xr.Dataset:
-        """Label standardised parameters ``(chain, draw, regime, ...)``."""
-        labelled = self.design.label(coefficients, covariances(roots), _BY_REGIME)
-        return labelled.assign_coords(regime=1 + np.arange(roots.shape[2]))
 
     def targets(self) -> dict[str, Target]:
-        return {suffix(count): self.target(count) for count in self.counts}
+        return {self.own_name: self.target(self.model.regimes)}
 
-    def parts(self, contents: Contents) -> Parts[ChangePointPosterior]:
-        posterior = ChangePointPosterior(self, contents)
-        history = RegimeHistory(posterior, posterior.regimes)
-        return Parts(posterior, history, ChangePointDynamics(posterior, history))
+    def states(self, part: Draws, count: int | None, settings: Settings) -> list[State]:
+        """Return the states at which a set of chains stopped."""
+        target = self.target(count)
+        return restored(part, driver.start_states(target, settings), target.problem, settings.seed)
 
-    def label(self, name: str, records: Records) -> Labelled:
-        count = int(name.removeprefix("_"))
-        posterior = self.regimes(
-            *(records[name][:, :, :count] for name in ("coefficients", "roots"))
-        )
-        posterior["stay_probability"] = _BY_REGIME, 1 - records["leave"][..., :count]
-        if count > 1:
-            posterior["break_row"] = (
-                (*DRAW_DIMS, "break"),
-                self.rows[records["edges"][..., 1:count]] + self.design.p,
-            )
-            posterior.coords["break"] = np.arange(1, count)
-        if self.hierarchical:
-            posterior.update(self._hierarchy(records))
-        reported = records.keys() & {"acceptance_rate", "step_size", "partition_acceptance_rate"}
-        stats = xr.Dataset({name: (DRAW_DIMS, records[name]) for name in sorted(reported)})
-        kept = records.keys() & {"edges", "coefficients", "roots", "leave", "position", "gram"}
-        auxiliary = xr.Dataset()
-        for name in sorted(kept):
-            dims = (f"{name}_{axis}" for axis in range(2, records[name].ndim))
-            auxiliary[name] = (*DRAW_DIMS, *dims), records[name]
-        return posterior, stats, auxiliary
+    def resumed(self, old: Contents) -> dict[str, tuple[Target, list]]:
+        sets = {"": None} if "" in old.draws else {suffix(count): count for count in self.counts}
+        return {
+            name: (self.target(count), self.states(old.draws[name], count, old.settings))
+            for name, count in sets.items()
+        }
 
-    def _hierarchy(self, records: Records) -> dict[str, Any]:
-        design, shape = self.design, (*records["mean"].shape[:2], -1, self.design.m)
-        centre = design.label(records["mean"].reshape(shape), records["scale"], DRAW_DIMS)
-        padding = ((0, 0), (0, 0), (0, design.k * design.m - self.breaking))
-        spread = design.name(np.pad(records["spread_sd"], padding).reshape(shape), DRAW_DIMS)
-        names = list(spread) if self.model.breaks == "all" else ["intercept"]
-        gammas = np.moveaxis(np.exp(records["position"][..., -3:]), 2, 0)
+    def posterior(self, contents: Contents) -> ChangePointPosterior:
+        return (JumpingPosterior if "" in contents.draws else SeparatePosterior)(self, contents)
+
+    def hyperparameters(self, records: Records) -> dict[str, Any]:
+        if not self.hierarchical:
+            return {}
+        design, position, shape = self.design, records["position"], records["mean"].shape
+        centre = design.label(records["mean"], records["scale"], DRAW_DIMS)
+        deviations = np.zeros((*shape[:2], len(self._changing)))
+        deviations[..., self._changing] = records["spread_sd"]
+        spread = design.name(deviations.reshape(shape), DRAW_DIMS)
+        names = [name for name in spread if spread[name].any()]
+        gammas = np.moveaxis(np.exp(position[..., -3:]), 2, 0)
         scalars = zip(["meta_degrees_of_freedom", "stay_alpha", "stay_beta"], gammas, strict=True)
         return (
             {f"meta_{name}": centre[name] for name in names}
@@ -155,16 +120,15 @@ class ChangePointSampler(Sampler):
         )
 
     def prior_draws(self, rng: np.random.Generator, size: int, count: int) -> xr.Dataset:
-        """Draw the parameters of ``count`` regimes from the prior."""
-        prior, m, b = self.problem.prior, self.design.m, self.breaking
+        prior, m = self.problem.prior, self.design.m
         deviations = (
-            rng.standard_normal((size, count, b)) @ np.linalg.cholesky(prior.spread_scale).T
+            rng.standard_normal((size, count, prior.spread_root.shape[1])) @ prior.spread_root.T
         )
         scale = np.tile(prior.covariance_scale, (size, 1, 1))
         excess = np.full(size, prior.gamma_shapes[0])
         if self.hierarchical:
             between = draw_equations(
-                rng, np.tile(np.eye(count), (size, 1, 1)), prior.spread_degrees - b + count
+                rng, np.tile(np.eye(count), (size, 1, 1)), prior.spread_excess + count
             )
             deviations = np.linalg.solve(between.mT, deviations)
             scale = covariances(draw_equations(rng, scale, prior.covariance_degrees))
@@ -173,6 +137,5 @@ class ChangePointSampler(Sampler):
             prior.mean
             + rng.standard_normal((size, 1, prior.mean_root.shape[1])) @ prior.mean_root.T
         )
-        coefficients = common + np.pad(deviations, ((0, 0), (0, 0), (0, len(prior.mean) - b)))
         roots = draw_equations(rng, np.repeat(scale[:, None], count, axis=1), excess[:, None] + m)
-        return self.regimes(coefficients.reshape(1, size, count, -1, m), roots[None])
+        return self.regimes((common + deviations).reshape(1, size, count, -1, m), roots[None])

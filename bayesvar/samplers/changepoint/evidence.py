@@ -1,4 +1,4 @@
-"""The terms of the marginal likelihood estimators that concern dates, covariances and the hierarchy."""
+"""The joint density of the data and the parameters that remain, over the global proposal's."""
 
 from functools import partial
 
@@ -6,56 +6,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers.changepoint import hyperparameters, partitions, regimes, states
-from bayesvar.samplers.changepoint.partitions import Guide
+from bayesvar.samplers.changepoint import collapsed, hyperparameters, partitions, regimes, states
+from bayesvar.samplers.changepoint.global_move import Point, rough_fits
 from bayesvar.samplers.changepoint.problem import Problem
+from bayesvar.samplers.changepoint.wishart import InverseWishart
 from bayesvar.samplers.runtime import select
 
-BATCH = 100
+BATCH = 50
 
 
 @partial(jax.jit, static_argnames="hierarchical")
 def log_ratios(
-    key: Array,
-    draws: tuple[Array, Array, Array],
-    fresh: Array,
-    problem: Problem,
-    guide: Guide,
-    hierarchical: bool,
-) -> tuple[Array, Array, Array]:
-    """Return edges, roots and their log prior less their log density under the global proposal.
+    key: Array, draws: tuple[Point, Array], fresh: Array, problem: Problem, hierarchical: bool
+) -> Array:
+    """Return the log ratio at `BATCH` points and their missing cells, but for W's prior.
 
-    ``draws`` holds `BATCH` edges, roots and positions of the hyperparameters, whose log prior is
-    included. With ``fresh``, the edges and roots are first replaced by draws of that proposal.
+    With ``fresh``, the edges and roots are first replaced by draws of the proposal.
     """
-    table, cells = problem.table, guide.cells
+    table, prior = problem.table, problem.prior
     assert table is not None
 
-    def evaluate(inputs: tuple) -> tuple[Array, Array, Array]:
-        key, (edges, roots, position) = inputs
-        partition_key, root_key = jax.random.split(key)
-        meta, total = guide.meta, jnp.zeros(())
-        if hierarchical:
-            meta = hyperparameters.placed(meta, position)
-            total = hyperparameters.log_prior(position, problem.prior)
-        edges = select(
-            fresh, partitions.draw(partition_key, table, cells, problem.log_counts), edges
+    def evaluate(inputs: tuple) -> Array:
+        ((edges, roots, between, position), cells), (partition_key, key) = inputs
+        uniforms = jax.random.uniform(partition_key, (2, len(roots) - 1))
+        edges = select(fresh, partitions.draw(uniforms, table), edges)
+        moments, count = problem.moments(edges, cells), states.count_of(edges)
+        proposals = regimes.covariance_given(*rough_fits(edges, moments, problem), position)
+        drawn = jax.vmap(InverseWishart.draw)(proposals, jax.random.split(key, len(roots)))
+        roots = select(fresh, drawn, roots)
+        common = regimes.covariance_given(jnp.zeros(roots.shape[1:]), jnp.zeros(()), position)
+        ratios = jax.vmap(common.log_density)(roots) - jax.vmap(InverseWishart.log_density)(
+            proposals, roots
+        )
+        none = jnp.zeros(problem.noise_size)
+        return (
+            collapsed.integrate(moments, roots, between, count, none, problem).log_likelihood
+            + jnp.where(jnp.diff(edges) > 0, ratios, 0.0).sum()
+            + (hyperparameters.log_prior(position, prior) if hierarchical else 0.0)
+            + problem.gaps.log_prior(cells)
+            + states.log_prior(edges, problem.shortest, *jnp.exp(position[-2:]))
+            - partitions.log_probability(edges, table)
         )
 
-        def regime(key: Array, moments: Array, root: Array) -> tuple[Array, Array]:
-            proposal = regimes.covariance_posterior(
-                *regimes.refined_fit(moments, meta, guide.ridge), meta
-            )
-            root = select(fresh, proposal.draw(key), root)
-            return root, regimes.covariance_prior(meta).log_density(root) - proposal.log_density(
-                root
-            )
-
-        keys = jax.random.split(root_key, len(roots))
-        moments = jnp.diff(problem.prefix[edges], axis=0)
-        roots, ratios = jax.vmap(regime)(keys, moments, roots)
-        total += states.log_prior(edges, problem.shortest, meta.stay_alpha, meta.stay_beta)
-        return edges, roots, total + ratios.sum() - partitions.log_probability(edges, table, cells)
-
-    edges, roots, totals = jax.lax.map(evaluate, (jax.random.split(key, BATCH), draws))
-    return edges, roots, totals + partitions.log_total(table, problem.log_counts)
+    return collapsed.for_each(evaluate, (draws, jax.random.split(key, (BATCH, 2))), problem)

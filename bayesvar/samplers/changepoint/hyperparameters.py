@@ -14,32 +14,35 @@ from jax.scipy.special import gammaln
 
 from bayesvar.priors.hierarchy import HierarchyPrior
 from bayesvar.samplers.changepoint import states
-from bayesvar.samplers.changepoint.regimes import InverseWishart, Meta, log_diagonal, log_multigamma
+from bayesvar.samplers.changepoint.wishart import InverseWishart, log_diagonal, log_multigamma
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg
-from bayesvar.samplers.steps.hamiltonian import trajectory
-from bayesvar.samplers.steps.metric import Metric
-from bayesvar.samplers.steps.metropolis import accept
+from bayesvar.samplers.steps.hamiltonian import trajectory_from
+from bayesvar.samplers.steps.metric import DenseMetric
+from bayesvar.samplers.steps.metropolis import acceptance
 
 _DURATION = 1.4  # a longer one overshoots, and then the spread mixes worse than the mean
 
 
-def _factor(position: Array, m: int) -> Array:
+def factor_of(position: Array, m: int) -> Array:
+    """Return the Cholesky factor of Omega0."""
+    if m == 1:
+        return jnp.exp(position[:1, None])
     places = np.zeros((m, m), int)
     places[np.tril_indices(m, -1)] = m + np.arange(m * (m - 1) // 2)
     return (jnp.tril(position[places], -1) + np.eye(m)) * jnp.exp(position[:m])
 
 
-def placed(meta: Meta, position: Array) -> Meta:
-    """Return ``meta`` with the values at a position."""
-    factor = _factor(position, len(meta.scale))
-    return Meta(meta.mean, meta.spread_root, factor @ factor.T, *jnp.exp(position[-3:]))
+def scale_of(position: Array, m: int) -> Array:
+    """Return Omega0."""
+    factor = factor_of(position, m)
+    return factor @ factor.T
 
 
 def position_of(scale: Tensor, gammas: Tensor) -> Tensor:
     """Return the position of Omega0 and of ``gammas`` (v0, alpha0, beta0), in NumPy or in JAX."""
     xp = scale.__array_namespace__()
-    factor = xp.linalg.cholesky(scale)
+    factor = np.linalg.cholesky(scale) if xp is np else linalg.cholesky(scale)
     unit = (factor / xp.diag(factor))[np.tril_indices(len(scale), -1)]
     return xp.concatenate([xp.log(xp.diag(factor)), unit, xp.log(gammas)])
 
@@ -47,7 +50,10 @@ def position_of(scale: Tensor, gammas: Tensor) -> Tensor:
 def log_prior(position: Array, prior: HierarchyPrior) -> Array:
     """Return the normalised log prior density of a position."""
     m = len(prior.covariance_scale)
-    root = solve_triangular(_factor(position, m), jnp.eye(m), lower=True).T  # differentiable
+    factor = factor_of(position, m)
+    root = (
+        1 / factor if m == 1 else solve_triangular(factor, jnp.eye(m), lower=True).T
+    )  # differentiable
     of_scale = InverseWishart(linalg.cholesky(prior.covariance_scale), prior.covariance_degrees)
     log_jacobian = m * np.log(2) + 2 * (m - np.arange(m)) @ position[:m]
     logs = position[-3:] - jnp.log(prior.gamma_scales)
@@ -69,20 +75,21 @@ def _by_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 
 def update(
-    key: Array,
+    normals: Array,
+    uniforms: Array,
     position: Array,
     squares: Array,
     counts: Array,
     transitions: tuple[Array, Array],
     prior: HierarchyPrior,
-    metric: Metric,
+    metric: DenseMetric,
     step_size: Array,
 ) -> tuple[Array, Array]:
     """Move, given each regime's residual cross-products; return the acceptance probability too."""
     m = squares.shape[1]
 
     def log_density(position: Array) -> Array:
-        factor = _factor(position, m)
+        factor = factor_of(position, m)
         excess, alpha, beta = jnp.exp(position[-3:])
         before, after = excess + m, excess + m + counts
         of_residuals = (
@@ -94,7 +101,8 @@ def update(
         of_dates = states.log_duration(*transitions, alpha, beta)
         return log_prior(position, prior) + (of_residuals + of_dates).sum()
 
-    path_key, accept_key = jax.random.split(key)
-    path = trajectory(path_key, position, jax.grad(log_density), metric, step_size, _DURATION)
+    given = position, jax.grad(log_density), metric, step_size, _DURATION
+    path = trajectory_from(metric.root @ normals, uniforms[:2], *given)
     old, new = jax.vmap(log_density)(jnp.stack([position, path.end]))
-    return accept(accept_key, new - old + path.kinetic_gain, path.end, position)
+    probability = acceptance(new - old + path.kinetic_gain)
+    return jnp.where(uniforms[2] < probability, path.end, position), probability

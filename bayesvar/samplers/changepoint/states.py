@@ -1,16 +1,24 @@
-"""The regimes' dates: their prior, and Chib's (1998) draw given every regime's parameters.
+"""The regimes' dates: their prior, and their draw given every regime's parameters.
 
 A partition of ``n`` rows is its ``edges (cap + 1,)``: regime ``r`` holds rows ``edges[r]`` up to
 ``edges[r + 1]``, and the regimes beyond the sample begin and end at ``n``. A regime cannot end in
 its first ``shortest`` periods, and the one at the cap never ends.
 """
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bayesvar.samplers.steps.gamma import draw_gamma
+from bayesvar.samplers.changepoint.wishart import log_diagonal
+from bayesvar.samplers.runtime import Tensor
+
+WINDOW = 16  # dates among which a break slides at once
+
+
+def count_of(edges: Tensor) -> Tensor:
+    """Return the number of regimes in the sample."""
+    return (edges[..., :-1] < edges[..., -1:]).sum(-1)
 
 
 def transitions(edges: Array, shortest: Array) -> tuple[Array, Array]:
@@ -38,61 +46,38 @@ def log_prior(edges: Array, shortest: Array, alpha: Array, beta: Array) -> Array
     )
 
 
-def draw_leave_probabilities(
-    key: Array, edges: Array, shortest: Array, alpha: Array, beta: Array
-) -> Array:
-    """Draw each regime's chance of ending; the last in the sample remembers how long it has run."""
+def leave_shapes(edges: Array, shortest: Array, alpha: Array, beta: Array) -> Array:
+    """Return the beta shapes ``(2, cap)`` of staying; the sample's last regime remembers its age too."""
     stays, ended = transitions(edges, shortest)
-    stay, leave = draw_gamma(key, jnp.stack([alpha + stays, beta + ended]))
-    return jnp.minimum(leave / (stay + leave + 1e-300), 1 - 1e-15).at[-1].set(0.0)
+    return jnp.stack([alpha + stays, beta + ended])
 
 
-def choose(uniform: Array, log_weights: Array) -> Array:
-    """Draw an index by inverting the cumulative weights."""
-    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
-    return (cumulative < (1 - uniform) * cumulative[-1]).sum().astype(int)
+def leave_probabilities(gammas: Array) -> Array:
+    """Turn gammas with the `leave_shapes` into each regime's chance of ending."""
+    leave = jnp.minimum(gammas[1] / (gammas.sum(0) + 1e-300), 1 - 1e-15)
+    return jnp.where(np.arange(len(leave)) < len(leave) - 1, leave, 0.0)
 
 
-def draw_edges(
-    key: Array, log_likelihoods: Array, leave: Array, count: Array, shortest: Array, size: Array
+def slide(
+    uniforms: Array, edges: Array, rows: Array, equations: Array, leave: Array, shortest: Array
 ) -> Array:
-    """Draw a partition of the first ``size`` rows into ``count`` regimes from ``log_likelihoods (cap, n)``.
+    """Draw each break within a window placed at random around it, given the regimes' parameters.
 
-    Regimes only ever move forward, so the filter is one cumulative sum a regime, and sampling
-    backwards is one draw a break.
+    ``uniforms`` is ``(cap - 1, WINDOW + 1)``, and ``rows @ equations (cap, k + m, m)`` are shocks.
     """
-    cap, n = log_likelihoods.shape
-    position = jnp.arange(n + 1)
-    totals = jnp.pad(
-        jnp.cumsum(log_likelihoods + jnp.log1p(-leave)[:, None], axis=1), ((0, 0), (1, 0))
+    cap, _, m = equations.shape
+    dates = edges[1:-1, None] - (uniforms[:, :1] * WINDOW).astype(int) + np.arange(WINDOW)
+    near = rows[jnp.clip(dates - 1, 0, len(rows) - 1)]
+    sides = np.arange(cap - 1) + np.arange(2)[:, None]
+    logs = (
+        near[..., 0] * log_diagonal(equations[:, -m:])[sides, None] + jnp.log1p(-leave)[sides, None]
     )
-
-    def forward(regime: Array, starts: Array) -> Array:
-        # starts[r, i], plus totals[r, j], weighs the paths on which regime r runs from i to j.
-        reached = _cumulative_log_sum(starts[regime - 1])[jnp.maximum(position - shortest, 0)]
-        ends = jnp.where(position >= shortest, totals[regime - 1] + reached, -jnp.inf)
-        return starts.at[regime].set(ends - totals[regime])
-
-    starts = jax.lax.fori_loop(
-        1, count, forward, jnp.full((cap, n + 1), -jnp.inf).at[0, 0].set(0.0)
-    )
-    uniforms = jax.random.uniform(key, (cap,))
-
-    def backward(step: Array, edges: Array) -> Array:
-        regime = count - step
-        allowed = jnp.where(position <= edges[regime + 1] - shortest, starts[regime], -jnp.inf)
-        return edges.at[regime].set(choose(uniforms[regime], allowed))
-
-    return jax.lax.fori_loop(1, count, backward, jnp.full(cap + 1, size, int).at[0].set(0))
-
-
-def _cumulative_log_sum(logs: Array) -> Array:
-    """Return `jax.lax.cumlogsumexp`, with one exponential an entry: several times faster on a CPU."""
-    peaks = jnp.maximum(jax.lax.cummax(logs), -1e300)
-    decays = jnp.exp(jnp.append(peaks[0], peaks[:-1]) - peaks)
-
-    def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = total * step[0] + step[1]
-        return total, total
-
-    return peaks + jnp.log(jax.lax.scan(add, jnp.zeros(()), (decays, jnp.exp(logs - peaks)))[1])
+    logs -= ((near @ equations[sides]) ** 2).sum(-1) / 2
+    scores = (logs[0] - logs[1]) @ np.tri(WINDOW).T - jnp.log(-jnp.log(uniforms[:, 1:]))
+    # Breaks affect each other only by their order, so every second one can move at once.
+    for parity in range(min(2, cap - 1)):
+        allowed = (dates >= edges[:-2, None] + shortest) & (dates <= edges[2:, None] - shortest)
+        drawn = dates[:, 0] + jnp.where(allowed, scores, -jnp.inf).argmax(1)
+        moves = (np.arange(cap - 1) % 2 == parity) & (edges[1:-1] < edges[-1])
+        edges = jnp.concatenate([edges[:1], jnp.where(moves, drawn, edges[1:-1]), edges[-1:]])
+    return edges

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 from scipy.special import betaln, logsumexp, softmax
 
@@ -14,11 +15,11 @@ from bayesvar.data.periods import following
 from bayesvar.data.sample import checked_sample
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
-from bayesvar.models.changepoint.dynamics import Outlook, break_since, through_breaks
+from bayesvar.forecasting.scenarios import known_lags
+from bayesvar.models.changepoint.dynamics import Outlook, Past, among, break_since, through_breaks
 from bayesvar.models.changepoint.fit import ChangePointForecast
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Predictive
-from bayesvar.samplers import driver
 from tests.monte_carlo import assert_mean, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior sits on the cap")
@@ -122,12 +123,58 @@ def test_evidence_and_break_dates_equal_enumeration(data, shortest):
     error = np.sqrt((expected + 1e-3) / fit.diagnostics.min_ess)
     assert_within(fit.break_probability().iloc[1:], error, expected)
 
-    # A chain that is free to change the number of regimes spends the posterior share at each.
-    (run,) = driver.sample(
-        [core_of(fit).sampler.target(None)], core_of(fit).parts.contents.settings, progress=False
-    )
-    counts = (np.diff(run.records["edges"]) > 0).sum(-1)
+    counts = core_of(fit).parts.contents.draws[""].posterior["regimes"].to_numpy()
     assert_mean(counts[..., None] == np.arange(2, 4), softmax(by_count["joint"])[1:])
+
+
+def test_a_uniform_prior_weighs_the_numbers_by_their_evidence_alone(data):
+    fit = replace(MODEL, count_prior="uniform").fit(data, seed=1)
+    by_count = (
+        enumerated(data["y1"].to_numpy()).groupby("regimes")[["prior", "joint"]].agg(logsumexp)
+    )
+    counts = core_of(fit).parts.contents.draws[""].posterior["regimes"].to_numpy()
+    assert_mean(
+        counts[..., None] == np.arange(2, 4), softmax(by_count["joint"] - by_count["prior"])[1:]
+    )
+    assert fit.regime_count()["prior"].tolist() == pytest.approx([1 / 3] * 3)
+
+
+def test_the_most_probable_numbers_fit_goes_on_from_its_own_draws(data):
+    fit = MODEL.fit(data, seed=1)
+    count, exact = fit.posterior.sizes["regime"], enumerated(data["y1"].to_numpy())
+    assert core_of(fit).parts.posterior.weights.max() < 0.9
+    longer, own = fit.given(regimes=count).extend(1000), exact[exact["regimes"] == count]
+    xr.testing.assert_identical(longer.posterior.isel(draw=slice(1000)), fit.posterior)
+    rows = np.array(own["edges"].tolist())[:, 1:-1] + 1
+    assert_mean(longer.posterior["break_row"][:, 1000:], softmax(own["joint"]) @ rows)
+
+
+@pytest.mark.slow
+def test_a_gap_equals_quadrature_over_it(data):
+    """It is where the break is, so each informs the other."""
+    series, cells = data["y1"].to_numpy(copy=True)[12:30], np.linspace(2, 26, 49)
+    fit = MODEL.fit(pd.Series(series, name="y1").mask(np.arange(18) == 10), seed=1, draws=2000)
+    tables = [enumerated(np.where(np.arange(18) == 10, cell, series)) for cell in cells]
+    joint = np.array([table["joint"] for table in tables]) + np.log(0.5)
+    by_count = (
+        tables[0]
+        .assign(joint=logsumexp(joint, 0))
+        .groupby("regimes")[["prior", "joint"]]
+        .agg(logsumexp)
+    )
+    table = fit.regime_count()
+    assert_within(
+        table["log_marginal_likelihood"],
+        table["standard_error"],
+        by_count["joint"] - by_count["prior"],
+    )
+    drawn = core_of(fit).parts.contents.draws[""].posterior["missing"]
+    assert_mean(drawn, softmax(joint).sum(1) @ cells)
+    assert fit.imputed().loc[10, "y1"] == pytest.approx(drawn.mean())
+    assert list(fit.to_arviz(log_likelihood=True).log_likelihood["time"]) == [
+        *range(1, 10),
+        *range(12, 18),
+    ]
 
 
 @pytest.mark.slow
@@ -184,11 +231,10 @@ def test_future_breaks_equal_enumeration_of_every_path(data, current, shortest):
     law = Law(
         tiled(intercepts, 1), tiled(slopes, 1, 1), np.zeros((n, 3, 1, 0)), tiled(deviations, 1, 1)
     )
-    outlook = Outlook(law, tiled(leave), np.full(n, current))
+    outlook = Outlook(among(law), tiled(leave), np.full(n, current))
     sample = prepared(MODEL, data)
-    paths, mixture, *rest = through_breaks(
-        sample, outlook, np.zeros((horizon, 0)), None, shortest, 1
-    )
+    past = Past(known_lags(np.full((n, 1, 1), data["y1"].iloc[-1]), 0), np.full((n, 1), current), 1)
+    paths, mixture, *rest = through_breaks(past, outlook, np.zeros((horizon, 0)), None, shortest, 1)
     index = following(sample.index, horizon)
     forecast = ChangePointForecast(Predictive(sample, index, paths[None], mixture, *rest))
     np.testing.assert_allclose(forecast.break_probability(), broken, atol=1e-12)
@@ -200,7 +246,9 @@ def test_future_breaks_equal_enumeration_of_every_path(data, current, shortest):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("breaks", ["all", "intercept_and_covariance"])
+@pytest.mark.parametrize(
+    "breaks", ["all", "intercept_and_covariance", {0: [1], 1: ["intercept", 0]}]
+)
 def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(breaks):
     """Two variables in their own units, with B0 drawn explicitly as in the paper."""
     rng, size, n = np.random.default_rng(0), 400_000, 7
@@ -214,7 +262,9 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
         mean=mean, variance=variance, spread_scale=spread, spread_excess=7, covariance_scale=[60, 20],
         covariance_excess=12, degrees_of_freedom=(6, 1), stay_alpha=(5, 1), stay_beta=(3, 0.4),
     )  # fmt: skip
-    changing = np.arange(6) if breaks == "all" else np.array([0, 3])
+    changing = np.array(
+        [2, 3, 4] if isinstance(breaks, dict) else range(6) if breaks == "all" else [0, 3]
+    )
     common = mean.T.ravel() + np.sqrt(variance) * rng.standard_normal((size, 6))
     between = stats.invwishart.rvs(
         len(changing) + 7, np.diag(spread[changing]), size, random_state=rng
@@ -256,7 +306,7 @@ def test_hierarchical_evidence_equals_averaging_the_likelihood_over_the_prior(br
         (two["meta_intercept"], common[:, [0, 3]]),
         (
             two["meta_intercept_sd"],
-            np.sqrt(np.diagonal(between, axis1=1, axis2=2)[:, :: len(changing) // 2]),
+            np.sqrt(np.diagonal(between, axis1=1, axis2=2) @ (changing[:, None] == [0, 3])),
         ),
         (two["meta_scale"], scale),
         (two["meta_degrees_of_freedom"], degrees - 2),
@@ -300,5 +350,5 @@ def test_the_chance_of_a_break_in_newer_data_by_enumeration():
             regime = draw, int(row - 3 >= first)
             chance *= stats.norm.pdf(y[row], means[regime] + y[row - 1] / 2, deviations[regime])
         chances[first] += chance
-    found = break_since(sample, table.index[2], Outlook(law, leave, np.zeros(2, int)))
+    found = break_since(sample, table.index[2], Outlook(among(law), leave, np.zeros(2, int)))
     assert found == pytest.approx(chances[:5].sum() / chances.sum())

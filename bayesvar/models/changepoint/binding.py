@@ -1,0 +1,154 @@
+"""What both change-point samplers share: the rows, the prior on the number of regimes, and the labels."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.data.design import Design, lagged, padded
+from bayesvar.data.sample import Sample
+from bayesvar.fitting.gaps import label_cells, series_of
+from bayesvar.fitting.regimes import RegimeHistory
+from bayesvar.models.changepoint.count_prior import implied_counts
+from bayesvar.models.changepoint.dynamics import ChangePointDynamics
+from bayesvar.models.changepoint.posterior import ChangePointPosterior, suffix
+from bayesvar.protocols import Parts, Sampler
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.samplers.changepoint.gaps import Gaps
+from bayesvar.samplers.changepoint.states import count_of
+from bayesvar.samplers.changepoint.wishart import covariances
+from bayesvar.samplers.driver import Records
+
+if TYPE_CHECKING:
+    from bayesvar.models.changepoint.model import ChangePointVAR
+
+_BY_REGIME = (*DRAW_DIMS, "regime")
+STATS = ("acceptance_rate", "partition_acceptance_rate", "step_size")
+_KEPT = {"edges", "coefficients", "roots", "leave", "position", "gram", "cells"}
+
+
+class RegimeSampler(Sampler):
+    """A `ChangePointVAR` bound to a sample.
+
+    A set of draws is either given one number of regimes, under its `suffix`, or over all, under none.
+    """
+
+    def __init__(self, model: "ChangePointVAR", sample: Sample, spare: int = 0) -> None:
+        self.model, self.sample, self.spare = model, sample, spare
+        self.counts = [model.regimes] if model.regimes else [*range(1, model.max_regimes + 1)]
+        # The regression's rows that the kernel sees, and so counts in a regime's length.
+        self.rows = np.arange(len(sample.index) - sample.lags)
+        if model.min_regime_length > 1 and sample.edition > 1:
+            self.rows = self.rows[sample.fitted[sample.lags :]]
+
+    def own_name_given(self, count: int | None) -> str:
+        """Return the name of the set that is drawn first, if the model fixes this number."""
+        return suffix(count) if count else ""
+
+    @property
+    def own_name(self) -> str:
+        """That of this model's."""
+        return self.own_name_given(self.model.regimes)
+
+    @cached_property
+    def design(self) -> Design:
+        """The standardised regression."""
+        return Design(self.sample)
+
+    @cached_property
+    def values(self) -> NDArray:
+        """The kernel's rows, zero where they are excluded, missing or spare."""
+        return padded(
+            (np.nan_to_num(self.design.rows) * self.design.weights[:, None])[self.rows], self.spare
+        )
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """The missing cells, of which none is drawn unless some are needed."""
+        design, cells, guess = self.design, np.zeros(self.design.values.shape, int), np.zeros(0)
+        precision = guess
+        if len(self.sample.needed_gaps()[0]):
+            series, missing = series_of(design), self.sample.missing
+            guess, precision = series.values[missing], series.anchor_precision[missing]
+            cells[:] = len(guess)
+            cells[missing] = np.arange(len(guess))
+        places = np.hstack(
+            [np.full(design.deterministic.shape, len(guess)), *lagged(cells, design.p)]
+        )
+        places[design.weights == 0] = len(guess)
+        return Gaps.among(places[self.rows], guess, precision)
+
+    @cached_property
+    def implied(self) -> NDArray:
+        """The probability of each number of regimes that the prior of their lengths implies."""
+        return implied_counts(self.model, len(self.rows), self.model.max_regimes)
+
+    def tilt(self, count: int | None) -> NDArray:
+        """Return what is added to each number's implied log prior: given ``count``, or over all."""
+        numbers = np.arange(1, self.model.max_regimes + 1)
+        if count:
+            return np.where(numbers == count, 0.0, -np.inf)
+        return -np.log(self.implied) if self.model.count_prior == "uniform" else 0.0 * numbers
+
+    def regimes(self, coefficients: NDArray, roots: NDArray) -> xr.Dataset:
+        """Label standardised parameters ``(chain, draw, regime, ...)``."""
+        labelled = self.design.label(coefficients, covariances(roots), _BY_REGIME)
+        return labelled.assign_coords(regime=1 + np.arange(roots.shape[2]))
+
+    @abstractmethod
+    def hyperparameters(self, records: Records) -> dict[str, Any]:
+        """Label what the regimes have in common."""
+
+    @abstractmethod
+    def prior_draws(self, rng: np.random.Generator, size: int, count: int) -> xr.Dataset:
+        """Draw the parameters of ``count`` regimes from the prior."""
+
+    def label(self, name: str, records: Records) -> Labelled:
+        count = int(name.removeprefix("_") or self.model.regimes or 0)
+        posterior = self._given(count, records) if count else self._last(records)
+        posterior.update(self.hyperparameters(records))
+        if "cells" in records:
+            posterior.update(label_cells(self.design, records["cells"]))
+        stats = xr.Dataset({name: (DRAW_DIMS, records[name]) for name in STATS if name in records})
+        # Draws over all numbers keep everything, so that those of one number can be labelled later.
+        auxiliary = xr.Dataset()
+        for kept in sorted(records.keys() & _KEPT if count else records.keys() - {*STATS}):
+            dims = (f"{kept}_{axis}" for axis in range(2, records[kept].ndim))
+            auxiliary[kept] = (*DRAW_DIMS, *dims), records[kept]
+        return posterior, stats, auxiliary
+
+    def _given(self, count: int, records: Records) -> xr.Dataset:
+        posterior = self.regimes(
+            *(records[name][:, :, :count] for name in ("coefficients", "roots"))
+        )
+        posterior["stay_probability"] = _BY_REGIME, 1 - records["leave"][..., :count]
+        if count > 1:
+            rows = self.rows[records["edges"][..., 1:count]] + self.design.p
+            posterior["break_row"] = (*DRAW_DIMS, "break"), rows
+            posterior.coords["break"] = np.arange(1, count)
+        return posterior
+
+    def _last(self, records: Records) -> xr.Dataset:
+        """Label what means the same whatever the number of regimes: that number, and the last one."""
+        counts = count_of(records["edges"])
+        last = *np.indices(counts.shape), counts - 1
+        posterior = self.design.label(
+            records["coefficients"][last], covariances(records["roots"][last]), DRAW_DIMS
+        )
+        return posterior.assign(regimes=(DRAW_DIMS, counts))
+
+    @abstractmethod
+    def posterior(self, contents: Contents) -> ChangePointPosterior:
+        """Return the posterior that these draws are of."""
+
+    def parts(self, contents: Contents) -> Parts[ChangePointPosterior]:
+        posterior = self.posterior(contents)
+        history = RegimeHistory(posterior, posterior.regimes)
+        return Parts(posterior, history, ChangePointDynamics(posterior, history))
+
+    def supplement(self, contents: Contents, progress: bool) -> None:
+        posterior = self.posterior(contents)
+        posterior.part(posterior.count, progress)

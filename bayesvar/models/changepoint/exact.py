@@ -1,0 +1,170 @@
+"""The change-point VAR with conjugate regimes: its draws, and its exact posterior."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import logsumexp, softmax
+
+from bayesvar.errors import ModelError
+from bayesvar.fitting import running
+from bayesvar.models.changepoint.binding import RegimeSampler
+from bayesvar.models.changepoint.posterior import MATTERS, ChangePointPosterior, suffix
+from bayesvar.priors import Minnesota, NormalInverseWishart
+from bayesvar.priors.grid import regime_grid
+from bayesvar.results.draws import DRAW_DIMS, EVIDENCE_STREAM, Contents, Draws, taken
+from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
+from bayesvar.results.memory import require_room
+from bayesvar.samplers.driver import Records, Run
+from bayesvar.samplers.runtime import cores
+from bayesvar.samplers.segmentation.draws import Drawer
+from bayesvar.samplers.segmentation.hazard import Hazard
+from bayesvar.samplers.segmentation.summation import Partitions, Summation
+from bayesvar.samplers.settings import Settings
+
+_WEIGHED = 1000  # draws for each number of regimes, that correct the sums for a deep ragged end
+_ROUGH = 0.2  # a standard error of that correction
+
+
+class ExactSampler(RegimeSampler):
+    """Independent draws, from sums over every partition."""
+
+    def own_name_given(self, count: int | None) -> str:
+        return ""
+
+    @cached_property
+    def summation(self) -> Summation:
+        """The sums, which are made when they are first wanted."""
+        model, n = self.model, len(self.rows)
+        assert isinstance(model.prior, Minnesota | NormalInverseWishart)
+        grid = regime_grid(model.prior, self.design)
+        require_room(
+            f"The exact evidence of every segment of {n:,} periods",
+            (min(cores(), len(grid.tightness)), len(grid.degrees), n, n),
+            "Shorten or aggregate the sample, or use the default prior, whose memory is linear in it.",
+        )
+        hazard = Hazard(n, model.max_regimes, model.min_regime_length)
+        return Summation(self.values, self.gaps, grid, hazard, max(self.counts))
+
+    @cached_property
+    def drawer(self) -> Drawer:
+        """What draws from them."""
+        return Drawer(self.summation)
+
+    def records(self, count: int | None, settings: Settings, done: int = 0) -> Records:
+        """Return the draws after the first ``done``, given a number of regimes or over all."""
+        stream, span = [settings.seed, count or 0], slice(done, settings.draws)
+        return self.drawer.records(stream, settings.chains, span, self.tilt(count))
+
+    def exact_records(self, settings: Settings, done: int) -> Records:
+        return self.records(self.model.regimes, settings, done)
+
+    def posterior(self, contents: Contents) -> ChangePointPosterior:
+        return ExactPosterior(self, contents)
+
+    def hyperparameters(self, records: Records) -> dict[str, Any]:
+        grid, point = self.summation.grid, records["point"]
+        named: dict[str, Any] = {}
+        if len(grid.tightness) > 1:
+            named["tightness"] = DRAW_DIMS, grid.tightness[records["tight"]]
+        if len(grid.degrees) > 1:
+            scales = grid.scales * np.outer(self.design.scale, self.design.scale)
+            named["meta_scale"] = (*DRAW_DIMS, "equation", "variable"), scales[grid.scale_of[point]]
+            named["meta_degrees_of_freedom"] = DRAW_DIMS, grid.degrees[point] - self.design.m
+        return named
+
+    def prior_draws(self, rng: np.random.Generator, size: int, count: int) -> xr.Dataset:
+        grid = self.summation.grid
+        tight = rng.choice(len(grid.tightness), size, p=np.exp(grid.log_weights))
+        empty = Partitions(
+            tight, rng.integers(len(grid.degrees), size=size), np.zeros((size, count + 1), int)
+        )
+        blocks = np.array_split(np.arange(size), -(-size // 100))
+        drawn = [self.drawer.parameters(rng, taken(empty, block), np.zeros(0)) for block in blocks]
+        records = jax.tree.map(lambda *arrays: np.concatenate(arrays)[None], *drawn)
+        named = self.hyperparameters(taken(empty._asdict(), None))
+        return self.regimes(records["coefficients"], records["roots"]).assign(named)
+
+
+class ExactPosterior(ChangePointPosterior):
+    """All is exact, unless the end is ragged for more than one period."""
+
+    sampler: ExactSampler
+    remedy = "Its long ragged end is to blame: cut the sample shorter, or use the default prior."
+
+    def __init__(self, sampler: ExactSampler, contents: Contents) -> None:
+        super().__init__(sampler, contents)
+        self.independent = len(sampler.gaps.touched) <= 1
+
+    def _drawn(self, count: int, progress: bool) -> Draws:
+        records = self.sampler.records(count, self.contents.settings)
+        return running.labelled(self.sampler, suffix(count), Run([()], records))
+
+    def _evidence_for(self, count: int) -> tuple[float, float]:
+        sampler, error = self.sampler, 0.0
+        value = sampler.summation.log_counts[count - 1] + sampler.design.log_jacobian
+        if not self.independent:
+            stream = [self.contents.seed(), EVIDENCE_STREAM, count]
+            logs = sampler.drawer.log_weights(stream, _WEIGHED, sampler.tilt(count))
+            value += logsumexp(logs) - np.log(len(logs))
+            error = np.sqrt(max((softmax(logs) ** 2).sum() - 1 / len(logs), 0))
+        return value - np.log(sampler.implied[count - 1]), error
+
+    def estimate(self, count: int, method: str | None) -> MarginalLikelihood:
+        value, error = self._saved(f"evidence{suffix(count)}", partial(self._evidence_for, count))
+        found = exact(value, method).estimate
+        return (
+            found
+            if self.independent
+            else MarginalLikelihood(found.value, float(error), "importance sampling")
+        )
+
+    def count_doubt(self) -> str | None:
+        errors = self.regime_count()["standard_error"][self.weights > MATTERS]
+        return (
+            f"the ragged end leaves a standard error of {errors.max():.2f}"
+            if errors.max() > _ROUGH
+            else None
+        )
+
+    def rivals(self) -> dict[str, xr.Dataset]:
+        return {} if self.independent else super().rivals()
+
+    def _log_counts_under(self, cap: int) -> NDArray:
+        return self.sampler.summation.log_counts_under(cap)
+
+    def _dates(self, count: int | None) -> NDArray:
+        return self.sampler.summation.dates(self.sampler.tilt(count))
+
+    def _dates_given(self, count: int) -> NDArray:
+        if not self.independent:
+            return super()._dates_given(count)
+        return self._saved(f"dates{suffix(count)}", lambda: self._dates(count)[: count - 1])
+
+    def _dates_overall(self) -> NDArray:
+        if not self.independent:
+            return super()._dates_overall()
+        if self.sampler.model.regimes:
+            return self._dates_given(self.count).reshape(-1, len(self.sampler.rows)).sum(0)
+        return self._saved("dates", lambda: self._dates(None).sum(0))
+
+    @cached_property
+    def _current_starts(self) -> NDArray:
+        return self.sampler.summation.current_starts(self.sampler.tilt(None))
+
+    def filtered(self, within: int) -> pd.Series:
+        sampler, sample = self.sampler, self.contents.sample
+        if sampler.model.regimes:
+            raise ModelError(
+                f"regimes={sampler.model.regimes} is known only with hindsight, so filtered=True "
+                "cannot use it. Fit the model without it."
+            )
+        index = sample.index[: len(sample.index) - max(len(sampler.gaps.touched) - 1, 0)]
+        periods, rows = np.arange(len(index)), sampler.rows + sample.lags
+        starts = self._current_starts[np.searchsorted(rows, periods, side="right")]
+        recent = (starts * (rows > periods[:, None] - within))[:, 1:].sum(1)
+        return pd.Series(np.minimum(recent, 1.0), index, name="break_probability")
