@@ -63,6 +63,7 @@ class Job:
     ml: bool
     asked: rows.Questions
     origins: list[Origin]
+    future_breaks: bool = True
 
     def __call__(self) -> list[dict[str, Any]]:
         """Fit at the first origin, and forecast from all."""
@@ -95,9 +96,10 @@ class Job:
         data = usable(self.model, known, self.ml)
         gap = len(known) - len(data)
         core, verdict, seed = core_of(fit), fit.diagnostics, self.settings.seed + place
-        forecast = core.predict(
-            Request(gap + self.asked.reach, None, exogenous, seed, None, data if place else None)
+        request = Request(
+            gap + self.asked.reach, None, exogenous, seed, None, data if place else None
         )
+        forecast = core.predict(request._replace(future_breaks=self.future_breaks))
         lines, notes = rows.of_forecast(forecast, gap, self.asked, outcomes)
         # The verdict already tells of chains that fell short.
         doubts = (

@@ -15,7 +15,7 @@ from bayesvar.backtesting.regressors import estimable
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import check_regular, following, matching, ordinals
-from bayesvar.errors import DataError, ModelError, listing, one_of, texts, whole_number
+from bayesvar.errors import DataError, ModelError, listing, one_of, switch, texts, whole_number
 from bayesvar.fitting.model import (
     Estimable,
     Model,
@@ -82,7 +82,14 @@ class Plan:
         ml = name in self.by_likelihood
         gap = max(len(o.known) - len(usable(model, o.known, ml)) for o in origins)
         model = reaching(model, self.asked.reach + gap)
-        return Job(model, replace(settings, seed=seed), ml, self.asked, origins)
+        return Job(
+            model,
+            replace(settings, seed=seed),
+            ml,
+            self.asked,
+            origins,
+            self.options["future_breaks"],
+        )
 
     def benchmarks(self) -> Iterator[tuple[str, int, list[list]]]:
         """Yield each benchmark's rows at each origin."""
@@ -110,6 +117,7 @@ def make_plan(
     refit_every: int = 1,
     events: Mapping[str, Any] | None = None,
     ml: Any = False,
+    future_breaks: bool = True,
 ) -> Plan:
     """Check all that can be checked before fitting; the arguments are those of `backtest`."""
     named, frame = _named(models), columns.dated_frame(data)
@@ -148,6 +156,7 @@ def make_plan(
         "known_in_advance": list(ahead),
         "events": {name: str(getattr(e, "__name__", e)) for name, (e, _) in asked.events.items()},
         "ml": list(by_likelihood := _by_likelihood(ml, named)),
+        "future_breaks": switch("future_breaks", future_breaks),
     }
     plan = Plan(named, by_likelihood, information, origins, int(refit_every), asked, options)
     information.require_current(origins)

@@ -122,6 +122,7 @@ class Record:
             "Late": ", ".join(late),
             "Real time": ", ".join(options["vintages"]),
             "By ML": ", ".join(options["ml"]),
+            "Breaks": "" if options.get("future_breaks", True) else "none after an origin",
             "Draws": "{chains} chains of {draws:,}".format(**options) if sampled else "",
             "Seed": str(options["seed"]),
             "Failed": self.failures(),

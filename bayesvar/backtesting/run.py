@@ -36,6 +36,7 @@ def backtest(
     refit_every: int = 1,
     events: Mapping[str, Any] | None = None,
     ml: bool | Sequence[str] = False,
+    future_breaks: bool = True,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -79,6 +80,8 @@ def backtest(
         Further targets by name: each from `bayesvar.events`, or a pair ``(function, periods)``.
     ml
         Use ``fit_ml`` for every model, or for those named.
+    future_breaks
+        Let a change-point VAR's forecasts allow for new regimes.
     draws, tune, chains, thin, seed, device, progress
         As for a model's ``fit``.
     checkpoint
@@ -108,6 +111,7 @@ def backtest(
         refit_every=refit_every,
         events=events,
         ml=ml,
+        future_breaks=future_breaks,
     )
     for words in plan.stale_columns():
         warnings.warn(words, stacklevel=2)

@@ -59,12 +59,19 @@ MODEL: Group = {
         "Periods, or spans as A..B, to leave out. Default: 2020Q2,2020Q3 in the bundled data.",
     ),
     "tightness": Flag(float, "The Minnesota prior's tightness. Default: sampled."),
-    "prior": Flag(str, "Another prior by name, such as he_diffuse."),
+    "prior": Flag(
+        str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
+    ),
     "errors": Flag(str, "qualvar, bvar: normal (the default) or student."),
     "stationary": Flag(bool, "qualvar: keep only stable draws."),
     "max_regimes": Flag(int, "changepoint: the cap on regimes, future ones included. Default: 5."),
     "regimes": Flag(int, "changepoint: fix their number. threshold: 1, 2 (the default) or 3."),
-    "breaks": Flag(str, "changepoint: all (the default) or intercept_and_covariance."),
+    "breaks": Flag(
+        str, "changepoint: all (the default), or terms such as intercept,spread or gdp:spread."
+    ),
+    "count_prior": Flag(
+        str, "changepoint: on the number of regimes; implied (the default) or uniform."
+    ),
     "min_regime_length": Flag(int, "changepoint: the fewest periods in a regime."),
     "probit_lags": Flag(_MANY, "probvar, qrvar, probit: such as 1,2,3,4 or spread:3,rate:1."),
     "lagged_indicator": Flag(bool, "probvar, qrvar, probit: let the last label predict too."),
@@ -100,6 +107,11 @@ ORIGINS: Group = {
     "window": Flag(int, "Fit only this many of the latest periods. Default: all."),
     "refit_every": Flag(int, "Fit at every so many origins. Default: 1."),
     "events": Flag(_MANY, "A further target, such as fall=below:gdp_growth,at_least:2,within:5."),
+    "future_breaks": Flag(
+        bool,
+        "changepoint: allow for new regimes. Default: yes.",
+        ("--future-breaks/--no-future-breaks",),
+    ),
     "pools": Flag(_MANY, "Add pools of the models: equal, log_score or optimal."),
 }
 

@@ -68,11 +68,23 @@ def _lags(option: str, items: list[str]) -> Any:
     return by_name.get("", by_name)
 
 
+def _breaks(terms: list[str], columns: list[str]) -> Any:
+    """Read terms, or ``EQUATION:TERM`` pairs as lists by equation."""
+    paired = [term.rpartition(":") for term in terms if ":" in term and term not in columns]
+    if 0 < len(paired) < len(terms):
+        raise ModelError(
+            "--breaks takes terms such as intercept,spread, or pairs such as gdp:spread; not both."
+        )
+    return {name: [p[2] for p in paired if p[0] == name] for name, _, _ in paired} or terms
+
+
 def model_words(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
     """Return a model's arguments."""
     words = dict(given)
     for word in given.keys() & {"variables", "exogenous", "exclude"}:
         words[word] = names(given[word], columns)
+    if "breaks" in given:
+        words["breaks"] = _breaks(names([given["breaks"]], columns), columns)
     if "probit_lags" in given:
         words["probit_lags"] = _lags("--probit-lags", given["probit_lags"])
     if "lags" in given:
