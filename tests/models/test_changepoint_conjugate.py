@@ -139,12 +139,13 @@ def minnesota_grid(model, data):
     back = np.block([[1, -centre / scale], [np.zeros((2, 1)), np.diag(1 / scale)]])
     return [
         (
-            weight - np.log(9),
+            weight - np.log(18),
             mean,
-            back @ np.diag([100, own**2, own**2]) @ back.T,
+            back @ np.diag([loose**2, own**2, own**2]) @ back.T,
             np.diag(size * times * scale**2),
             2 + spare,
         )
+        for loose in (1, 10)
         for weight, own in zip(log_softmax(-(steps**2) / 2), 0.2 * np.exp(steps), strict=True)
         for spare, size in [(2, 1), (6, 3), (18, 9)]
         for times in (1 / 3, 1, 3)
@@ -196,8 +197,11 @@ def test_evidence_dates_and_draws_equal_enumeration(data, options):
             three.posterior["meta_scale"], np.tensordot(points, [point[3] for point in grid], 1)
         )
         assert_mean(
-            np.log(three.posterior["tightness"] / 0.2), points @ np.repeat(np.linspace(-2, 2, 5), 9)
+            np.log(three.posterior["tightness"] / 0.2),
+            points @ np.tile(np.repeat(np.linspace(-2, 2, 5), 9), 2),
         )
+        scales = three.posterior["intercept_scale"].to_numpy().reshape(-1, 1)
+        assert_frequencies(scales, [1, 10], points.reshape(2, -1).sum(1))
 
 
 def test_parameters_and_the_chance_of_a_break_have_their_closed_form_means(data):
@@ -375,3 +379,67 @@ def test_what_it_cannot_do_is_refused_in_words(macro, monkeypatch):
     assert np.isfinite(
         replace(EXACT, exclude="1990Q2..1990Q3").fit(macro, seed=1).forecast(2).mean()
     ).all(axis=None)
+
+
+def test_forecasts_and_scenarios_from_a_ragged_end_equal_each_draws_own_algebra(data):
+    model, ragged = replace(MODEL, max_regimes=3), data.copy()
+    ragged.iloc[-1, 0] = np.nan
+    fit = model.fit(ragged, seed=1, draws=4000)
+    mixed, named = core_of(fit).parts.posterior.mixed(0), core_of(fit).sampler
+    last = (np.diff(mixed["edges"]) > 0).sum(1) - 1
+    own = named.regimes(
+        *(
+            mixed[name][np.arange(len(last)), last][None, :, None]
+            for name in ("coefficients", "roots")
+        )
+    )
+    cells = core_of(fit).parts.contents.draws[""].posterior["missing"].to_numpy().ravel()
+    lags = np.column_stack([cells, np.full(len(cells), data.iloc[-1, 1])])
+    means = (
+        own["intercept"].to_numpy()[0, :, 0]
+        + (own["coefficients"].to_numpy()[0, :, 0, 0] @ lags[..., None])[..., 0]
+    )
+    plain = fit.forecast(1, future_breaks=False).paths.to_numpy()[:, :, 0]
+    assert_mean(plain - means.reshape(plain.shape), 0.0)
+
+    # A scenario also tells of the unpublished cell. Each draw's part is normal, so has a closed form.
+    slopes, covariance = (
+        own["coefficients"].to_numpy()[0, :, 0, 0],
+        own["covariance"].to_numpy()[0, :, 0],
+    )
+    before = own["intercept"].to_numpy()[0, :, 0] + slopes @ data.iloc[-2].to_numpy()
+    gain = covariance[:, :, 1] / covariance[:, 1:, 1]
+    now = before + gain * (data.iloc[-1, 1] - before[:, 1:])
+    ahead = own["intercept"].to_numpy()[0, :, 0] + (slopes @ now[..., None])[..., 0]
+    spread = (
+        covariance + slopes @ (covariance - gain[..., None] * covariance[:, None, 1]) @ slopes.mT
+    )
+    expected = ahead[:, 1] + spread[:, 1, 0] / spread[:, 0, 0] * (9.0 - ahead[:, 0])
+    scenario = fit.forecast(1, conditions={"a": [9.0]}, future_breaks=False).paths.to_numpy()[
+        :, :, 0, 1
+    ]
+    assert_mean(scenario - expected.reshape(scenario.shape), 0.0)
+
+
+def test_a_backtest_takes_the_ragged_end_and_can_rule_out_future_breaks(macro):
+    options = {
+        "start": "2004Q1",
+        "end": "2004Q2",
+        "refit_every": 2,
+        "publication_lags": {"inflation": 1},
+        "seed": 1,
+    }
+    results = [
+        bv.backtest(EXACT, macro, future_breaks=allowed, **options) for allowed in (True, False)
+    ]
+    assert ["none after an origin" in repr(result) for result in results] == [False, True]
+    known = macro.loc[:"2004Q1"].copy()
+    known.loc["2004Q1", "inflation"] = np.nan
+    seed = np.random.SeedSequence([1, known.index[-1].ordinal]).generate_state(1)[0]
+    fit = EXACT.fit(known, seed=int(seed))
+    for result, allowed in zip(results, (True, False), strict=True):
+        means = result.forecasts.set_index("variable")["mean"].iloc[:3]
+        np.testing.assert_allclose(
+            means, fit.forecast(1, future_breaks=allowed).mean().iloc[0][means.index], rtol=1e-7
+        )
+    assert (results[0].forecasts["log_score"] != results[1].forecasts["log_score"]).all()

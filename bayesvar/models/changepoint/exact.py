@@ -69,7 +69,10 @@ class ExactSampler(RegimeSampler):
     def hyperparameters(self, records: Records) -> dict[str, Any]:
         grid, point = self.summation.grid, records["point"]
         named: dict[str, Any] = {}
-        if len(grid.tightness) > 1:
+        if np.ptp(grid.deterministic):
+            scales = Minnesota().intercept_scale * grid.deterministic
+            named["intercept_scale"] = DRAW_DIMS, scales[records["tight"]]
+        if np.ptp(grid.tightness):
             named["tightness"] = DRAW_DIMS, grid.tightness[records["tight"]]
         if len(grid.degrees) > 1:
             scales = grid.scales * np.outer(self.design.scale, self.design.scale)

@@ -129,7 +129,7 @@ class Summation:
         return log_sum(np.moveaxis(self._joint, 2, 0).reshape(self.most, -1), 1)
 
     def log_counts_under(self, cap: int) -> NDArray:
-        """Return `log_counts` under another cap, to a constant, at the likeliest tightness alone."""
+        """Return `log_counts` under another cap, to a constant, at the likeliest of the ``L`` priors."""
         scores = self._scores(int(self._joint.max((1, 2, 3)).argmax()))
         joint = self._ending(
             self._forward(scores, cap), scores[:, -1], self.hazard._replace(cap=cap)
