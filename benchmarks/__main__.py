@@ -13,6 +13,7 @@ CASES = (
     "qualvar",
     "monthly",
     "changepoint",
+    "breaks",
     "he",
     "bvar",
     "probit",

@@ -56,5 +56,7 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
             theirs = _side_by_side(*(theirs[name] for name in theirs if name != "mean"))
             measure.check_same_posterior(ours, theirs)
             pairs.append((own.diagnostics.min_ess / seconds, measure.chainwise_ess(theirs) / slow))
-    row = measure.ratio_row("He's model, three regimes", "ESS/s against the paper's sampler", pairs)
+    row = measure.ratio_row(
+        "He's model, three regimes", "ESS/s against the paper's sampler (NumPy)", pairs
+    )
     yield measure.with_cold(row, fit, 0)

@@ -34,7 +34,7 @@ def against_mcmcpack(seeds: Sequence[int]) -> Row:
         ours = np.concatenate([level, slopes * spread], axis=2)
         measure.check_same_posterior(ours, theirs)
         pairs.append((measure.worst_ess(ours) / seconds, measure.chainwise_ess(theirs) / slow))
-    return measure.ratio_row("Static probit, 4 predictors", "ESS/s against MCMCprobit", pairs)
+    return measure.ratio_row("Static probit, 4 predictors", "ESS/s against MCMCprobit (C++)", pairs)
 
 
 def loop_over_paths(estimates: dict, last: np.ndarray, first_index: float, seed: int) -> np.ndarray:

@@ -88,7 +88,7 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
         **cold.cells()
     )
     pairs, start, run = race(data, 5, seeds, nuts.chain, (0,), (nuts.TUNE + nuts.DRAWS,))
-    yield measure.ratio_row(case, "ESS/s against NumPyro's NUTS", pairs)
+    yield measure.ratio_row(case, "ESS/s against NumPyro's NUTS (JAX)", pairs)
     # Its tuning is counted once and as half of its run; its draws are scaled to the ESS wanted.
     needed = start + run / 2 * (1 + MIN_ESS / (np.median(pairs, axis=0)[1] * run))
     yield measure.ratio_row(
