@@ -41,7 +41,7 @@ class MarginalLikelihood:
     standard_error
         Its Monte Carlo error; zero if it is exact.
     method
-        ``"closed form"``, ``"gelfand-dey"`` or ``"bridge"``.
+        ``"closed form"``, ``"gelfand-dey"``, ``"bridge"`` or ``"importance sampling"``.
     """
 
     value: float

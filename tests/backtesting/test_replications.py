@@ -24,10 +24,10 @@ def test_he_table_7():
         "informative": bv.ChangePointVAR(prior=bv.priors.he_litterman()),
     }
     result = bv.backtest(
-        models, real_data.he(), start="2002-01", horizons=[1, 3, 6, 12], refit_every=20, seed=1
+        models, real_data.he(), start="2002-01", horizons=[1, 3, 6, 12], seed=1, workers=2
     )
     scores = result.scores().loc["growth", "log_score"].unstack()[list(models)]
-    print(result)
+    print(result, result.fits.groupby("model")["converged"].sum(), sep="\n")
     show(scores)
     assert (scores["diffuse"] > scores["no break"]).all()
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import bayesvar as bv
+from bayesvar.cli import parsing
 
 
 def test_the_demo_converges_prints_and_writes(run, tmp_path):
@@ -76,6 +77,10 @@ def test_mistakes_get_one_line_and_write_nothing(run, tmp_path, arguments, messa
             "changepoint --regimes 2",
             "P(break by then)",
         ),
+        (
+            "changepoint --prior Minnesota --count-prior uniform --max-regimes 12",
+            "P(break by then)",
+        ),
     ],
 )
 def test_every_model_runs_on_the_bundled_data(run, tmp_path, arguments, expected):
@@ -141,3 +146,18 @@ def test_levels_are_readable_and_a_column_of_ones_is_noted(run, us, tmp_path):
     assert (code, "'recession' is made of 0 and 1" in err) == (0, True)
     median = pd.read_csv("output/forecast.csv")["level 50%"].item()
     assert f"about {median:,.0f} (90%" in (tmp_path / "output/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("intercept_and_covariance", "intercept_and_covariance"),
+        ("intercept,a:b", ("intercept", "a:b")),
+        ("y:intercept,x:y,y:x", (("y", ("intercept", "x")), ("x", ("y",)))),
+    ],
+)
+def test_breaks_are_terms_or_pairs(text, expected):
+    words = parsing.model_words({"breaks": text}, ["x", "y", "a:b"])
+    assert bv.ChangePointVAR(**words).breaks == expected
+    with pytest.raises(bv.ModelError, match="not both"):
+        parsing.model_words({"breaks": "intercept,y:x"}, ["x", "y"])

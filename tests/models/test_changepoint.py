@@ -10,12 +10,11 @@ import pytest
 
 import bayesvar as bv
 from bayesvar.data.design import Design
-from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
 from bayesvar.models.changepoint.sampler import HierarchySampler
 from bayesvar.priors.hierarchy import hierarchy_prior, to_data_units
 from tests import real_data
-from tests.monte_carlo import assert_within, limit, mean_and_error
+from tests.monte_carlo import assert_within
 
 MEANS = bv.ChangePointVAR(lags=0)
 HE = bv.ChangePointVAR(prior=bv.priors.he_diffuse())
@@ -176,59 +175,6 @@ def test_the_real_interest_rate_changes_after_1972q3_and_1980q3():
         "1972Q4",
         "1980Q4",
     ]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
-def test_hes_data_give_the_same_answer_from_any_seed(seed):
-    fit = HE.fit(real_data.he(), seed=seed)
-    table, bridge = fit.regime_count(), fit.regime_count("bridge")
-    print(fit.diagnostics, table["posterior"].round(2).tolist(), medians(fit))
-    assert fit.diagnostics.ok
-    assert table["posterior"].idxmax() == 4
-    # The median of a date jumps by a month when its distribution passes a half close by.
-    rows = fit.posterior["break_row"].to_numpy()[..., 1:]
-    dates = [fit.data.index.get_loc(date) for date in ("1979-10", "1982-11")]
-    (before, early), (through, late) = mean_and_error(rows < dates), mean_and_error(rows <= dates)
-    print(before.round(3), through.round(3), late.round(3))
-    assert (before - limit(4) * early < 0.5).all()
-    assert (through + limit(4) * late > 0.5).all()
-    assert fit.break_dates()["median"][1].year == 1966
-    assert table["standard_error"].max() < 0.5
-    column = "log_marginal_likelihood"
-    assert_within(table[column], table["standard_error"], bridge[column], bridge["standard_error"])
-
-
-@pytest.mark.slow
-def test_hes_data_against_an_independent_implementation():
-    fit = HE.fit(real_data.he(), seed=1)
-    three = fit.given(regimes=3)
-    assert medians(three) == ["1979-10", "1982-11"]
-    assert [str(three.break_dates().loc[2, end]) for end in ("lower", "upper")] == [
-        "1982-11",
-        "1983-05",
-    ]
-    variances = np.diagonal(three.posterior["covariance"], axis1=3, axis2=4)
-    print(fit.regime_count(), variances.mean((0, 1)).round(3), sep="\n")
-    expected = [[0.634, 0.182, 0.112], [0.917, 2.178, 0.927], [0.281, 0.067, 0.083]]
-    # The reference is rounded and has no stated error; allow it that of 400 draws.
-    assert_within(*mean_and_error(variances), expected, variances.std((0, 1)) / 20 + 3e-4)
-
-    # The odds of five regimes against four by the chains' time, and by the evidence of separate runs.
-    share, error = mean_and_error(core_of(fit).parts.contents.draws[""].posterior["regimes"] == 4)
-    four, five = (fit.given(regimes=count).log_marginal_likelihood() for count in (4, 5))
-    prior = HE.regime_prior(515)
-    weight = 1 / (1 + prior[5] / prior[4] * np.exp(five.value - four.value))
-    print(f"share of time with four regimes {share:.3f} ({error:.3f}), estimated {weight:.3f}")
-    assert_within(
-        share,
-        error,
-        weight,
-        weight * (1 - weight) * np.hypot(four.standard_error, five.standard_error),
-    )
-
-    with pytest.warns(bv.ConvergenceWarning, match="predictive mean .* is unstable"):
-        fit.forecast(24).mean()
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ class ChangePointForecast(Forecast):
 
 
 class ChangePointFit(Fit):
-    """The posterior of a `ChangePointVAR`, for each number of regimes.
+    """The posterior of a `ChangePointVAR`, over the numbers of regimes.
 
     `posterior`, `summary`, `to_arviz` and `break_dates` describe the most probable number;
     `forecast` and `break_probability` average over all.
@@ -48,7 +48,7 @@ class ChangePointFit(Fit):
         Parameters
         ----------
         method
-            ``"gelfand-dey"`` (the default) or ``"bridge"``.
+            ``"gelfand-dey"`` (the default) or ``"bridge"``, where it is not exact.
 
         Returns
         -------
@@ -66,19 +66,23 @@ class ChangePointFit(Fit):
             warnings.warn(unreliable("The evidence on the number of regimes", doubt), stacklevel=2)
         return table
 
-    def given(self, *, regimes: int) -> "ChangePointFit":
+    def given(self, *, regimes: int, progress: bool = True) -> "ChangePointFit":
         """Return the fit for one number of regimes in the sample, drawing it if that is yet to be done.
 
         Parameters
         ----------
         regimes
             Any number in the index of `regime_count`.
+        progress
+            Show a progress bar in a terminal or notebook.
         """
         posterior = self._parts.posterior
         if regimes not in (counts := posterior.sampler.counts):
             raise ModelError(f"regimes must be one of {counts} in this fit, not {regimes!r}.")
         known = len(posterior.contents.draws)
-        fit = assembled(replace(self.model, regimes=int(regimes)), posterior.given(int(regimes)))
+        fit = assembled(
+            replace(self.model, regimes=int(regimes)), posterior.given(int(regimes), progress)
+        )
         if len(posterior.contents.draws) > known:
             core_of(fit).warn()
         return fit

@@ -124,9 +124,9 @@ class ChangePointPosterior(Posterior):
         settled = self.weights.max() > 1 - MATTERS  # and then the rare others' ESS says little
         return {"over all numbers of regimes": mixed.drop_vars(["regimes"] * int(settled))}
 
-    def given(self, count: int) -> Contents:
+    def given(self, count: int, progress: bool) -> Contents:
         """Return the draws and results for one number of regimes."""
-        part, contents = self.part(count, progress=True), self.contents
+        part, contents = self.part(count, progress), self.contents
         results = {
             key: value for key, value in contents.results.items() if key.endswith(suffix(count))
         }
