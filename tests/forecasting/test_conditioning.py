@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import bayesvar as bv
 from bayesvar.forecasting.scenarios import known_lags
-from bayesvar.models.changepoint.dynamics import Outlook, Past, among, through_breaks
+from bayesvar.models.changepoint.future import Outlook, Past, among, through_breaks
 from bayesvar.results.classes import draw_in_box
 from bayesvar.results.laws import Law
 from tests import particles, real_data

@@ -16,8 +16,8 @@ from bayesvar.data.sample import checked_sample
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
 from bayesvar.forecasting.scenarios import known_lags
-from bayesvar.models.changepoint.dynamics import Outlook, Past, among, break_since, through_breaks
 from bayesvar.models.changepoint.fit import ChangePointForecast
+from bayesvar.models.changepoint.future import Outlook, Past, among, break_since, through_breaks
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Predictive
 from tests.monte_carlo import assert_mean, assert_within

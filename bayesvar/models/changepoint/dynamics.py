@@ -1,30 +1,26 @@
 """How a change-point VAR moves on: within a regime, or through regimes that are yet to come."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import expit, logsumexp, softmax
 
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.fitting.regimes import RegimeHistory
-from bayesvar.forecasting.banded import Stretch
-from bayesvar.forecasting.conditioning import Conditioned, condition
 from bayesvar.forecasting.origins import observed_starts
 from bayesvar.forecasting.past import from_the_prior, recent_past
 from bayesvar.forecasting.projection import as_projection, project_linear
-from bayesvar.forecasting.scenarios import known_lags, past_noise, under_scenario
-from bayesvar.forecasting.simulation import regime_law, run_paths
+from bayesvar.forecasting.scenarios import known_lags
+from bayesvar.models.changepoint.future import Outlook, Past, among, break_since, through_breaks
 from bayesvar.models.changepoint.posterior import ChangePointPosterior
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
-from bayesvar.results.draws import FORECAST_STREAM, taken
+from bayesvar.results.draws import taken
 from bayesvar.results.laws import Law
-from bayesvar.results.predictive import Mixture
 from bayesvar.samplers.changepoint.states import count_of
 from bayesvar.samplers.changepoint.wishart import covariances
 
@@ -37,62 +33,6 @@ _OUTDATED = (
     "last fitted regime to have lasted. Fit the model to the newer data."
 )
 _SUSPECT = 0.25  # the chance of a break that a forecast must not pass over in silence
-_FEW = 20  # effective draws of a break
-
-
-# Draws and regimes, which broadcast together, to their laws. All of a high cap's would fill the memory.
-LawAt = Callable[[NDArray, NDArray], Law]
-
-
-def among(by_regime: Law) -> LawAt:
-    """Return what picks from laws ``(n, regime, ...)``."""
-    return lambda draws, regimes: taken(by_regime, (draws, regimes))
-
-
-class Outlook(NamedTuple):
-    """For each of ``n`` draws, all ``cap`` regimes and the one that the sample ends in."""
-
-    laws: LawAt
-    leave: NDArray  # (n, cap)
-    current: NDArray  # (n,)
-
-
-class Past(NamedTuple):
-    """The last ``W`` periods, which bear on the future, and each draw's regimes ``(n, W)`` in them."""
-
-    stretch: Stretch
-    regimes: NDArray
-    order: int  # p
-
-    def lags(self, law_at: LawAt, seed: int) -> NDArray:
-        """Return the lags ``(n, p, m)`` at its end, with their unknown cells drawn."""
-        past, values = self.stretch, self.stretch.values
-        if past.unknown.any():
-            law = law_at(np.arange(len(values))[:, None], self.regimes)
-            values = condition(past, law, past_noise(seed, past), seed, moments=False).paths.values
-        return values[:, len(past.unknown) - self.order :]
-
-    def before(
-        self, law_at: LawAt, sequences: NDArray, regressors: NDArray, fixed: NDArray, seed: int
-    ) -> Conditioned:
-        """Draw a scenario, with its log density, under one or more ``sequences`` of regimes a draw."""
-        draws = np.arange(len(sequences)) % len(self.regimes)
-        past, length = (
-            self.stretch._replace(values=self.stretch.values[draws]),
-            self.regimes.shape[1],
-        )
-        law = law_at(draws[:, None], np.hstack([self.regimes[draws], sequences]))
-        paths, logs = under_scenario(past, law, regressors, fixed, seed)
-        if past.unknown.any():  # what is known of the past is no news
-            logs = (
-                logs
-                - condition(
-                    past, taken(law, np.s_[:, :length]), 0 * past.values, seed, moments=False
-                ).log_density
-            )
-        return Conditioned(
-            paths, logs - np.log(np.diagonal(law.root[:, length:], axis1=2, axis2=3)).sum((1, 2))
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +58,10 @@ class ChangePointDynamics(Dynamics):
         (start,) = observed_starts(sample, [length - 1], draws)
         stretch = known_lags(start.history, sample.exogenous.shape[1])
         if np.isnan(start.history[0]).any():
-            stretch = recent_past(
-                sample, self.posterior.contents.sample, xr.Dataset(), draws, False
-            )[0]
-        return Past(
-            stretch,
-            self._regimes(sample, np.arange(length - len(stretch.unknown), length), breaks),
-            sample.lags,
-        )
+            fitted = self.posterior.contents.sample
+            stretch = recent_past(sample, fitted, xr.Dataset(), draws, student=False)[0]
+        rows = np.arange(length - len(stretch.unknown), length)
+        return Past(stretch, self._regimes(sample, rows, breaks), sample.lags)
 
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         breaks, seed = self.posterior.main_breaks[draws], self.posterior.contents.seed()
@@ -168,11 +104,9 @@ class ChangePointDynamics(Dynamics):
 
         def law_at(draws: NDArray, regimes: NDArray) -> Law:
             pairs, places = np.unique(draws * model.max_regimes + regimes, return_inverse=True)
-            own = (
-                mixed[name][np.divmod(pairs, model.max_regimes)]
-                for name in ("coefficients", "roots")
-            )
-            named = sampler.design.label(next(own), covariances(next(own)), ("pair",))
+            own = np.divmod(pairs, model.max_regimes)
+            parameters = mixed["coefficients"][own], covariances(mixed["roots"][own])
+            named = sampler.design.label(*parameters, ("pair",))
             return taken(laws.law_of(named), places)
 
         outlook = Outlook(law_at, mixed["leave"] * self.future_breaks, count_of(mixed["edges"]) - 1)
@@ -184,117 +118,3 @@ class ChangePointDynamics(Dynamics):
         if (chance := break_since(sample, end, outlook)) > _SUSPECT:
             caveats.append(_OUTDATED.format(end, chance))
         return made._replace(caveats=tuple(caveats))
-
-
-def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
-    """Return the chance of a break after ``end``, given the data since, summing over its date."""
-    unseen = int((sample.index > end).sum())
-    newer = sample.part(slice(max(len(sample.index) - unseen - sample.lags, 0), None))
-    if not newer.fitted.any():
-        return 0.0
-    law_at, leave, current = outlook
-    draws, values = np.arange(len(current)), newer.observed.to_numpy()
-    logs = np.zeros((2, len(draws), len(values)))
-    for ahead in (0, 1):
-        law = law_at(draws, np.minimum(current + ahead, leave.shape[1] - 1))
-        errors = values[newer.fitted] - laws.one_step_means(newer, law, values)
-        # A period counts by its published cells, and not at all if a lag is missing.
-        patterns, pattern_of = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
-        for place, seen in enumerate(patterns):
-            own, root = pattern_of == place, law.root[:, seen]
-            rows = np.flatnonzero(newer.fitted)[own]
-            logs[ahead][:, rows] = laws.log_normal(
-                errors[:, own][..., seen], np.linalg.cholesky(root @ root.mT)
-            )
-    old, new = logs[..., sample.lags :]
-    hazard = leave[draws, current, None]
-    stays = old + np.log1p(-hazard)
-    with np.errstate(divide="ignore"):
-        ends = stays.cumsum(1) - stays + np.log(hazard) + new[:, ::-1].cumsum(1)[:, ::-1]
-    return float(expit(logsumexp(ends) - logsumexp(stays.sum(1))))
-
-
-def sequences_with_a_break(
-    rng: np.random.Generator, leave: NDArray, current: NDArray, horizon: int, shortest: int
-) -> NDArray:
-    """Draw the regimes ``(n, horizon)`` given that the current one ends within the horizon."""
-    rows, cap = np.arange(len(leave)), leave.shape[1]
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        log_stay = np.log1p(-leave)
-        own = log_stay[rows, current]
-        start = np.floor(np.log1p(rng.random(len(rows)) * np.expm1(horizon * own)) / own)
-        sequence = np.tile(current[:, None], horizon)
-        for ahead in range(1, cap):
-            sequence += np.arange(horizon) >= start[:, None]  # a start of NaN never comes
-            own = log_stay[rows, np.minimum(current + ahead, cap - 1)]
-            start = start + shortest + np.floor(rng.exponential(size=len(rows)) / np.abs(own))
-    return sequence
-
-
-def through_breaks(
-    past: Past,
-    outlook: Outlook,
-    regressors: NDArray,
-    fixed: NDArray | None,
-    shortest: int,
-    seed: int,
-) -> Projection:
-    """Simulate each draw twice, without a break and with one, and mix by their exact probabilities.
-
-    Breaks are rare, so leaving them to chance would rest a density's tails on a handful of draws.
-    """
-    horizon = len(regressors)
-    rng = np.random.default_rng([seed, FORECAST_STREAM])
-    law_at, leave, current = outlook
-    n = len(current)
-    broken = -np.expm1(np.outer(np.log1p(-leave[np.arange(n), current]), np.arange(1, horizon + 1)))
-    sequences = [
-        np.tile(current[:, None], horizon),
-        sequences_with_a_break(rng, leave, current, horizon, shortest),
-    ]
-    sequence, draws = np.concatenate(sequences), np.tile(np.arange(n), 2)
-    weights = np.concatenate([1 - broken[:, -1], broken[:, -1]]) / n
-    sources = np.arange(n) + n * (rng.random(n) < broken[:, -1])
-    if fixed is None:
-        # Only the next few regimes are reached. Taking at least four spares a compilation for each number.
-        steps, last = sequence - current[draws, None], leave.shape[1] - 1
-        near = np.minimum(
-            current[draws, None] + np.arange(min(max(steps.max(), 3), last) + 1), last
-        )
-        given = law_at(draws[:, None], near), steps
-        values, mean, sd = run_paths(
-            regime_law, seed, given, past.lags(law_at, seed)[draws], regressors
-        )
-        return Projection(
-            values[sources], Mixture(mean, sd, weights[:, None]), broken=broken.mean(0)
-        )
-
-    (values, mean, sd), logs = past.before(law_at, sequence, regressors, fixed, seed)
-    caveats: tuple[str, ...] = ()
-    if weights[n:].any():
-        weights, sources = _given_scenario(rng, weights, logs)
-        share = weights[n:].sum()
-        if share > 0.05 and share**2 / (weights[n:] ** 2).sum() < min(_FEW, n / 20):
-            caveats = (
-                "The scenario points to a break, and only a few draws of one fit it. Draw more.",
-            )
-    begun = weights @ (sequence > np.tile(current, 2)[:, None])
-    return Projection(values[sources], Mixture(mean, sd, weights[:, None]), True, begun, caveats)
-
-
-def _given_scenario(
-    rng: np.random.Generator, weights: NDArray, logs: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Weigh ``n`` paths without a break and ``n`` with one by the scenario's log density, and pick ``n``.
-
-    A new regime is a draw from a prior, which the scenario informs. The current regime's parameters are
-    held, as in every model, so those paths share their total as they did before.
-    """
-    n = len(weights) // 2
-    with np.errstate(divide="ignore"):
-        updated = softmax(np.log(weights) + logs)
-    updated[:n] = weights[:n] / weights[:n].sum() * updated[:n].sum()
-    sources, share = np.arange(n), updated[n:].sum()
-    if (breaks := rng.random(n) < share).any():
-        sources[breaks] = n + rng.choice(n, breaks.sum(), p=updated[n:] / share)
-    return updated, sources

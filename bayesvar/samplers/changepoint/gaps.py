@@ -44,7 +44,7 @@ class Gaps(NamedTuple):
         shocks = (rows[self.touched, None] @ own).ravel()
         effects = jnp.take_along_axis(
             jnp.pad(own, ((0, 0), (0, 1), (0, 0))), self.place_of[..., None], 1
-        ).mT.reshape(len(shocks), -1)
+        ).mT.reshape(len(shocks), len(noise))
         factor = linalg.cholesky(effects.T @ effects + jnp.diag(self.anchor_precision))
         whitened = linalg.solve(factor, self.anchor_precision * self.guess - shocks @ effects)
         return linalg.solve(factor, whitened + noise, transposed=True)

@@ -31,15 +31,14 @@ class State(NamedTuple):
     tuning: Tuning
 
 
-def between_shapes(edges: Array, problem: Problem) -> Array:
+def _between_shapes(edges: Array, problem: Problem) -> Array:
     """Return the gamma shapes of W's conditional, in which regimes with no rows keep their prior."""
     seen = jnp.diff(edges) > 0
-    return (
-        problem.prior.spread_excess + 1 + np.arange(len(seen)) + len(problem.to_units) * seen
-    ) / 2
+    before = problem.prior.spread_excess + 1 + np.arange(len(seen))
+    return (before + len(problem.to_units) * seen) / 2
 
 
-def between_from(noise: Array, gram: Array, edges: Array) -> Array:
+def _between_from(noise: Array, gram: Array, edges: Array) -> Array:
     """Return W, from a standard Wishart's root and the cross-products ``gram`` of the regimes' z."""
     factor = linalg.cholesky(jnp.eye(len(gram)) + gram)
     root = jnp.where(jnp.diff(edges) > 0, linalg.solve(factor, noise, transposed=True), noise)
@@ -56,11 +55,8 @@ class ChangePointKernel:
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from any number of breaks anywhere, and a scattered hierarchy."""
         tuning, n = first_tuning(problem, self.hierarchical), int(problem.size)
-        cap, shortest, m = (
-            len(problem.log_counts),
-            int(problem.shortest),
-            tuning.guide.mean.shape[1],
-        )
+        cap, shortest = len(problem.log_counts), int(problem.shortest)
+        m = tuning.guide.mean.shape[1]
         count = 1 + rng.choice(np.flatnonzero(problem.log_counts > -np.inf))
         slack = np.sort(rng.integers(n - count * shortest + 1, size=count - 1))
         edges = np.concatenate(
@@ -108,10 +104,8 @@ class ChangePointKernel:
             rows = rows.at[problem.gaps.touched].set(problem.gaps.filled(rows, cells))
             record["cells"] = cells
         moments = problem.moments(edges, cells)
-        squares, counts = (
-            jax.vmap(regimes.residual_moments)(moments, coefficients)[1],
-            moments[:, 0, 0],
-        )
+        squares = jax.vmap(regimes.residual_moments)(moments, coefficients)[1]
+        counts = moments[:, 0, 0]
         if self.hierarchical:
             step_size = jnp.exp(tuning.log_step_size)
             given = squares, counts, states.transitions(edges, problem.shortest), prior
@@ -132,7 +126,7 @@ class ChangePointKernel:
         shapes = [
             row_degrees(degrees, m) / 2,
             states.leave_shapes(edges, problem.shortest, *jnp.exp(position[-2:])),
-            between_shapes(edges, problem),
+            _between_shapes(edges, problem),
             row_degrees(prior.spread_excess + b + cap, b) / 2,
         ]
         gammas = gamma_from(
@@ -143,7 +137,7 @@ class ChangePointKernel:
         leave = states.leave_probabilities(of_leave)
         if self.hierarchical:
             record["gram"] = own @ own.T
-            between = between_from(bartlett(normals.between, of_between), record["gram"], edges)
+            between = _between_from(bartlett(normals.between, of_between), record["gram"], edges)
             factor = linalg.cholesky(jnp.eye(b) + own.T @ own)
             spread = linalg.solve(
                 bartlett(normals.spread, of_spread).T, (problem.to_units @ factor).T, True
@@ -154,10 +148,8 @@ class ChangePointKernel:
             equations = _equations(coefficients, roots)
             edges = states.slide(uniforms.slide, edges, rows, equations, leave, problem.shortest)
         record |= {"edges": edges, "coefficients": coefficients, "roots": roots, "leave": leave}
-        made = state.made + 1
-        return State(Point(edges, roots, between, position), cells, made, tuning), record | {
-            "made": made
-        }
+        record["made"] = state.made + 1
+        return State(Point(edges, roots, between, position), cells, record["made"], tuning), record
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
         """Give all chains one new tuning, but for their own step sizes."""
