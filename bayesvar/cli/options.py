@@ -58,7 +58,7 @@ MODEL: Group = {
         _MANY,
         "Periods, or spans as A..B, to leave out. Default: 2020Q2,2020Q3 in the bundled data.",
     ),
-    "tightness": Flag(float, "The Minnesota prior's tightness. Default: sampled."),
+    "tightness": Flag(float, "A Minnesota prior with this tightness. Default: sampled."),
     "prior": Flag(
         str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
     ),

@@ -1,6 +1,7 @@
 """The change-point VAR on real and simulated data, its priors, and the comparison of models."""
 
 import json
+import re
 import warnings
 from dataclasses import replace
 
@@ -266,3 +267,14 @@ def test_models_of_an_everyday_size_converge_by_default(size, monthly, seeds):
     print(*(f"{v.max_rhat:.3f} {v.min_ess:.0f} {count}" for v, count in verdicts), sep="\n")
     assert sum(verdict.ok for verdict, _ in verdicts) >= 0.9 * seeds
     assert len({count for _, count in verdicts}) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_the_cap_that_the_warning_names_does():
+    data = bv.datasets.us_quarterly().loc["1985":"2019", ["gdp_growth", "inflation"]]
+    with pytest.warns(UserWarning, match="sits on the cap") as caught:
+        bv.ChangePointVAR(max_regimes=3).fit(data, seed=1)
+    cap = int(re.search(r"about (\d+) would do", " ".join(str(w.message) for w in caught))[1])
+    fit = bv.ChangePointVAR(max_regimes=cap).fit(data, seed=1, chains=2)
+    assert fit.posterior.sizes["regime"] < cap

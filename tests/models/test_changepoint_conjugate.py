@@ -1,6 +1,7 @@
 """Conjugate regimes against enumeration of every partition, in the data's own units."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from bayesvar.fitting.model import prepared
 from bayesvar.results import memory
 from bayesvar.samplers.segmentation import summation
 from bayesvar.samplers.segmentation.hazard import Hazard
-from tests.monte_carlo import assert_frequencies, assert_mean, assert_within
+from tests.monte_carlo import assert_frequencies, assert_mean, assert_within, mean_and_error
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The posterior sits on the cap"),
@@ -443,3 +444,42 @@ def test_a_backtest_takes_the_ragged_end_and_can_rule_out_future_breaks(macro):
             means, fit.forecast(1, future_breaks=allowed).mean().iloc[0][means.index], rtol=1e-7
         )
     assert (results[0].forecasts["log_score"] != results[1].forecasts["log_score"]).all()
+
+
+@pytest.mark.parametrize("excluded", [12, 13])
+def test_a_ragged_end_may_hold_an_excluded_period(macro, excluded):
+    data = macro.iloc[:14].reset_index(drop=True)
+    data.iloc[excluded:, 0] = np.nan
+    shared = {"prior": bv.priors.NormalInverseWishart(), "exclude": [excluded]}
+    ours, linear = (
+        m.fit(data, seed=1) for m in (bv.ChangePointVAR(max_regimes=1, **shared), bv.BVAR(**shared))
+    )
+    assert_mean(ours.posterior["missing"], *mean_and_error(linear.posterior["missing"]))
+    own, theirs = ours.log_marginal_likelihood(), linear.log_marginal_likelihood()
+    assert_within(own.value, own.standard_error, theirs.value, theirs.standard_error)
+    assert np.isfinite(
+        bv.ChangePointVAR(max_regimes=2, **shared)
+        .fit(data, seed=1)
+        .break_probability(filtered=True)
+    ).all()
+
+
+def test_a_ragged_end_through_2020_converges_and_more_draws_sharpen_its_evidence():
+    data = bv.datasets.us_quarterly().loc["1985":"2020Q3", ["gdp_growth", "inflation", "fed_funds"]]
+    data.iloc[-3:, 1] = np.nan
+    fit = replace(EXACT, lags=2).fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert (
+        fit.extend(3000).log_marginal_likelihood().standard_error
+        < fit.log_marginal_likelihood().standard_error
+    )
+
+
+def test_newer_data_that_break_are_not_passed_over_at_the_cap():
+    data = bv.datasets.us_quarterly()[["gdp_growth", "inflation"]]
+    fit = replace(EXACT, max_regimes=3).fit(data.loc[:"2017"], seed=1)
+    assert fit.regime_count()["posterior"][3] > 0.999
+    with warnings.catch_warnings(action="error"):
+        fit.forecast(1, data=data.loc[:"2019"])
+    with pytest.warns(UserWarning, match="point to a new regime"):
+        fit.forecast(1, data=data.loc[:"2020Q3"])

@@ -18,11 +18,19 @@ if TYPE_CHECKING:
 _NODES = 24
 
 
-def _quadrature(shape: float, scale: float) -> tuple[NDArray, NDArray]:
-    """Return points and weights for a gamma: the trapezoid rule in logs, which converges fast."""
-    low, high = gamma.ppf([1e-7, 1 - 1e-7], shape, scale=scale)
+def quadrature(
+    prior: float | tuple[float, float], nodes: int | None = None
+) -> tuple[NDArray, NDArray]:
+    """Return points and weights for a value or a gamma, by the trapezoid rule in logs."""
+    if not isinstance(prior, tuple):
+        return np.array([prior]), np.ones(1)
+    shape, scale = prior
+    tail = 1e-3 if nodes else 1e-7
+    low, high = gamma.ppf([tail, 1 - tail], shape, scale=scale)
     low = max(low, high * 1e-12)
-    logs = np.linspace(np.log(low), np.log(high), max(_NODES, int(np.log(high / low) / 0.5)))
+    logs = np.linspace(
+        np.log(low), np.log(high), nodes or max(_NODES, int(np.log(high / low) / 0.5))
+    )
     weights = np.exp(gamma.logpdf(np.exp(logs), shape, scale=scale) + logs)
     return np.exp(logs), weights / weights.sum()
 
@@ -39,11 +47,7 @@ def _count_probabilities(
     ``alpha`` and ``beta`` are values, or the shape and scale of a gamma. A regime's length is
     beta-geometric, so the date of each break is a convolution.
     """
-    rules = [
-        _quadrature(*p) if isinstance(p, tuple) else (np.array([p]), np.ones(1))
-        for p in (alpha, beta)
-    ]
-    (alphas, alpha_weights), (betas, beta_weights) = rules
+    (alphas, alpha_weights), (betas, beta_weights) = quadrature(alpha), quadrature(beta)
     b, stays = betas[:, None], np.maximum(np.arange(periods + 1) - shortest, 0)
     possible = np.arange(periods + 1) >= shortest
     size = fft.next_fast_len(2 * periods + 1, real=True)

@@ -23,11 +23,11 @@ from bayesvar.samplers.driver import Records, Run
 from bayesvar.samplers.runtime import cores
 from bayesvar.samplers.segmentation.draws import Drawer
 from bayesvar.samplers.segmentation.hazard import Hazard
+from bayesvar.samplers.segmentation.ragged import inexact_rows
 from bayesvar.samplers.segmentation.summation import Partitions, Summation
 from bayesvar.samplers.settings import Settings
 
-_WEIGHED = 1000  # draws for each number of regimes, that correct the sums for a deep ragged end
-_ROUGH = 0.2  # a standard error of that correction
+_ROUGH = 0.2  # a standard error of the correction for a deep ragged end
 
 
 class ExactSampler(RegimeSampler):
@@ -101,7 +101,8 @@ class ExactPosterior(ChangePointPosterior):
 
     def __init__(self, sampler: ExactSampler, contents: Contents) -> None:
         super().__init__(sampler, contents)
-        self.independent = len(sampler.gaps.touched) <= 1
+        self._inexact = inexact_rows(sampler.gaps, len(sampler.sample.names))
+        self.independent = not len(self._inexact)
 
     def _drawn(self, count: int, progress: bool) -> Draws:
         records = self.sampler.records(count, self.contents.settings)
@@ -112,7 +113,7 @@ class ExactPosterior(ChangePointPosterior):
         value = sampler.summation.log_counts[count - 1] + sampler.design.log_jacobian
         if not self.independent:
             stream = [self.contents.seed(), EVIDENCE_STREAM, count]
-            logs = sampler.drawer.log_weights(stream, _WEIGHED, sampler.tilt(count))
+            logs = sampler.drawer.log_weights(stream, self.contents.size, sampler.tilt(count))
             value += logsumexp(logs) - np.log(len(logs))
             error = np.sqrt(max((softmax(logs) ** 2).sum() - 1 / len(logs), 0))
         return value - np.log(sampler.implied[count - 1]), error
@@ -137,8 +138,8 @@ class ExactPosterior(ChangePointPosterior):
     def rivals(self) -> dict[str, xr.Dataset]:
         return {} if self.independent else super().rivals()
 
-    def _log_counts_under(self, cap: int) -> NDArray:
-        return self.sampler.summation.log_counts_under(cap)
+    def _log_counts_up_to(self, most: int) -> NDArray:
+        return self.sampler.summation.log_counts_up_to(most)
 
     def _dates(self, count: int | None) -> NDArray:
         return self.sampler.summation.dates(self.sampler.tilt(count))
@@ -166,8 +167,9 @@ class ExactPosterior(ChangePointPosterior):
                 f"regimes={sampler.model.regimes} is known only with hindsight, so filtered=True "
                 "cannot use it. Fit the model without it."
             )
-        index = sample.index[: len(sample.index) - max(len(sampler.gaps.touched) - 1, 0)]
-        periods, rows = np.arange(len(index)), sampler.rows + sample.lags
+        rows = sampler.rows + sample.lags
+        index = sample.index[: rows[self._inexact].min(initial=len(sample.index))]
+        periods = np.arange(len(index))
         starts = self._current_starts[np.searchsorted(rows, periods, side="right")]
         recent = (starts * (rows > periods[:, None] - within))[:, 1:].sum(1)
         return pd.Series(np.minimum(recent, 1.0), index, name="break_probability")

@@ -204,7 +204,7 @@ class ChangePointFit(Fit):
         origin, data
             Forecast from elsewhere. Before the sample's end this holds the regime that the origin
             was in, given the most probable number of them. After it, the last regime is taken to
-            have lasted until the origin, with a warning if the newer data say otherwise.
+            have lasted until the origin; unless ``future_breaks`` is off, it warns if the data say not.
         future_breaks
             Allow the last regime to end, and new ones to be drawn from the meta-distribution, up
             to ``max_regimes`` in all. Such a regime can be explosive, so at long horizons prefer

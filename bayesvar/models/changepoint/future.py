@@ -76,8 +76,11 @@ def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
     law_at, leave, current = outlook
     draws, values = np.arange(len(current)), newer.observed.to_numpy()
     logs = np.zeros((2, len(draws), len(values)))
-    for ahead in (0, 1):
-        law = law_at(draws, np.minimum(current + ahead, leave.shape[1] - 1))
+    # At the cap no regime is left to come. The earlier ones are from the same distribution, so stand in.
+    last = leave.shape[1] - 1
+    coming = np.where(current < last, current + 1, draws % max(last, 1))
+    for ahead, regimes in enumerate([current, coming]):
+        law = law_at(draws, regimes)
         errors = values[newer.fitted] - laws.one_step_means(newer, law, values)
         # A period counts by its published cells, and not at all if a lag is missing.
         patterns, pattern_of = np.unique(~np.isnan(errors[0]), axis=0, return_inverse=True)
@@ -88,7 +91,7 @@ def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
                 errors[:, own][..., seen], np.linalg.cholesky(root @ root.mT)
             )
     old, new = logs[..., sample.lags :]
-    hazard = leave[draws, current, None]
+    hazard = leave[draws, np.where(current < last, current, coming), None]
     stays = old + np.log1p(-hazard)
     with np.errstate(divide="ignore"):
         ends = stays.cumsum(1) - stays + np.log(hazard) + new[:, ::-1].cumsum(1)[:, ::-1]

@@ -28,9 +28,9 @@ _DEEPEST_END = 12  # periods, beyond which the exact model's importance weights 
 
 
 def _require_whole_but_for_the_end(sample: Sample) -> None:
-    partial = sample.observed.isna().any(axis=1).to_numpy() & sample.fitted
-    ragged = np.logical_and.accumulate(partial[::-1]).sum()
-    sample.part(slice(len(sample.index) - ragged * (ragged <= _DEEPEST_END))).require_complete(
+    whole = sample.observed.notna().all(axis=1).to_numpy() & sample.fitted
+    end = 1 + np.flatnonzero(whole).max(initial=-1)
+    sample.part(slice(end if sample.fitted[end:].sum() <= _DEEPEST_END else None)).require_complete(
         f"But for a ragged end of up to {_DEEPEST_END} periods, the exact change-point VAR",
         "The default prior takes gaps anywhere.",
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from bayesvar.errors import ModelError
 from bayesvar.models.changepoint.count_prior import implied_counts, least_length
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayesvar.models.changepoint.binding import RegimeSampler
 
 _SQUEEZED = 0.025  # beyond this chance of a length at its limit, the limit bounds a 95% interval
+_HIGH_CAP = 40  # how far to look for a cap that would do
 MATTERS = 0.05  # a number of regimes this probable must have converged
 
 
@@ -56,8 +57,8 @@ class ChangePointPosterior(Posterior):
         """Make the draws given a number of regimes."""
 
     @abstractmethod
-    def _log_counts_under(self, cap: int) -> NDArray:
-        """Return roughly the log posterior of each number under a larger cap, by the implied prior."""
+    def _log_counts_up_to(self, most: int) -> NDArray:
+        """Return roughly the log joint ``(2, most)`` of each number: below a cap, and as the cap."""
 
     def _saved(self, key: str, compute: Callable[[], Any]) -> NDArray:
         if key not in self.contents.results:
@@ -139,30 +140,28 @@ class ChangePointPosterior(Posterior):
         name = self.estimate(self.count, method).method
         return Evidence(MarginalLikelihood(float(value), float(error), name), self.count_doubt())
 
-    def _roomy_cap(self) -> int:
-        """Return a cap that the posterior would seldom reach, or zero if there is none in sight."""
-        model, periods = self.sampler.model, len(self.sampler.rows)
-        room = min(
-            3 * model.max_regimes + 10,
-            int(self.contents.sample.fitted.sum()) // least_length(model),
-        )
-        if room <= model.max_regimes:
-            return 0
-        logs = self._log_counts_under(room)
+    def _roomy_cap(self) -> tuple[int, bool]:
+        """Return the least cap that the posterior would seldom reach; or the highest tried, and False."""
+        model, periods = self.sampler.model, int(self.contents.sample.fitted.sum())
+        most = min(max(_HIGH_CAP, 3 * model.max_regimes), periods // least_length(model))
+        below, capped = self._log_counts_up_to(most)
         if model.count_prior == "uniform":
-            logs = logs - np.log(implied_counts(model, periods, room))
-        reached = softmax(logs)[::-1].cumsum()[::-1]
-        (enough,) = np.nonzero((reached < MATTERS) & (np.arange(room) >= model.max_regimes))
-        return int(enough[0]) + 1 if len(enough) else 0
+            implied = implied_counts(model, len(self.sampler.rows), most)
+            below, capped = below - np.log(implied), capped - np.log(implied[::-1].cumsum()[::-1])
+        for cap in range(model.max_regimes + 1, most + 1):
+            if expit(capped[cap - 1] - logsumexp(below[: cap - 1])) < MATTERS:
+                return cap, True
+        return most, False
 
     def doubts(self) -> list[Warning]:
         found: list[Warning] = [UserWarning(words)] if (words := self.squeezed()) else []
         if len(self.sampler.counts) > 1 and (cap := self.sampler.model.max_regimes) == self.count:
+            roomy, enough = self._saved("roomy_cap", self._roomy_cap)
             remedy = (
                 f"Raise max_regimes: about {roomy} would do."
-                if (roomy := self._saved("roomy_cap", self._roomy_cap))
-                else "Even a far higher max_regimes would fill up, as when outliers or volatile spells "
-                "pass for regimes: exclude them, or set min_regime_length."
+                if enough
+                else f"Even max_regimes={roomy} would fill up, as when outliers or volatile spells pass "
+                "for regimes: exclude them, or set min_regime_length."
             )
             found.append(
                 UserWarning(

@@ -1,5 +1,6 @@
 """The hierarchy's posterior, from chains that keep to one number of regimes or that move between them."""
 
+import itertools
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -12,9 +13,12 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from bayesvar.fitting import running
+from bayesvar.models.changepoint.count_prior import quadrature
 from bayesvar.models.changepoint.evidence import joint_evidence
 from bayesvar.models.changepoint.posterior import MATTERS, ChangePointPosterior, suffix
 from bayesvar.models.changepoint.restarts import at_last_draws, records_of
+from bayesvar.priors.hierarchy import stay_prior
+from bayesvar.priors.kinds import RegimePrior
 from bayesvar.results.convergence import mean_error
 from bayesvar.results.draws import EVIDENCE_STREAM, REPLICATE_STREAM, Draws, pooled, taken
 from bayesvar.results.marginal_likelihood import Estimates, Evidence, MarginalLikelihood, unreliable
@@ -28,6 +32,7 @@ from bayesvar.samplers.driver import Records, Run
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.sampler import HierarchySampler
 
+_NODES = 6  # of a rough quadrature
 _WORTH_WAITING = (
     0.2  # the share of every chain's time beyond which waiting for a number beats a new run
 )
@@ -78,12 +83,22 @@ class SampledPosterior(ChangePointPosterior):
                 return f"with {count} regimes, {doubt}"
         return None
 
-    def _log_counts_under(self, cap: int) -> NDArray:
-        state, shortest = self._state(self.count), self.sampler.model.min_regime_length
-        weights = guide.log_weights(self.sampler.fits(state), state.tuning.guide, shortest, 1.0)
-        return np.log(
-            np.maximum(guide.count_shares(guide.chain_of(*weights, np.zeros(cap))[1]), 1e-300)
+    def _log_counts_up_to(self, most: int) -> NDArray:
+        """Add up the segments' scores. More regimes teach shorter lengths, so those are learnt anew."""
+        state, model, logs = self._state(self.count), self.sampler.model, []
+        assert isinstance(model.prior, RegimePrior)
+        rules = (quadrature(p, _NODES) for p in stay_prior(model.prior, len(self.sampler.rows)))
+        scores = guide.segment_scores(
+            self.sampler.fits(state), state.tuning.guide.bins, model.min_regime_length
         )
+        for (alpha, first), (beta, second) in itertools.product(
+            *(zip(*rule, strict=True) for rule in rules)
+        ):
+            weights = guide.log_weights(
+                scores, state.tuning.guide.bins, model.min_regime_length, alpha, beta
+            )
+            logs.append(guide.count_totals(*weights, most) + np.log(first * second))
+        return logsumexp(logs, 0)
 
 
 class SeparatePosterior(SampledPosterior):

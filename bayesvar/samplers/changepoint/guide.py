@@ -81,14 +81,19 @@ def fit_segments(problem: Problem, guide: Guide) -> Fits:
     )
 
 
-def log_weights(fits: Fits, guide: Guide, shortest: int, temper: float) -> tuple[NDArray, NDArray]:
-    """Return the log weights of a regime between any two nodes, and of the one at the cap from any."""
-    bins, dates = guide.bins, _middles(guide.bins)
-    scores = np.zeros((len(dates), len(dates)))
-    scores.T[np.tril_indices(len(dates))] = np.nan_to_num(fits.scores, nan=-1e10)
+def segment_scores(fits: Fits, bins: NDArray, shortest: int) -> NDArray:
+    """Return the scores between any two nodes, minus infinity where no regime can lie."""
+    scores = np.zeros((len(bins) + 1, len(bins) + 1))
+    scores.T[np.tril_indices(len(scores))] = np.nan_to_num(fits.scores, nan=-1e10)
     earliest, latest = np.append(0, bins), np.concatenate([[0], bins[1:] - 1, bins[-1:]])
-    scores[latest - earliest[:, None] < shortest] = -np.inf
-    (alpha, beta), stays = np.exp(guide.position[-2:]), np.arange(bins[-1] + 1)
+    return np.where(latest - earliest[:, None] < shortest, -np.inf, scores)
+
+
+def log_weights(
+    scores: NDArray, bins: NDArray, shortest: int, alpha: float, beta: float, temper: float = 1.0
+) -> tuple[NDArray, NDArray]:
+    """Return the log weights of a regime between any two nodes, and of the one at the cap from any."""
+    dates, stays = _middles(bins), np.arange(bins[-1] + 1)
     lasting, ending = (betaln(alpha + stays, beta + e) - betaln(alpha, beta) for e in (0, 1))
     stays = np.maximum(dates - dates[:, None] - shortest, 0)
     durations = np.column_stack([ending[stays[:, :-1]], lasting[stays[:, -1]]])
@@ -97,7 +102,15 @@ def log_weights(fits: Fits, guide: Guide, shortest: int, temper: float) -> tuple
     return temper * (scores + durations) + widths, temper * scores[:, -1]
 
 
-def chain_of(weights: NDArray, capped: NDArray, log_counts: NDArray) -> tuple[NDArray, NDArray]:
+def count_totals(weights: NDArray, capped: NDArray, most: int) -> NDArray:
+    """Return ``(2, most)``: the total of `log_weights` for each number, below a cap and as the cap."""
+    forward = [np.where(np.arange(len(weights) - 1), -np.inf, 0.0)]
+    for _ in range(most - 1):
+        forward.append(log_sum(forward[-1][:, None] + weights[:-1, :-1], 0))
+    return log_sum(np.array(forward) + np.array([weights[:-1, -1], capped[:-1]])[:, None], 2)
+
+
+def _chain_of(weights: NDArray, capped: NDArray, log_counts: NDArray) -> tuple[NDArray, NDArray]:
     """Return `Table.log_steps` for `log_weights`, and where each regime begins ``(cap, nodes)``."""
     cap, size = len(log_counts), len(weights)
     log_steps, onward = np.empty((cap - 1, size, size)), capped + log_counts[-1]
@@ -112,7 +125,7 @@ def chain_of(weights: NDArray, capped: NDArray, log_counts: NDArray) -> tuple[ND
     return log_steps, begins
 
 
-def count_shares(begins: NDArray) -> NDArray:
+def _count_shares(begins: NDArray) -> NDArray:
     """Return the probability of each number of regimes."""
     return np.diff(np.append(begins[:, -1], 1.0))
 
@@ -122,13 +135,13 @@ def _calibrated(weights: NDArray, capped: NDArray, log_counts: NDArray, nodes: N
 
     The scores cannot know how the hierarchy shifts with the dates, but the tuning run saw it.
     """
-    log_steps, begins = chain_of(weights, capped, log_counts)
+    log_steps, begins = _chain_of(weights, capped, log_counts)
     (draws, cap), size = nodes.shape, len(weights)
     if not draws:
         return log_steps
 
     def expected(begins: NDArray) -> NDArray:
-        return draws * np.append(begins[1:, :-1].sum(0), count_shares(begins))
+        return draws * np.append(begins[1:, :-1].sum(0), _count_shares(begins))
 
     by_node = np.bincount(nodes[:, 1:].ravel(), minlength=size)[:-1]
     visits = np.append(by_node, np.bincount((nodes < size - 1).sum(1) - 1, minlength=cap))
@@ -136,7 +149,7 @@ def _calibrated(weights: NDArray, capped: NDArray, log_counts: NDArray, nodes: N
     for _ in range(4):
         boosts += np.log((wanted + _TRUST) / (expected(begins) + _TRUST)) / 2
         boosted = weights + np.append(boosts[:-cap], 0.0)
-        log_steps, begins = chain_of(boosted, capped, log_counts + boosts[-cap:])
+        log_steps, begins = _chain_of(boosted, capped, log_counts + boosts[-cap:])
     return log_steps
 
 
@@ -146,7 +159,10 @@ def tabulate(problem: Problem, guide: Guide, fits: Fits) -> Table:
     seen = guide.seen[guide.seen[:, -1] > 0]
     seen = seen[log_counts[states.count_of(seen) - 1] > -np.inf]
     node_of = np.searchsorted(bins, np.arange(len(problem.prefix)), side="right")
-    weights = log_weights(fits, guide, int(problem.shortest), _TEMPER)
+    shortest, (alpha, beta) = int(problem.shortest), np.exp(guide.position[-2:])
+    weights = log_weights(
+        segment_scores(fits, bins, shortest), bins, shortest, alpha, beta, _TEMPER
+    )
     log_steps = _calibrated(*weights, log_counts, node_of[seen[:, :-1]])
     possible = log_steps > -np.inf
     steps = (1 - _ANYWHERE) * np.exp(log_steps) + _ANYWHERE * possible / possible.sum(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bayesvar.samplers.changepoint.states import count_of
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import T, in_threads
+from bayesvar.samplers.segmentation.ragged import inexact_rows
 from bayesvar.samplers.segmentation.summation import Partitions, Summation
 from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.sums import prefix_of
@@ -26,6 +27,7 @@ class Drawer:
         each = max(summation.hazard.cap, len(self._ragged.rows)) * summation.whole.shape[1] ** 2
         self._length = int(np.clip(_BLOCK_NUMBERS // each, 1, 250))
         self._late = self._ragged.gaps.touched
+        self._guessed = len(inexact_rows(self._ragged.gaps, self._grid.mean.shape[1])) > 0
 
     @cached_property
     def _prefix(self) -> NDArray:
@@ -60,7 +62,7 @@ class Drawer:
             [rng.random((self._length, self._summation.hazard.cap)) for rng in rngs]
         )
         drawn = self._summation.draw(uniforms, tilt)
-        if not len(self._late):
+        if not len(self._ragged.gaps.guess):
             return drawn, np.zeros((len(uniforms), 0)), np.zeros(len(uniforms))
         found = in_threads(lambda b: self._cells(rngs[b], self._block(drawn, b)), range(len(rngs)))
         cells, logs = map(np.concatenate, zip(*found, strict=True))
@@ -97,7 +99,7 @@ class Drawer:
 
     def records(self, stream: Sequence[int], chains: int, span: slice, tilt: NDArray) -> Records:
         """Return a ``span`` of each chain's draws, with ``tilt`` added to each number's log prior."""
-        blocks, steps = -(-span.stop // self._length), _STEPS if len(self._late) > 1 else 1
+        blocks, steps = -(-span.stop // self._length), _STEPS if self._guessed else 1
         rngs = [
             np.random.default_rng([*stream, c, b])
             for c in range(chains)

@@ -44,8 +44,13 @@ def student(errors: NDArray, scale: NDArray, degrees: NDArray, seen: NDArray) ->
     return Student(logs, factor, whitened, before + count)
 
 
+def inexact_rows(gaps: Gaps, m: int) -> NDArray:
+    """Return the rows with gaps whose density the sums only guess: all, but for a first with known lags."""
+    return gaps.touched[int((gaps.cell_at[:1, :-m] == len(gaps.guess)).all()) :]
+
+
 class Ragged(NamedTuple):
-    """The last ``R`` rows, which are all that have gaps."""
+    """The ``R`` rows that have gaps, after which no other has any weight."""
 
     rows: NDArray  # (R, k + m), zero where missing
     gaps: Gaps
@@ -61,24 +66,42 @@ class Ragged(NamedTuple):
         ) @ self.grid.centring
 
     def guessed_densities(self, last: Regressions, counts: NDArray) -> NDArray:
-        """Return ``(J, R, starts)``: each row's log density given the whole rows from each start."""
-        k, cells = len(self.grid.mean), np.zeros((1, len(self.gaps.guess)))
-        roots = last.scale_roots.transpose(2, 3, 0, 1)
-        inverses = np.linalg.inv(roots)
-        scales, logs = (inverses.mT @ inverses)[self.grid.scale_of], []
-        for row in range(len(self.rows)):
-            regressors, responses = np.split(self.filled(cells)[0, row], [k])
-            errors, seen = (
-                (responses[:, None] - np.tensordot(regressors, last.coefficients, 1)).T,
+        """Return ``(J, R, starts)``: each row's log density given those from each start, as guessed.
+
+        Each start's regression goes on through these rows, with its own forecasts in their gaps.
+        """
+        k, grid, gaps = len(self.grid.mean), self.grid, self.gaps
+        root, coefficients = (np.moveaxis(array, -1, 0) for array in last[:2])
+        inverses = np.linalg.inv(last.scale_roots.transpose(2, 3, 0, 1))
+        spread, scales, logs = root @ root.mT, inverses.mT @ inverses, []
+        cells = np.tile((gaps.anchor_precision > 0) * gaps.guess, (len(counts), 1))
+        for row, date in enumerate(gaps.touched):
+            regressors, responses = np.split(self.filled(cells)[:, row, None], [k], 2)
+            errors, gain, seen = (
+                (responses - regressors @ coefficients)[:, 0],
+                spread @ regressors.mT,
                 self._seen(row),
             )
-            ratio = 1 + (np.tensordot(regressors, last.root, 1) ** 2).sum(0)
-            ratio += _UNKNOWN_LAGS * (self.gaps.cell_at[row, :k] < cells.size).any()
-            degrees = self.grid.degrees[:, None] + counts
-            logs.append(student(errors, ratio[:, None, None] * scales, degrees, seen).log_density)
-            cells[0, self.gaps.cell_at[row, k:][~seen]] = -errors[
-                0, ~seen
-            ]  # the whole sample's guess
+            ratio = (
+                1
+                + regressors @ gain
+                + _UNKNOWN_LAGS * (gaps.cell_at[row, :k] < len(gaps.guess)).any()
+            )
+            found = student(
+                errors, ratio * scales[grid.scale_of], grid.degrees[:, None] + counts, seen
+            )
+            logs.append(found.log_density)
+            begun, unseen = np.arange(len(counts)) <= date, errors[:, ~seen]
+            errors[:, ~seen] = found.unseen(
+                np.zeros((len(grid.degrees), *unseen.shape)), np.ones(1)
+            ).mean(0)
+            guesses = errors[:, ~seen] - unseen
+            cells[:, gaps.cell_at[row, k:][~seen]] = np.where(
+                begun[:, None], guesses, guesses[date]
+            )
+            weight, errors, counts = begun[:, None, None] / ratio, errors[:, None], counts + begun
+            spread, scales = spread - weight * gain @ gain.mT, scales + weight * errors.mT @ errors
+            coefficients = coefficients + weight * gain @ errors
         return np.stack(logs, 1)
 
     def completed(

@@ -63,14 +63,13 @@ class Summation:
 
     def _segments(self, tight: int, shortest: int) -> tuple[NDArray, NDArray]:
         """Return the scores ``(J, end, start)``, minus infinity if too short; and `Sums.guessed`."""
-        n, late = self.n, len(self.ragged.rows)
+        n, late = self.n, self.ragged.gaps.touched
         scores, last = segments.log_evidence(self.whole, n, self.grid, tight)
         guessed = np.zeros((len(scores), 0, n))
-        if late:
+        if len(late):
             guessed = self.ragged.guessed_densities(last, self.whole[:n, 0][::-1].cumsum()[::-1])
-            scores[:, -late:] += (
-                guessed * (np.arange(n) <= np.arange(n - late, n)[:, None])
-            ).cumsum(1)
+        for row, date in enumerate(late):
+            scores[:, date + 1 :, : date + 1] += guessed[:, None, row, : date + 1]
         np.copyto(scores, -np.inf, where=~np.tri(n + 1, n, -shortest, bool))
         return scores, guessed
 
@@ -111,30 +110,35 @@ class Summation:
             map(np.stack, zip(*in_threads(add_up, range(len(self.grid.tightness))), strict=True))
         )
 
-    def _ending(self, forward: NDArray, last: NDArray, hazard: Hazard) -> NDArray:
-        starts = np.arange(self.n)
-        priors = [hazard.log_prior(breaks, starts, self.n) for breaks in range(forward.shape[-2])]
-        return forward + last[..., None, :] + np.array(priors) - np.log(len(self.grid.degrees))
-
     @cached_property
     def _joint(self) -> NDArray:
         """The log density ``(L, J, breaks, start)`` of the data, the grid's point and the last regime."""
-        return (
-            self._ending(*self.sums[:2], self.hazard) + self.grid.log_weights[:, None, None, None]
-        )
+        priors = [
+            self.hazard.log_prior(breaks, np.arange(self.n), self.n) for breaks in range(self.most)
+        ]
+        weights = self.grid.log_weights[:, None, None, None] - np.log(len(self.grid.degrees))
+        return self.sums.forward + self.sums.last[:, :, None] + np.array(priors) + weights
 
     @cached_property
     def log_counts(self) -> NDArray:
         """The log density of the data and each number of regimes."""
         return log_sum(np.moveaxis(self._joint, 2, 0).reshape(self.most, -1), 1)
 
-    def log_counts_under(self, cap: int) -> NDArray:
-        """Return `log_counts` under another cap, to a constant, at the likeliest of the ``L`` priors."""
+    def log_counts_up_to(self, most: int) -> NDArray:
+        """Return ``(2, most)``: `log_counts` under a higher cap, and with each number as the cap.
+
+        That is to a constant, and at the likeliest of the ``L`` priors alone.
+        """
         scores = self._scores(int(self._joint.max((1, 2, 3)).argmax()))
-        joint = self._ending(
-            self._forward(scores, cap), scores[:, -1], self.hazard._replace(cap=cap)
-        )
-        return log_sum(log_sum(joint, 2), 0)
+        ending, starts = log_sum(self._forward(scores, most) + scores[:, -1:], 0), np.arange(self.n)
+        priors = [
+            [
+                self.hazard._replace(cap=breaks + room).log_prior(breaks, starts, self.n)
+                for breaks in range(most)
+            ]
+            for room in (2, 1)
+        ]
+        return log_sum(ending + np.array(priors), 2)
 
     def _last_regime(self, tilt: NDArray) -> NDArray:
         """Return the posterior of `_joint`'s axes, with ``tilt`` added to each number's log prior."""
