@@ -270,11 +270,15 @@ def test_models_of_an_everyday_size_converge_by_default(size, monthly, seeds):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
 def test_the_cap_that_the_warning_names_does():
-    data = bv.datasets.us_quarterly().loc["1985":"2019", ["gdp_growth", "inflation"]]
-    with pytest.warns(UserWarning, match="sits on the cap") as caught:
-        bv.ChangePointVAR(max_regimes=3).fit(data, seed=1)
-    cap = int(re.search(r"about (\d+) would do", " ".join(str(w.message) for w in caught))[1])
-    fit = bv.ChangePointVAR(max_regimes=cap).fit(data, seed=1, chains=2)
+    data, model = (
+        bv.datasets.us_quarterly().loc[:"2019", "gdp_growth"],
+        bv.ChangePointVAR(max_regimes=2),
+    )
+    with pytest.warns(UserWarning, match=r"sits on the cap.*would do") as caught:
+        model.fit(data, seed=1)
+    cap = int(re.search(r"about (\d+) would do", str(caught[0].message))[1])
+    fit = replace(model, max_regimes=cap).fit(data, seed=1)
+    print(cap, fit.diagnostics, fit.regime_count().round(2), sep="\n")
+    assert fit.diagnostics.ok
     assert fit.posterior.sizes["regime"] < cap

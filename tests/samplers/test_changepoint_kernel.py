@@ -106,7 +106,8 @@ def tuned(problem):
     tuning.guide.seen[:9] = [[0, 5, N, N]] * 5 + [[0, 2, 10, N]] * 4
     own = tuning.guide._replace(bins=np.array([1, 3, 4, 6, 9, 12]))
     fits = guide.fit_segments(problem, own)
-    return tuning, guide.tabulate(problem, own, fits._replace(scores=0.2 * fits.scores))
+    table = guide.tabulate(problem, own, fits._replace(scores=0.2 * fits.scores))
+    return tuning, table._replace(window=5.0, slopes=np.array([-0.8, 0.5]))
 
 
 def test_the_table_draws_partitions_with_the_probability_that_it_states():
@@ -296,3 +297,13 @@ def test_forgetting_how_long_the_last_regime_has_lasted_is_detected(monkeypatch)
 
     monkeypatch.setattr(states, "leave_shapes", as_in_the_paper)
     assert changepoint_drift(replicates=3000) > 1
+
+
+@pytest.mark.slow
+def test_exchanging_breaks_within_a_window_keeps_it_too_unless_broken(monkeypatch):
+    monkeypatch.setattr(partitions, "_FEW", 0)
+    assert changepoint_drift(kernel=only_the_global_move) < 1
+    monkeypatch.setattr(
+        partitions, "_spliced", lambda *given, right=partitions._spliced: (right(*given)[0], True)
+    )
+    assert changepoint_drift(kernel=only_the_global_move) > 1

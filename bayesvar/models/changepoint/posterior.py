@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 from bayesvar.errors import ModelError
 from bayesvar.models.changepoint.count_prior import implied_counts, least_length
@@ -141,17 +141,19 @@ class ChangePointPosterior(Posterior):
         return Evidence(MarginalLikelihood(float(value), float(error), name), self.count_doubt())
 
     def _roomy_cap(self) -> tuple[int, bool]:
-        """Return the least cap that the posterior would seldom reach; or the highest tried, and False."""
+        """Return the least cap that would do; failing that, the likeliest number, and False."""
         model, periods = self.sampler.model, int(self.contents.sample.fitted.sum())
         most = min(max(_HIGH_CAP, 3 * model.max_regimes), periods // least_length(model))
         below, capped = self._log_counts_up_to(most)
         if model.count_prior == "uniform":
             implied = implied_counts(model, len(self.sampler.rows), most)
             below, capped = below - np.log(implied), capped - np.log(implied[::-1].cumsum()[::-1])
-        for cap in range(model.max_regimes + 1, most + 1):
-            if expit(capped[cap - 1] - logsumexp(below[: cap - 1])) < MATTERS:
-                return cap, True
-        return most, False
+        # The hierarchy's prior has so long a tail that a cap may be clear of the mode, yet never rare.
+        for others, odds in ((logsumexp, MATTERS), (np.max, 0.5)):
+            for cap in range(model.max_regimes + 1, most + 1):
+                if capped[cap - 1] - others(below[: cap - 1]) < np.log(odds):
+                    return cap, True
+        return int(below.argmax()) + 1, False
 
     def doubts(self) -> list[Warning]:
         found: list[Warning] = [UserWarning(words)] if (words := self.squeezed()) else []
@@ -160,8 +162,9 @@ class ChangePointPosterior(Posterior):
             remedy = (
                 f"Raise max_regimes: about {roomy} would do."
                 if enough
-                else f"Even max_regimes={roomy} would fill up, as when outliers or volatile spells pass "
-                "for regimes: exclude them, or set min_regime_length."
+                else "A far higher cap would be reached too, as when outliers or volatile spells pass for "
+                f"regimes. Set min_regime_length; or fix regimes={roomy}, which is about what the data "
+                "favour, under a cap above that."
             )
             found.append(
                 UserWarning(

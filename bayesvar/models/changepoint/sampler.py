@@ -67,7 +67,8 @@ class HierarchySampler(RegimeSampler):
 
     def fits(self, state: State) -> Fits:
         """Return the segments' fits under a chain's guide; the latest are kept, being slow to make."""
-        key = b"".join(np.asarray(leaf).tobytes() for leaf in state.tuning.guide[:-1])
+        scored = state.tuning.guide._replace(slopes=0, seen=0)
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in scored)
         if key not in self._fits:
             self._fits = {key: guide.fit_segments(self.problem, state.tuning.guide)}
         return self._fits[key]

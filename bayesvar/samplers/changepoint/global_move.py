@@ -1,7 +1,7 @@
 """The global move: all break dates at once, and so their number, with whatever must suit them.
 
 Given the regimes' parameters a break can only slide a little, so Chib's sampler stays in the mode
-where it started. This move proposes a whole partition from the table, and accepts it by the exact
+where it started. This move proposes a partition from the table, and accepts it by the exact
 ratio with the coefficients and stay probabilities integrated out.
 
 Each new regime takes over from the old one that it most resembles: its row of W, and its covariance's
@@ -45,7 +45,7 @@ def rough_fits(edges: Array, moments: Array, problem: Problem) -> tuple[Array, A
 
 
 def _suited_position(squares: Array, counts: Array, edges: Array, problem: Problem) -> Array:
-    """Return the position that Omega0 reaches by EM steps from the table's, given a partition."""
+    """Return a position that suits a partition, to a constant; Omega0 takes EM steps from the table's."""
     assert problem.table is not None
     seen, prior, m = jnp.diff(edges) > 0, problem.prior, squares.shape[1]
     degrees = jnp.exp(problem.table.position[-3]) + m
@@ -58,7 +58,7 @@ def _suited_position(squares: Array, counts: Array, edges: Array, problem: Probl
     settled = jax.lax.fori_loop(
         0, _SETTLING, step, hyperparameters.scale_of(problem.table.position, m)
     )
-    return hyperparameters.position_of(settled, jnp.ones(3))
+    return hyperparameters.position_of(settled, seen.sum() ** jnp.append(0.0, problem.table.slopes))
 
 
 def predecessors(old: Array, new: Array) -> Array:
@@ -93,7 +93,8 @@ def global_move(
     """
     table, m = problem.table, current.roots.shape[1]
     assert table is not None
-    both = jnp.stack([current.edges, partitions.draw(uniforms[:, 1:], table)])
+    proposed, log_odds = partitions.propose(uniforms, current.edges, table)
+    both = jnp.stack([current.edges, proposed])
     moments = jax.vmap(problem.moments, (0, None))(both, cells)
     squares, counts = jax.vmap(rough_fits, (0, 0, None))(both, moments, problem)
 
@@ -126,8 +127,7 @@ def global_move(
         if hierarchical:
             total += hyperparameters.log_prior(point.position, problem.prior)
         total += states.log_prior(point.edges, problem.shortest, alpha, beta)
-        total += problem.log_counts[states.count_of(point.edges) - 1]
-        return total - partitions.log_probability(point.edges, table)
+        return total + problem.log_counts[states.count_of(point.edges) - 1]
 
     def integral(inputs: tuple[Point, Array]) -> Integral:
         (edges, roots, between, _), moments = inputs
@@ -135,6 +135,6 @@ def global_move(
 
     integrals = collapsed.for_each(integral, (points, moments), problem)
     old, new = integrals.log_likelihood + jax.vmap(log_weight)(points, standard)
-    probability = acceptance(new - old)
+    probability = acceptance(new - old + log_odds)
     chosen = (uniforms[0, 0] < probability).astype(int)
     return *jax.tree.map(lambda pair: pair[chosen], (points, integrals)), probability

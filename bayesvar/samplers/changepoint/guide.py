@@ -23,6 +23,7 @@ _CAUTION = 0.15  # the share of each bin's probability that stays as the scores 
 
 _ANYWHERE = 0.01  # the share that ignore the scores, so that no partition can hold a chain for long
 _TRUST = 4.0  # the visits at which they count as much as the scores do
+_AT_ONCE = 3.0  # regimes in a window
 SEEN = 1024  # partitions that a guide keeps
 
 
@@ -32,6 +33,7 @@ class Guide(NamedTuple):
     mean: Tensor  # (k, m): a typical b0
     spread: Tensor  # a typical diagonal entry of W
     position: Tensor  # typical hyperparameters
+    slopes: Tensor  # as in a `Table`
     cells: Tensor  # typical missing cells
     bins: Tensor  # (G + 1,): bin c holds the break dates from bins[c] up to bins[c + 1]
     seen: Tensor  # (SEEN, cap + 1): partitions that tuning drew, and then zeros
@@ -179,6 +181,7 @@ def tabulate(problem: Problem, guide: Guide, fits: Fits) -> Table:
     ladder = np.where(
         np.diff(node_of, append=-1) != 0, node_of + 1, np.minimum(ladder, node_of + 1)
     )
+    window = n * _AT_ONCE / np.append(states.count_of(seen), _AT_ONCE).mean()
     log_shares = np.log(shares + (shares == 0))
     return Table(
         log_steps,
@@ -187,5 +190,7 @@ def tabulate(problem: Problem, guide: Guide, fits: Fits) -> Table:
         log_shares,
         ladder,
         *fits[1:],
+        window,
+        guide.slopes,
         guide.position,
     )

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from bayesvar.data.design import padded
-from bayesvar.samplers.changepoint import hyperparameters
+from bayesvar.samplers.changepoint import hyperparameters, states
 from bayesvar.samplers.changepoint.guide import SEEN, Guide, completed, place_bins
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.driver import Records
@@ -54,7 +54,9 @@ def first_tuning(problem: Problem, hierarchical: bool) -> Tuning:
         spread = 1 / (prior.spread_excess + 1)
     position, cells = hyperparameters.position_of(scale, gammas), problem.gaps.guess
     seen = np.zeros((SEEN, len(problem.log_counts) + 1), np.int32)
-    guide = Guide(mean, spread, position, cells, _bins(problem, mean, cells, seen), seen)
+    guide = Guide(
+        mean, spread, position, np.zeros(2), cells, _bins(problem, mean, cells, seen), seen
+    )
     return Tuning(np.log(0.1), dense_metric(np.eye(len(position))), guide, 1, 0, _MOST_SWEEPS)
 
 
@@ -89,6 +91,9 @@ def retuned(tuning: Tuning, records: Records, problem: Problem) -> Tuning:
         metric = dense_metric(
             kept * metric.covariance + (1 - kept) * sample_metric(draws["position"]).covariance
         )
+        logs = np.log(states.count_of(edges))
+        logs -= logs.mean()
+        guide = guide._replace(slopes=logs @ draws["position"][:, -2:] / (logs @ logs + 1))
     if tuning.windows < _RESCORINGS:
         guide = guide._replace(mean=draws["mean"].mean(0))
         if "cells" in draws:
