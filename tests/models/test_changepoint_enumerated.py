@@ -15,6 +15,7 @@ from bayesvar.data.periods import following
 from bayesvar.data.sample import checked_sample
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
+from bayesvar.forecasting.banded import Stretch
 from bayesvar.forecasting.scenarios import known_lags
 from bayesvar.models.changepoint.fit import ChangePointForecast
 from bayesvar.models.changepoint.future import Outlook, Past, among, break_since, through_breaks
@@ -352,3 +353,25 @@ def test_the_chance_of_a_break_in_newer_data_by_enumeration():
         chances[first] += chance
     found = break_since(sample, table.index[2], Outlook(among(law), leave, np.zeros(2, int)))
     assert found == pytest.approx(chances[:5].sum() / chances.sum())
+
+
+def test_a_scenario_after_a_gap_weighs_a_break_by_its_own_news_alone():
+    """The draws have seen the past already, so its density must not weigh them a second time."""
+    intercepts, leave = np.array([[0.0, 6.0], [4.0, 5.0]]), np.array([[0.3, 0.0], [0.02, 0.0]])
+    ones = np.ones((2, 2, 1, 1))
+    law = Law(intercepts[..., None], ones / 2, ones[..., :0], ones)
+    values, unknown = (
+        np.tile([[0.0], [4.0], [0.0]], (2, 1, 1)),
+        np.array([[False], [False], [True]]),
+    )
+    stretch = Stretch(
+        values, unknown, np.zeros((3, 0)), np.arange(3) > 0, np.zeros((3, 1)), np.ones(1)
+    )
+    past, outlook = (
+        Past(stretch, np.zeros((2, 3), int), 1),
+        Outlook(among(law), leave, np.zeros(2, int)),
+    )
+    made = through_breaks(past, outlook, np.zeros((1, 0)), np.array([[7.0]]), 1, 1)
+    densities = stats.norm.pdf(7.0, intercepts + (intercepts[:, :1] + 2) / 2, np.sqrt(1.25))
+    stays, ends = (densities * np.column_stack([1 - leave[:, 0], leave[:, 0]])).sum(0)
+    assert made.broken[0] == pytest.approx(ends / (stays + ends))
