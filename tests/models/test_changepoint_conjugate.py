@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import betaln, log_softmax, logsumexp, multigammaln, softmax
 
 import bayesvar as bv
@@ -483,3 +484,21 @@ def test_newer_data_that_break_are_not_passed_over_at_the_cap():
         fit.forecast(1, data=data.loc[:"2019"])
     with pytest.warns(UserWarning, match="point to a new regime"):
         fit.forecast(1, data=data.loc[:"2020Q3"])
+
+
+def test_a_scenario_can_point_to_a_break_within_the_ragged_end():
+    """Empty rows hold no news, so the answer is that of the sample without them."""
+    prior = bv.priors.NormalInverseWishart(mean=0, variance=25, scale=4, degrees_of_freedom=6)
+    model, values = (
+        bv.ChangePointVAR(lags=0, max_regimes=3, prior=prior),
+        np.random.default_rng(1).normal(size=60),
+    )
+
+    def means(blank):
+        data = pd.Series(np.append(values, [np.nan] * blank), name="y")
+        fits = (model.fit(data, seed=seed, draws=2500) for seed in range(6))
+        forecasts = [fit.forecast(6 - blank, conditions={"y": {64: 6.0}}) for fit in fits]
+        return np.array([[f.mean().loc[65, "y"], f.paths[..., -1, 0].mean()] for f in forecasts])
+
+    ragged, trimmed = means(4), means(0)
+    assert stats.ttest_ind(ragged, trimmed, equal_var=False).pvalue.min() > 0.001

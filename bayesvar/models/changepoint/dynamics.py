@@ -32,6 +32,7 @@ _OUTDATED = (
     "The data after {0} point to a new regime, with probability {1:.2f}, but this forecast takes the "
     "last fitted regime to have lasted. Fit the model to the newer data."
 )
+_ESTABLISHED = 12  # periods of a regime, after which a scenario tells little more about it
 _SUSPECT = 0.25  # the chance of a break that a forecast must not pass over in silence
 
 
@@ -109,8 +110,10 @@ class ChangePointDynamics(Dynamics):
             named = sampler.design.label(*parameters, ("pair",))
             return taken(laws.law_of(named), places)
 
-        outlook = Outlook(law_at, mixed["leave"] * self.future_breaks, count_of(mixed["edges"]) - 1)
-        past = self._past(sample, self.posterior.break_rows(mixed["edges"]))
+        breaks, current = self.posterior.break_rows(mixed["edges"]), count_of(mixed["edges"]) - 1
+        young = _young(sampler.sample, breaks)
+        outlook = Outlook(law_at, mixed["leave"] * self.future_breaks, current, young)
+        past = self._past(sample, breaks)
         made = through_breaks(past, outlook, regressors, fixed, model.min_regime_length, seed)
         caveats = list(made.caveats)
         if self.future_breaks and model.regimes == model.max_regimes > 1:
@@ -118,3 +121,11 @@ class ChangePointDynamics(Dynamics):
         if (chance := break_since(sample, end, outlook)) > _SUSPECT:
             caveats.append(_OUTDATED.format(end, chance))
         return made._replace(caveats=tuple(caveats))
+
+
+def _young(sample: Sample, breaks: NDArray) -> NDArray:
+    """Mark the draws whose last regime has few whole periods, and fewer than in most draws."""
+    whole = np.flatnonzero(sample.fitted & sample.observed.notna().all(axis=1).to_numpy())
+    began = np.where(breaks < len(sample.index), breaks, 0).max(1, initial=0)
+    ages = len(whole) - np.searchsorted(whole, began)
+    return ages < min(_ESTABLISHED, np.median(ages))

@@ -35,6 +35,9 @@ class Outlook(NamedTuple):
     laws: LawAt
     leave: NDArray  # (n, cap)
     current: NDArray  # (n,)
+    young: NDArray | bool = (
+        False  # (n,): whether that one is still little more than a draw of its prior
+    )
 
 
 class Past(NamedTuple):
@@ -73,7 +76,7 @@ def break_since(sample: Sample, end: object, outlook: Outlook) -> float:
     newer = sample.part(slice(max(len(sample.index) - unseen - sample.lags, 0), None))
     if not newer.fitted.any():
         return 0.0
-    law_at, leave, current = outlook
+    law_at, leave, current, _ = outlook
     draws, values = np.arange(len(current)), newer.observed.to_numpy()
     logs = np.zeros((2, len(draws), len(values)))
     # At the cap no regime is left to come. The earlier ones are from the same distribution, so stand in.
@@ -129,7 +132,7 @@ def through_breaks(
     """
     horizon = len(regressors)
     rng = np.random.default_rng([seed, FORECAST_STREAM])
-    law_at, leave, current = outlook
+    law_at, leave, current, _ = outlook
     n = len(current)
     broken = -np.expm1(np.outer(np.log1p(-leave[np.arange(n), current]), np.arange(1, horizon + 1)))
     sequences = [
@@ -156,9 +159,10 @@ def through_breaks(
     (values, mean, sd), logs = past.before(law_at, sequence, regressors, fixed, seed)
     caveats: tuple[str, ...] = ()
     if weights[n:].any():
-        weights, sources = _given_scenario(rng, weights, logs)
-        share = weights[n:].sum()
-        if share > 0.05 and share**2 / (weights[n:] ** 2).sum() < min(_FEW, n / 20):
+        new = np.append(np.broadcast_to(outlook.young, n), np.ones(n, bool))
+        weights, sources = _given_scenario(rng, weights, logs, new)
+        share = weights[new].sum()
+        if share > 0.05 and share**2 / (weights[new] ** 2).sum() < min(_FEW, n / 20):
             caveats = (
                 "The scenario points to a break, and only a few draws of one fit it. Draw more.",
             )
@@ -167,18 +171,21 @@ def through_breaks(
 
 
 def _given_scenario(
-    rng: np.random.Generator, weights: NDArray, logs: NDArray
+    rng: np.random.Generator, weights: NDArray, logs: NDArray, new: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Weigh ``n`` paths without a break and ``n`` with one by the scenario's log density, and pick ``n``.
 
-    A new regime is a draw from a prior, which the scenario informs. The current regime's parameters are
-    held, as in every model, so those paths share their total as they did before.
+    A ``new`` regime is a draw from a prior, which the scenario informs. An established one's parameters
+    are held, as in every model, so those paths share their total as they did before.
     """
     n = len(weights) // 2
     with np.errstate(divide="ignore"):
         updated = softmax(np.log(weights) + logs)
-    updated[:n] = weights[:n] / weights[:n].sum() * updated[:n].sum()
-    sources, share = np.arange(n), updated[n:].sum()
+    held = weights[~new] / weights[~new].sum()
+    updated[~new] = held * updated[~new].sum()
+    sources, share = np.arange(n), updated[new].sum()
     if (breaks := rng.random(n) < share).any():
-        sources[breaks] = n + rng.choice(n, breaks.sum(), p=updated[n:] / share)
+        sources[breaks] = rng.choice(np.flatnonzero(new), breaks.sum(), p=updated[new] / share)
+    vacant = new[:n] & ~breaks
+    sources[vacant] = rng.choice(np.flatnonzero(~new), vacant.sum(), p=held)
     return updated, sources
