@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR
 
 _BY_REGIME = (*DRAW_DIMS, "regime")
-STATS = ("acceptance_rate", "partition_acceptance_rate", "step_size")
+_STATS = ("acceptance_rate", "partition_acceptance_rate", "step_size")
 _KEPT = {"edges", "coefficients", "roots", "leave", "position", "gram", "cells"}
 
 
@@ -112,10 +112,10 @@ class RegimeSampler(Sampler):
         posterior.update(self.hyperparameters(records))
         if "cells" in records:
             posterior.update(label_cells(self.design, records["cells"]))
-        stats = xr.Dataset({name: (DRAW_DIMS, records[name]) for name in STATS if name in records})
+        stats = xr.Dataset({name: (DRAW_DIMS, records[name]) for name in _STATS if name in records})
         # Draws over all numbers keep everything, so that those of one number can be labelled later.
         auxiliary = xr.Dataset()
-        for kept in sorted(records.keys() & _KEPT if count else records.keys() - {*STATS}):
+        for kept in sorted(records.keys() & _KEPT if count else records.keys() - {*_STATS}):
             dims = (f"{kept}_{axis}" for axis in range(2, records[kept].ndim))
             auxiliary[kept] = (*DRAW_DIMS, *dims), records[kept]
         return posterior, stats, auxiliary

@@ -18,6 +18,7 @@ from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
 from bayesvar.samplers.changepoint import evidence
 from bayesvar.samplers.changepoint.global_move import Point
 from bayesvar.samplers.changepoint.problem import Problem
+from bayesvar.samplers.changepoint.wishart import covariances
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import double_precision, in_threads, make_key, one_blas_thread
 from bayesvar.samplers.steps.exact import draw_equations
@@ -64,7 +65,7 @@ def joint_evidence(
         between, log_prior = np.tile(np.eye(cap), (evidence.BATCH, 1, 1)), 0.0 * edges[:, 0]
         if hierarchical:
             unmix, log_prior = _between(rest, count, prior.spread_excess + count)
-            between[:, :count, :count] = np.linalg.inv(unmix).mT @ np.linalg.inv(unmix)
+            between[:, :count, :count] = covariances(unmix)
         else:
             position = np.tile(table.position, (evidence.BATCH, 1))
         point = Point(edges.astype(np.int64), roots.reshape(-1, cap, m, m), between, position)
@@ -79,10 +80,8 @@ def joint_evidence(
             points, (-(-len(points) // evidence.BATCH), evidence.BATCH, points.shape[1])
         )
         first, *rest = zip(rng.integers(2**31, size=len(batches)).tolist(), batches, strict=True)
-        logs = [
-            batch_ratios(fresh, first),
-            *in_threads(partial(batch_ratios, fresh), rest),
-        ]  # it compiles
+        # The first goes alone, so that it compiles once.
+        logs = [batch_ratios(fresh, first), *in_threads(partial(batch_ratios, fresh), rest)]
         return np.concatenate(logs)[: len(points)]
 
     def ratios(train: NDArray, test: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:

@@ -111,7 +111,8 @@ class ChangePointFit(Fit):
         ----------
         filtered
             Give the real-time view, in which each period's probability uses only the data up to it.
-            It needs the exact model, and ends with the first period of a ragged end.
+            It needs the exact model, and stops before the first period that has a missing lag, or
+            the second of a ragged end.
         within
             With ``filtered``, count a break in any of this many latest periods.
         """

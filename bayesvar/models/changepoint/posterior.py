@@ -83,9 +83,9 @@ class ChangePointPosterior(Posterior):
             posterior=softmax(values + np.log(self._prior.to_numpy())),
         )
 
+    @abstractmethod
     def count_doubt(self) -> str | None:
         """Return any reason not to rely on `regime_count`."""
-        return None
 
     @cached_property
     def weights(self) -> pd.Series:

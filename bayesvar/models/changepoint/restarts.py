@@ -8,6 +8,7 @@ from bayesvar.results.draws import RESTART_STREAM, Draws
 from bayesvar.samplers.changepoint.kernel import State
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.tuning import retuned
+from bayesvar.samplers.changepoint.wishart import covariances
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.metric import dense_metric
@@ -39,7 +40,7 @@ def at_last_draws(
             root = np.where(
                 np.diff(last["edges"]) > 0, seen, draw_equations(rng, identity, degrees)
             )
-            point = point._replace(between=np.linalg.inv(root @ root.T), position=last["position"])
+            point = point._replace(between=covariances(root), position=last["position"])
         moved.append(state._replace(point=point, cells=last.get("cells", state.cells)))
     return moved
 

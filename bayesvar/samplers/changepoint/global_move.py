@@ -18,10 +18,11 @@ from jax import Array
 from bayesvar.samplers.changepoint import collapsed, hyperparameters, partitions, regimes, states
 from bayesvar.samplers.changepoint.collapsed import Integral
 from bayesvar.samplers.changepoint.problem import Problem
-from bayesvar.samplers.changepoint.wishart import inverted, log_diagonal, row_degrees
+from bayesvar.samplers.changepoint.wishart import inverted, log_diagonal
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.regression import equation_degrees
 
 _SETTLING = 3  # EM steps
 
@@ -106,7 +107,7 @@ def global_move(
 
     # A standard Wishart's root is all but independent normals of fixed spread, so shift their means.
     factors, degrees = jax.vmap(regimes.covariance_given)(squares, counts, positions)
-    centres = jnp.sqrt(row_degrees(degrees, m) - 0.5)[..., None] * np.eye(m)
+    centres = jnp.sqrt(equation_degrees(degrees, m) - 0.5)[..., None] * np.eye(m)
     sources, standard = predecessors(*both), factors[0].mT @ current.roots
     standard = jnp.stack([standard, (standard - centres[0])[sources] + centres[1]])
     roots = jnp.triu(linalg.solve(factors[1], standard[1], transposed=True))

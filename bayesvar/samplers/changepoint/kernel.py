@@ -13,11 +13,12 @@ from bayesvar.samplers.changepoint.global_move import Point, global_move
 from bayesvar.samplers.changepoint.noise import cut, draw_noise
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.tuning import Tuning, first_tuning, retuned
-from bayesvar.samplers.changepoint.wishart import bartlett, row_degrees
+from bayesvar.samplers.changepoint.wishart import bartlett
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.gamma import gamma_from
+from bayesvar.samplers.steps.regression import equation_degrees
 
 _TARGET_ACCEPTANCE = 0.9  # high, or the steps are too coarse to stop near a quarter orbit
 
@@ -124,10 +125,10 @@ class ChangePointKernel:
 
         factors, degrees = regimes.covariance_given(squares, counts, position)
         shapes = [
-            row_degrees(degrees, m) / 2,
+            equation_degrees(degrees, m) / 2,
             states.leave_shapes(edges, problem.shortest, *jnp.exp(position[-2:])),
             _between_shapes(edges, problem),
-            row_degrees(prior.spread_excess + b + cap, b) / 2,
+            equation_degrees(prior.spread_excess + b + cap, b) / 2,
         ]
         gammas = gamma_from(
             normals.gammas, uniforms.gammas, jnp.concatenate([shape.ravel() for shape in shapes])

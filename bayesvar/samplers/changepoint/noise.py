@@ -1,7 +1,7 @@
 """All the random numbers of one sweep, drawn at once.
 
 XLA copies a generator's few hundred operations into each use of its numbers, and repeats them for
-every entry that they are broadcast to. Drawing them apart halves the time to compile and to run.
+every entry that they are broadcast to. Drawing them apart about halves the time to compile.
 """
 
 import math

@@ -51,13 +51,8 @@ def log_multigamma(value: Array, m: int) -> Array:
 
 
 def bartlett(normals: Array, gammas: Array) -> Array:
-    """Return the roots of standard Wisharts, from normals and gammas of half the `row_degrees`."""
+    """Return the roots of standard Wisharts, from normals and gammas of half the `equation_degrees`."""
     return jnp.triu(normals, 1) + jnp.sqrt(2 * gammas)[..., None] * np.eye(gammas.shape[-1])
-
-
-def row_degrees(degrees: Array, m: int) -> Array:
-    """Return the chi-square degrees of freedom along the diagonal of such a root."""
-    return degrees[..., None] - m + 1 + np.arange(m)
 
 
 def inverted(matrices: Array) -> Array:

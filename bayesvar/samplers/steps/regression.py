@@ -29,9 +29,9 @@ def cross_products(rows: Array, weights: Array) -> Array:
     return rows.T @ (weights[:, None] * rows)
 
 
-def _equation_degrees(degrees_of_freedom: Array, m: int) -> Array:
-    """Return the chi-square degrees of freedom of each equation's precision."""
-    return degrees_of_freedom - m + 1 + jnp.arange(m)
+def equation_degrees(degrees_of_freedom: Array, m: int) -> Array:
+    """Return the chi-square degrees of freedom ``(..., m)`` of each equation's precision."""
+    return jnp.asarray(degrees_of_freedom)[..., None] - m + 1 + jnp.arange(m)
 
 
 def log_normaliser(factor: Array, degrees_of_freedom: Array, m: int, unit_first: bool) -> Array:
@@ -43,7 +43,7 @@ def log_normaliser(factor: Array, degrees_of_freedom: Array, m: int, unit_first:
     diagonal = jnp.diagonal(factor)
     k = len(diagonal) - m
     logs = jnp.log(diagonal)
-    degrees = _equation_degrees(degrees_of_freedom, m)
+    degrees = equation_degrees(degrees_of_freedom, m)
     variances = gammaln(degrees / 2) + degrees * (jnp.log(2.0) / 2 - logs[k:])
     if unit_first:
         variances = variances.at[0].set(-(diagonal[k] ** 2) / 2)
@@ -91,7 +91,7 @@ def draw_equations(
     normal_key, gamma_key = jax.random.split(key)
     # Drawn in the layout that LAPACK takes, and never scattered into, so that it stays vectorised.
     normals = jnp.triu(jax.random.normal(normal_key, (m, k + m)).T, 1 - k)
-    chi = jnp.sqrt(2 * draw_gamma(gamma_key, _equation_degrees(degrees_of_freedom, m) / 2))
+    chi = jnp.sqrt(2 * draw_gamma(gamma_key, equation_degrees(degrees_of_freedom, m) / 2))
     return equations_from(normals + jnp.eye(k + m, m, -k) * chi, factor, unit_first)
 
 
