@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
-from scipy.special import betaln, log_softmax, logsumexp, multigammaln, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 import bayesvar as bv
 from bayesvar.data.design import Design
@@ -20,112 +19,32 @@ from bayesvar.fitting.model import prepared
 from bayesvar.results import memory
 from bayesvar.samplers.segmentation import summation
 from bayesvar.samplers.segmentation.hazard import Hazard
-from tests.monte_carlo import assert_frequencies, assert_mean, assert_within, mean_and_error
+from tests.conjugate_regimes import (
+    DEGREES,
+    EXACT,
+    MEAN,
+    MODEL,
+    ONE_POINT,
+    SCALE,
+    VARIANCE,
+    by_count,
+    enumerated,
+    evidence,
+    histories,
+    marks,
+    small_sample,
+)
+from tests.monte_carlo import assert_frequencies, assert_mean
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The posterior sits on the cap"),
     pytest.mark.filterwarnings("ignore:Regime . may be no longer"),
 ]
 
-MEAN, VARIANCE = np.array([[2.0, -1.0], [0.5, 0.2], [0.0, 0.3]]), np.diag([4.0, 0.2, 0.3])
-SCALE, DEGREES = np.array([[2.0, 0.5], [0.5, 1.0]]), 5.0
-GIVEN = bv.priors.NormalInverseWishart(
-    mean=MEAN, variance=VARIANCE, scale=SCALE, degrees_of_freedom=DEGREES
-)
-ONE_POINT = [(0.0, MEAN, VARIANCE, SCALE, DEGREES)]
-MODEL, EXACT = (
-    bv.ChangePointVAR(prior=GIVEN, max_regimes=4),
-    bv.ChangePointVAR(prior=bv.priors.Minnesota()),
-)
-
 
 @pytest.fixture(scope="module")
 def data():
-    noise = np.random.default_rng(3).normal(size=(14, 2))
-    return pd.DataFrame(
-        [4.0, 0.0] + noise * np.where(np.arange(14) < 8, 0.5, 1.6)[:, None], columns=["a", "b"]
-    )
-
-
-def evidence(values, rows, mean, variance, scale, degrees):
-    """The matrix-t density of some rows of ``values (..., T, m)``."""
-    rows = np.array(rows, int)
-    x = np.concatenate([np.ones_like(values[..., rows, :1]), values[..., rows - 1, :]], -1)
-    errors, spread, (n, m) = (
-        values[..., rows, :] - x @ mean,
-        np.eye(len(rows)) + x @ variance @ x.mT,
-        (len(rows), 2),
-    )
-    after = np.linalg.slogdet(scale + errors.mT @ np.linalg.solve(spread, errors))[1]
-    gammas = (
-        multigammaln((degrees + n) / 2, m)
-        - multigammaln(degrees / 2, m)
-        - n * m * np.log(np.pi) / 2
-    )
-    return (
-        gammas
-        + (
-            degrees * np.linalg.slogdet(scale)[1]
-            - (degrees + n) * after
-            - m * np.linalg.slogdet(spread)[1]
-        )
-        / 2
-    )
-
-
-def histories(n, cap, shortest, periods):
-    """Yield each way to cut ``n`` rows, with its log prior; the last regime may be young."""
-    for breaks in itertools.chain(*(itertools.combinations(range(1, n), k) for k in range(cap))):
-        lengths = np.diff([0, *breaks, n])
-        if (lengths[:-1] >= shortest).all():
-            stays = np.maximum(lengths - shortest, 0)[: cap - 1].sum()
-            yield (
-                breaks,
-                betaln(1 + len(breaks), periods + stays) - betaln(1, periods),
-                lengths[-1] >= shortest,
-            )
-
-
-def enumerated(values, model, grid=ONE_POINT, until=None, excluded=()):
-    """Return each partition's break rows, log prior and log joint density ``(partition, grid, ...)``."""
-    rows = [
-        row
-        for row in range(1, values.shape[-2])
-        if model.min_regime_length == 1 or row not in excluded
-    ]
-    periods, rows = len(rows), [row for row in rows if row <= (until or row)]
-    table = {
-        (i, j): np.array(
-            [
-                evidence(values, [r for r in rows[i:j] if r not in excluded], *point[1:])
-                for point in grid
-            ]
-        )
-        for i, j in itertools.combinations(range(len(rows) + 1), 2)
-    }
-    found = [
-        h
-        for h in histories(len(rows), model.max_regimes, model.min_regime_length, periods)
-        if h[2] or until
-    ]
-    weights = np.reshape([point[0] for point in grid], (-1,) + (1,) * (values.ndim - 2))
-    joint = [
-        prior + weights + sum(table[p] for p in itertools.pairwise([0, *b, len(rows)]))
-        for b, prior, _ in found
-    ]
-    return (
-        [[rows[i] for i in h[0]] for h in found],
-        np.array([h[1] for h in found]),
-        np.array(joint),
-    )
-
-
-def by_count(breaks, logs):
-    return pd.Series(logs).groupby([len(own) + 1 for own in breaks]).agg(logsumexp).to_numpy()
-
-
-def marks(breaks, length):
-    return np.array([np.bincount(own, minlength=length) for own in breaks])
+    return small_sample()
 
 
 def minnesota_grid(model, data):
@@ -274,41 +193,6 @@ def test_the_real_time_view_equals_enumeration_on_the_data_up_to_each_date(data,
     )
 
 
-@pytest.mark.parametrize("depth", [1, 2])
-def test_a_ragged_end_equals_quadrature_over_its_cells(data, depth):
-    model, ragged = replace(MODEL, max_regimes=3), data.copy()
-    ragged.iloc[-depth:, 0], ragged.iloc[-1, 1] = np.nan, 6.0  # which points to a break
-    steps = np.linspace(-5, 5, 401 if depth == 1 else 41)
-    cells = np.stack(np.meshgrid(*[4 + 1.5 * np.sinh(steps)] * depth), -1).reshape(-1, depth)
-    widths = np.log(np.hypot(1.5, cells - 4) * (steps[1] - steps[0])).sum(1)
-    values = np.tile(ragged.to_numpy(), (len(cells), 1, 1))
-    values[:, -depth:, 0] = cells
-    breaks, prior, joint = enumerated(values, model)
-    joint = joint[:, 0] + widths
-    fit, shares = model.fit(ragged, seed=1, draws=2500), softmax(logsumexp(joint, 1))
-    table, expected = (
-        fit.regime_count(),
-        by_count(breaks, logsumexp(joint, 1)) - by_count(breaks, prior),
-    )
-    assert (table["standard_error"] == 0).all() == (depth == 1)
-    assert_within(table["log_marginal_likelihood"], table["standard_error"] + 1e-5, expected)
-    dates = shares @ marks(breaks, 14)
-    assert dates[-2:].sum() > 0.3
-    assert fit.diagnostics.ok
-    assert_within(
-        fit.break_probability(),
-        np.sqrt(dates / fit.diagnostics.min_ess) if depth > 1 else 1e-5,
-        dates,
-    )
-    drawn = core_of(fit).parts.contents.draws[""].posterior["missing"]
-    assert_mean(drawn, softmax(joint).sum(0) @ cells)
-    assert fit.imputed().iloc[-1, 0] == pytest.approx(drawn[..., -1].mean())
-    xr.testing.assert_identical(
-        model.fit(ragged, seed=1, draws=2400).extend(100).posterior, fit.posterior
-    )
-    assert len(fit.break_probability(filtered=True)) == 15 - depth
-
-
 def test_one_regime_is_the_bvar_and_compare_weighs_them(macro):
     prior = bv.priors.NormalInverseWishart()
     models = {
@@ -383,99 +267,6 @@ def test_what_it_cannot_do_is_refused_in_words(macro, monkeypatch):
     ).all(axis=None)
 
 
-def test_forecasts_and_scenarios_from_a_ragged_end_equal_each_draws_own_algebra(data):
-    model, ragged = replace(MODEL, max_regimes=3), data.copy()
-    ragged.iloc[-1, 0] = np.nan
-    fit = model.fit(ragged, seed=1, draws=4000)
-    mixed, named = core_of(fit).parts.posterior.mixed(0), core_of(fit).sampler
-    last = (np.diff(mixed["edges"]) > 0).sum(1) - 1
-    own = named.regimes(
-        *(
-            mixed[name][np.arange(len(last)), last][None, :, None]
-            for name in ("coefficients", "roots")
-        )
-    )
-    cells = core_of(fit).parts.contents.draws[""].posterior["missing"].to_numpy().ravel()
-    lags = np.column_stack([cells, np.full(len(cells), data.iloc[-1, 1])])
-    means = (
-        own["intercept"].to_numpy()[0, :, 0]
-        + (own["coefficients"].to_numpy()[0, :, 0, 0] @ lags[..., None])[..., 0]
-    )
-    plain = fit.forecast(1, future_breaks=False).paths.to_numpy()[:, :, 0]
-    assert_mean(plain - means.reshape(plain.shape), 0.0)
-
-    # A scenario also tells of the unpublished cell. Each draw's part is normal, so has a closed form.
-    slopes, covariance = (
-        own["coefficients"].to_numpy()[0, :, 0, 0],
-        own["covariance"].to_numpy()[0, :, 0],
-    )
-    before = own["intercept"].to_numpy()[0, :, 0] + slopes @ data.iloc[-2].to_numpy()
-    gain = covariance[:, :, 1] / covariance[:, 1:, 1]
-    now = before + gain * (data.iloc[-1, 1] - before[:, 1:])
-    ahead = own["intercept"].to_numpy()[0, :, 0] + (slopes @ now[..., None])[..., 0]
-    spread = (
-        covariance + slopes @ (covariance - gain[..., None] * covariance[:, None, 1]) @ slopes.mT
-    )
-    expected = ahead[:, 1] + spread[:, 1, 0] / spread[:, 0, 0] * (9.0 - ahead[:, 0])
-    scenario = fit.forecast(1, conditions={"a": [9.0]}, future_breaks=False).paths.to_numpy()[
-        :, :, 0, 1
-    ]
-    assert_mean(scenario - expected.reshape(scenario.shape), 0.0)
-
-
-def test_a_backtest_takes_the_ragged_end_and_can_rule_out_future_breaks(macro):
-    options = {
-        "start": "2004Q1",
-        "end": "2004Q2",
-        "refit_every": 2,
-        "publication_lags": {"inflation": 1},
-        "seed": 1,
-    }
-    results = [
-        bv.backtest(EXACT, macro, future_breaks=allowed, **options) for allowed in (True, False)
-    ]
-    assert ["none after an origin" in repr(result) for result in results] == [False, True]
-    known = macro.loc[:"2004Q1"].copy()
-    known.loc["2004Q1", "inflation"] = np.nan
-    seed = np.random.SeedSequence([1, known.index[-1].ordinal]).generate_state(1)[0]
-    fit = EXACT.fit(known, seed=int(seed))
-    for result, allowed in zip(results, (True, False), strict=True):
-        means = result.forecasts.set_index("variable")["mean"].iloc[:3]
-        np.testing.assert_allclose(
-            means, fit.forecast(1, future_breaks=allowed).mean().iloc[0][means.index], rtol=1e-7
-        )
-    assert (results[0].forecasts["log_score"] != results[1].forecasts["log_score"]).all()
-
-
-@pytest.mark.parametrize("excluded", [12, 13])
-def test_a_ragged_end_may_hold_an_excluded_period(macro, excluded):
-    data = macro.iloc[:14].reset_index(drop=True)
-    data.iloc[excluded:, 0] = np.nan
-    shared = {"prior": bv.priors.NormalInverseWishart(), "exclude": [excluded]}
-    ours, linear = (
-        m.fit(data, seed=1) for m in (bv.ChangePointVAR(max_regimes=1, **shared), bv.BVAR(**shared))
-    )
-    assert_mean(ours.posterior["missing"], *mean_and_error(linear.posterior["missing"]))
-    own, theirs = ours.log_marginal_likelihood(), linear.log_marginal_likelihood()
-    assert_within(own.value, own.standard_error, theirs.value, theirs.standard_error)
-    assert np.isfinite(
-        bv.ChangePointVAR(max_regimes=2, **shared)
-        .fit(data, seed=1)
-        .break_probability(filtered=True)
-    ).all()
-
-
-def test_a_ragged_end_through_2020_converges_and_more_draws_sharpen_its_evidence():
-    data = bv.datasets.us_quarterly().loc["1985":"2020Q3", ["gdp_growth", "inflation", "fed_funds"]]
-    data.iloc[-3:, 1] = np.nan
-    fit = replace(EXACT, lags=2).fit(data, seed=1)
-    assert fit.diagnostics.ok
-    assert (
-        fit.extend(3000).log_marginal_likelihood().standard_error
-        < fit.log_marginal_likelihood().standard_error
-    )
-
-
 def test_newer_data_that_break_are_not_passed_over_at_the_cap():
     data = bv.datasets.us_quarterly()[["gdp_growth", "inflation"]]
     fit = replace(EXACT, max_regimes=3).fit(data.loc[:"2017"], seed=1)
@@ -484,21 +275,3 @@ def test_newer_data_that_break_are_not_passed_over_at_the_cap():
         fit.forecast(1, data=data.loc[:"2019"])
     with pytest.warns(UserWarning, match="point to a new regime"):
         fit.forecast(1, data=data.loc[:"2020Q3"])
-
-
-def test_a_scenario_can_point_to_a_break_within_the_ragged_end():
-    """Empty rows hold no news, so the answer is that of the sample without them."""
-    prior = bv.priors.NormalInverseWishart(mean=0, variance=25, scale=4, degrees_of_freedom=6)
-    model, values = (
-        bv.ChangePointVAR(lags=0, max_regimes=3, prior=prior),
-        np.random.default_rng(1).normal(size=60),
-    )
-
-    def means(blank):
-        data = pd.Series(np.append(values, [np.nan] * blank), name="y")
-        fits = (model.fit(data, seed=seed, draws=2500) for seed in range(6))
-        forecasts = [fit.forecast(6 - blank, conditions={"y": {64: 6.0}}) for fit in fits]
-        return np.array([[f.mean().loc[65, "y"], f.paths[..., -1, 0].mean()] for f in forecasts])
-
-    ragged, trimmed = means(4), means(0)
-    assert stats.ttest_ind(ragged, trimmed, equal_var=False).pvalue.min() > 0.001
