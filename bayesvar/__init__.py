@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bayesvar.nonlinearity.tests import break_test, threshold_test
     from bayesvar.reporting.page import report
     from bayesvar.results.forecast import Forecast
+    from bayesvar.results.news import News
     from bayesvar.results.responses import Responses
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "Fit",
     "Forecast",
     "ModelError",
+    "News",
     "ProbVAR",
     "QualVAR",
     "Responses",
@@ -74,6 +76,7 @@ _HOMES = {
     "threshold_test": "nonlinearity.tests",
     "Responses": "results.responses",
     "Fit": "fitting.fit",
+    "News": "results.news",
     "Forecast": "results.forecast",
     "QualVAR": "models.qualvar.model",
     "load": "loading",

@@ -18,7 +18,7 @@ from bayesvar.data.sample import Sample
 from bayesvar.results.draws import Contents, Draws, Labelled
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Evidence
-from bayesvar.results.predictive import Density, Mixture
+from bayesvar.results.predictive import Density, Lead, Mixture
 from bayesvar.results.storage import unpack_states
 from bayesvar.samplers.driver import Records, Target, start_states
 from bayesvar.samplers.settings import Settings
@@ -127,8 +127,8 @@ class Nowcaster(Protocol):
     """What a model of an indicator says of the periods that have no label."""
 
     @abstractmethod
-    def nowcast(self) -> tuple[NDArray, NDArray]:
-        """Mark the periods that it speaks of, and give their log probabilities ``(periods, class)``."""
+    def nowcast(self, sample: Sample) -> tuple[NDArray, NDArray]:
+        """Mark those of any sample that it speaks of; give their log probabilities ``(periods, class)``."""
 
 
 class Start(NamedTuple):
@@ -147,6 +147,7 @@ class Projection(NamedTuple):
     joint: bool = True
     broken: NDArray | None = None
     caveats: tuple[str, ...] = ()
+    lead: Lead | None = None
 
     def refined(self, density: Density | None) -> "Projection":
         """Return this projection, with densities that are more precise than its mixture's."""

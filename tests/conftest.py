@@ -8,6 +8,7 @@ os.environ.setdefault(
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ["MPLBACKEND"] = "agg"
+os.environ["BAYESVAR_FRED_URL"] = "nowhere"  # so that no test can reach the real FRED
 
 import jax
 import pytest
@@ -25,6 +26,13 @@ settings.load_profile("seeded")
 def _serial_blas():
     with one_blas_thread():  # the suite already runs a process a core
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -42,8 +42,14 @@ MODELS = {
     "exact": bv.ChangePointVAR(
         variables=NAMES, max_regimes=3, prior=bv.priors.Minnesota(), **SHARED
     ),
+    "mixed": bv.QualVAR(
+        indicator="event",
+        variables=NAMES,
+        low_frequency={NAMES[1]: "growth", "event": "mean"},
+        **SHARED,
+    ),
 }
-FIRST_FORMAT = {"exact": 3}  # of the models that came after the first
+FIRST_FORMAT = {"exact": 3, "mixed": 4}  # of the models that came after the first
 
 
 def example_data(name):
@@ -57,6 +63,8 @@ def example_data(name):
     data["event"] = np.where(time < 38, noise[:, 3] + np.cos(time / 3) > 0, np.nan)
     if name in ("bvar", "qualvar", "exact"):
         data.iloc[-1, [0, 3]] = np.nan
+    if name == "mixed":  # annual figures and labels, but for the last two years' labels
+        data.loc[time % 4 < 3, [NAMES[1], "event"]] = data.loc["1998":, "event"] = np.nan
     return data
 
 

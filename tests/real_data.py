@@ -120,3 +120,27 @@ def romer():
         ),
     }
     return pd.DataFrame(columns).loc["1959-02":"1996-09"]
+
+
+def nowcasting():
+    """Six monthly series to their ragged end, and quarterly GDP; the last year has no labels."""
+    raw, gdp = read("us_monthly.csv", "M"), growth(read("us_gdp.csv", "Q")["GDPC1"])
+    columns = {
+        "gdp": gdp.set_axis(gdp.index.asfreq("M", "end")),
+        **growth(raw[["PAYEMS", "INDPRO", "CPIAUCSL"]]),
+        "UNRATE": raw["UNRATE"].diff(),
+        "term_spread": raw["GS10"] - raw["TB3MS"],
+        "FEDFUNDS": raw["FEDFUNDS"],
+        "recession": raw["USREC"].iloc[:-12],
+    }
+    return pd.DataFrame(columns, raw.index).loc["1960":]
+
+
+def germany():
+    raw = read("germany_monthly.csv", "M")
+    columns = {
+        "spread": raw["long_rate"] - raw["short_rate"],
+        "shares": growth(raw["share_prices"]),
+        "recession": raw["recession"],
+    }
+    return pd.DataFrame(columns).iloc[1:]

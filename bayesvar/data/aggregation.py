@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesvar.data.mixed import SPANS, evident_frequency, in_last_rows, spans_of
 from bayesvar.data.periods import FREQUENCIES
 from bayesvar.errors import DataError, listing, one_of, suggest
 
 METHODS = ("mean", "sum", "first", "last", "max", "min", "majority")
 _ALIASES = {word: code for code, word in FREQUENCIES.items()} | {"a": "Y", "yearly": "Y"}
+_KEEP = " To keep it beside faster series, read it with mixed=True (--mixed)."
 _LONGEST_HOLIDAY = 10  # days without a value, beyond which a period counts as incomplete
 
 
@@ -23,7 +25,11 @@ def frequency_code(frequency: object) -> str | None:
 
 
 def at_frequency(
-    tables: list[pd.DataFrame], frequency: str | None, aggregate: Any, rename: Any
+    tables: list[pd.DataFrame],
+    frequency: str | None,
+    aggregate: Any,
+    rename: Any,
+    mixed: bool = False,
 ) -> list[pd.DataFrame]:
     """Aggregate each table; ``aggregate`` may call a column by its name before or after ``rename``."""
     if frequency is None:
@@ -36,7 +42,24 @@ def at_frequency(
     methods = {old.get(name, name): method for name, method in methods.items()}
     for name in methods.keys() - set(names):
         raise DataError(f"aggregate: there is no column {name!r}. {suggest(name, names)}")
-    return [_lowered(table, frequency, methods, default) for table in tables]
+    return [
+        _spread(table, frequency)
+        if mixed and _is_slower(table, frequency)
+        else _lowered(table, frequency, methods, default)
+        for table in tables
+    ]
+
+
+def _is_slower(table: pd.DataFrame, frequency: str) -> bool:
+    return getattr(table.index, "freqstr", " ")[0] in SPANS.get(frequency, ())
+
+
+def _spread(table: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    """Put each figure of a slower table in the last row of its span."""
+    spread, own = in_last_rows(table, frequency), FREQUENCIES[table.index.freqstr[0]]
+    note = f"{listing(table.columns)}: {own}, and so in the last row of each span"
+    spread.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), note]}
+    return spread
 
 
 def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any) -> pd.DataFrame:
@@ -47,13 +70,17 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
     if order.index(own) > order.index(frequency):
         raise DataError(
             f"{table.columns[0]!r} is {FREQUENCIES[own]}, and cannot be made {FREQUENCIES[frequency]}. "
-            f"Use frequency={own!r}, or leave it out."
+            f"Use frequency={own!r}, or leave it out.{_KEEP * _is_slower(table, frequency)}"
         )
     if own == frequency and (own != "W" or index.freqstr == "W-SUN"):
         return table
     columns, partial, used = {}, set(), {}
     for name, column in table.items():
-        values = column.dropna()
+        values, slow = column.dropna(), evident_frequency(column)
+        if slow and order.index(slow) <= order.index(
+            frequency
+        ):  # its own periods are the whole ones
+            values = values.set_axis(spans_of(values.index, slow))
         usual = "majority" if set(values.unique()) <= {0, 1} else "mean"
         used[name] = method = one_of("aggregate", methods.get(name, default or usual), METHODS)
         groups = values.groupby(values.index.asfreq(frequency, "end"))

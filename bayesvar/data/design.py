@@ -51,7 +51,7 @@ class Design:
     def values(self) -> NDArray:
         """The standardised variables ``(T, m)``, NaN where latent or missing."""
         latent = np.full((len(self.sample.index), self.latent), np.nan)
-        outside = np.column_stack([self.sample.observed.to_numpy(), latent])
+        outside = np.column_stack([self.sample.direct.to_numpy(), latent])
         return ((outside - self.scaling.centre) / self.scaling.scale)[:, self.order]
 
     @cached_property

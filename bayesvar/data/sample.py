@@ -1,19 +1,21 @@
 """The checked, dated sample that every model is fitted to."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data import columns, limits, periods
-from bayesvar.errors import DataError, listing
+from bayesvar.data.mixed import Slow, find_slow, require_in_place, slower
+from bayesvar.errors import DataError, ModelError, listing
 
 # The rules by which a model's defaults are drawn from a sample. A saved fit keeps its own, so that
 # it is extended and weighed under the prior that it was drawn with. Those of edition 1 take no
 # notice of exogenous regressors, drifts, sparse series or exclusions.
 EDITION = 2
+_LABEL_DAYS = 3 * 366
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,9 @@ class Sample:
     lags: int
     excluded: NDArray  # (T,)
     edition: int = EDITION
+    slow: Mapping[str, Slow] = field(
+        default_factory=dict
+    )  # the columns that hold figures, not a path
 
     @property
     def index(self) -> pd.Index:
@@ -82,10 +87,54 @@ class Sample:
         return ~self.excluded & (np.arange(len(self.index)) >= self.lags)
 
     @property
+    def slow_columns(self) -> dict[int, Slow]:
+        """The slow series, by their places among the `names`."""
+        return {j: self.slow[name] for j, name in enumerate(self.names) if name in self.slow}
+
+    @property
+    def direct(self) -> pd.DataFrame:
+        """What is seen of the observed variables' own paths, which for a slow series is nothing."""
+        slow = [name for name in self.observed if name in self.slow]
+        return self.observed.assign(**dict.fromkeys(slow, np.nan)) if slow else self.observed
+
+    @property
+    def unlabelled(self) -> NDArray:
+        """Mark the periods that could have a label and have none."""
+        assert self.indicator is not None
+        unknown = self.indicator.labels < 0
+        if slow := self.slow.get(self.indicator.name):
+            unknown &= slow.ends(self.index) & (np.arange(len(unknown)) >= slow.reach)
+        return unknown
+
+    @property
     def missing(self) -> tuple[NDArray, NDArray]:
-        """The rows and columns of the missing cells of ``observed``."""
-        rows, variables = np.nonzero(self.observed.isna().to_numpy(bool))
+        """The rows and columns of the unknown cells of the observed variables."""
+        rows, variables = np.nonzero(self.direct.isna().to_numpy(bool))
         return rows, variables
+
+    @property
+    def lead_rows(self) -> int:
+        """How many of the last rows a forecast keeps: its lags, and any in a figure yet to come."""
+        longest = max([0, *slower(self.index).values(), *(own.span for own in self.slow.values())])
+        late = (
+            np.logical_and.accumulate(self.observed.isna().to_numpy(bool)[::-1])
+            .sum(0)
+            .max(initial=0)
+        )
+        return min(max(self.lags, min(late, 3 * longest) + 2 * longest), len(self.index))
+
+    def stale_labels(self) -> tuple[str, ...]:
+        """Say so, if the indicator has had no label for longer than any committee takes to give one."""
+        if self.indicator is None or not isinstance(self.index, pd.PeriodIndex):
+            return ()
+        known = self.index[self.indicator.labels >= 0]
+        if known.empty or (self.index[-1].end_time - known[-1].end_time).days <= _LABEL_DAYS:
+            return ()
+        return (
+            f"The labels of {self.indicator.name!r} stop in {known[-1]}, though the data go on to "
+            f"{self.index[-1]}, so its recent state is inferred from the other variables alone. Add "
+            "those that are known by now.",
+        )
 
     def adrift(self) -> NDArray:
         """Mark the excluded periods at the end, whose unknown cells no equation bears on."""
@@ -109,6 +158,10 @@ class Sample:
 
     def require_complete(self, model: str, remedy: str = "") -> None:
         """Refuse any of the `needed_gaps`."""
+        if self.slow:
+            raise ModelError(
+                f"{model} needs complete data, so it does not take low_frequency. Use fit."
+            )
         for row, column in zip(*self.needed_gaps(), strict=True):
             period, last = self.index[row], self.index[row] + self.lags
             span = f"{period} to {last}" if self.lags else period
@@ -145,6 +198,7 @@ class Sample:
             indicator,
             self.lags,
             np.append(old.excluded, newer.excluded),
+            slow=self.slow,
         )
         _check_exogenous(joined.exogenous[joined.fitted])
         return joined
@@ -154,7 +208,10 @@ class Sample:
         frame = columns.dated_frame(data)
         periods.check_regular(frame.index)
         if frame.index.dtype != self.index.dtype:
-            raise DataError(f"The data must be dated as the fit's are, like {self.index[-1]}.")
+            raise DataError(
+                f"The data must be dated as the fit's are, like {self.index[-1]}, not like "
+                f"{frame.index[-1]}. Read them with the same frequency, or fit a model to them."
+            )
         columns.require(frame, [*self.observed, *self.exogenous], "data")
         indicator = self.indicator
         if indicator:
@@ -162,7 +219,9 @@ class Sample:
             indicator = replace(indicator, labels=indicator.labels_of(column))
         observed, exogenous = (_numeric(frame, list(t)) for t in (self.observed, self.exogenous))
         excluded = periods.matching(frame.index, exclude, "exclude")
-        other = Sample(observed, exogenous, indicator, self.lags, excluded)
+        other = Sample(observed, exogenous, indicator, self.lags, excluded, slow=self.slow)
+        for name, slow in self.slow.items():
+            require_in_place(other.numbers()[name], slow, "data")
         _check_exogenous(exogenous[other.fitted])
         return other
 
@@ -180,6 +239,7 @@ def checked_sample(
     exogenous: Sequence[str],
     exclude: Sequence[str],
     indicator: str | None = None,
+    low_frequency: tuple[tuple[str, str], ...] = (),
 ) -> Sample:
     """Check a user's table and sort its columns into their roles."""
     frame = columns.dated_frame(data)
@@ -208,6 +268,8 @@ def checked_sample(
         _numeric(frame, variables), _numeric(frame, exogenous), labelled, lags, excluded
     )
 
+    if low_frequency:
+        sample = replace(sample, slow=find_slow(sample.numbers(), low_frequency))
     _check_exogenous(sample.exogenous[sample.fitted])
     used = [sample.observed, sample.exogenous]
     if labelled:

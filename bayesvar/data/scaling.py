@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.linalg import cholesky_banded, solve_banded
 from scipy.signal import lfilter
 
+from bayesvar.data.mixed import Slow
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError
 
@@ -50,12 +52,19 @@ def measure(sample: Sample, enters: NDArray) -> Scaling:
     )
     for j, (name, column) in enumerate(sample.observed.items()):
         values = np.where(sample.excluded, np.nan, column)
+        if slow := sample.slow.get(str(name)):  # nor on a figure that takes in an excluded period
+            values[np.nan_to_num(slow.of(sample.excluded * 1.0)) > 0] = np.nan
+            _require_pairs(values, slow, str(name))
         centre[j], spread = np.nanmean(values), np.nanstd(values)
         # Regressors that would use up a short series are left out.
-        own_terms = (
-            used if (~np.isnan(values)).sum() > used.sum() + 3 else np.arange(len(used)) == 0
-        )
-        own = _regress((values - centre[j]) / spread, terms[:, own_terms], sample)
+        count = len(_pairs(values, slow)) if slow else (~np.isnan(values)).sum()
+        own_terms = used if count > used.sum() + 3 else np.arange(len(used)) == 0
+        standard = (values - centre[j]) / spread
+        if slow:
+            own = _through_figures(standard, terms[:, own_terms], slow, bool(sample.lags))
+            centre[j] /= slow.weights.sum()
+        else:
+            own = _regress(standard, terms[:, own_terms], sample)
         if own.deviation < 1e-7:
             beside = " and the exogenous columns" * bool(own_terms[1:].any())
             raise DataError(
@@ -121,3 +130,43 @@ def _across_gaps(values: NDArray, seen: NDArray, terms: NDArray) -> _Own:
         return np.log(spread * max(deviation, 1e-300)).sum(), _Own(deviation, rate, effects)
 
     return min(map(fit, _PERSISTENCES), key=lambda pair: pair[0])[1]
+
+
+def _pairs(figures: NDArray, slow: Slow) -> NDArray:
+    """Return the rows of the figures that follow another."""
+    rows = slow.rows_of(figures)
+    return rows[1:][np.diff(rows) == slow.span]
+
+
+def _require_pairs(figures: NDArray, slow: Slow, name: str) -> None:
+    if len(_pairs(figures, slow)) < 3:
+        raise DataError(
+            f"{name!r} has too few figures in a row, outside the excluded periods, to tell its scale. "
+            "Use a longer sample, or leave it out."
+        )
+
+
+def _through_figures(figures: NDArray, terms: NDArray, slow: Slow, has_lags: bool) -> _Own:
+    """Fit one lag to a slow series' hidden path, by maximum likelihood on its figures.
+
+    What a figure adds to the one before, carried on at the path's rate, is a moving sum of shocks.
+    """
+    rows, span = _pairs(figures, slow), slow.span
+
+    def fit(rate: float) -> tuple[float, _Own]:
+        taps = np.convolve(slow.weights, rate ** np.arange(span))
+        change = figures[rows] - rate**span * figures[rows - span]
+        overlap = np.append(np.correlate(taps, taps, "full")[len(taps) - 1 :], 0.0)
+        apart = (np.append(rows[k:] - rows[: len(rows) - k], np.zeros(k, int)) for k in range(3))
+        root = cholesky_banded([overlap[np.minimum(a, len(taps))] for a in apart], lower=True)
+        both = solve_banded(
+            (2, 0), root, np.column_stack([lfilter(taps, 1, terms, 0)[rows], change])
+        )
+        # Seasonal dummies add up to a constant over a span, so some effects cannot be told apart.
+        effects, _, rank, _ = np.linalg.lstsq(both[:, :-1], both[:, -1], 1e-6)
+        deviation = (
+            np.linalg.norm(both[:, -1] - both[:, :-1] @ effects) / (len(rows) - rank - 1) ** 0.5
+        )
+        return np.log(root[0] * max(deviation, 1e-300)).sum(), _Own(deviation, rate, effects)
+
+    return min(map(fit, _PERSISTENCES if has_lags else [0.0]), key=lambda pair: pair[0])[1]

@@ -19,7 +19,7 @@ def prior_conflict(sample: Sample, posterior: xr.Dataset, prior: Prior) -> list[
     """
     if "covariance" not in posterior or prior not in (Minnesota(), Hierarchical()):
         return []
-    values = sample.observed.to_numpy()
+    values = sample.direct.to_numpy()
     rows = np.hstack([sample.exogenous.to_numpy()[sample.lags :], *lagged(values, sample.lags)])
     rows = rows[sample.fitted[sample.lags :] & ~np.isnan(rows).any(axis=1)]
     m, spare = values.shape[1], len(rows) - rows.shape[1] - 1 + values.shape[1]

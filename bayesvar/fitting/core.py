@@ -66,9 +66,10 @@ class Core:
     @cached_property
     def _doubts(self) -> list[Warning]:
         posterior = self.parts.posterior
+        doubts = [*posterior.doubts(), *map(UserWarning, self.parts.sample.stale_labels())]
         if self.parts.contents.is_point:
-            return posterior.doubts()
-        return posterior.doubts() + prior_conflict(
+            return doubts
+        return doubts + prior_conflict(
             self.parts.sample, posterior.main.posterior, self.model.prior
         )
 

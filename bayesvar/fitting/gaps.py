@@ -2,41 +2,53 @@
 
 import warnings
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesvar.data.anchors import anchor_spread, anchors, first_guess, tied_rows
 from bayesvar.data.design import Design, padded
+from bayesvar.data.mixed import springs
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, listing
-from bayesvar.forecasting.past import LATENT_ANCHOR_SD
+from bayesvar.errors import listing
 from bayesvar.results.draws import DRAW_DIMS
 from bayesvar.samplers.steps.series import Series
-
-_MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
 
 
 def series_of(design: Design, spare: int = 0) -> Series:
     """Return the arrays that the kernels take, with ``spare`` rows that have no weight."""
-    sample = design.sample
-    rows, columns = sample.missing
-    if len(rows) > _MAX_MISSING:
-        worst = sample.observed.isna().sum()
-        raise DataError(
-            f"{len(rows):,} cells are missing, {worst.max():,} of them in {worst.idxmax()!r}, and at "
-            f"most {_MAX_MISSING:,} can be sampled. Shorten the sample or leave that column out."
+    sample, (centre, scale) = design.sample, design.scaling[:2]
+    middle, spread = anchors(sample)
+    guess = (first_guess(sample, middle) - centre) / scale
+    precision = ~sample.fitted[:, None] * (scale / anchor_spread(sample, middle, spread)) ** 2
+    unknown = padded(np.isnan(design.values), spare)
+    if sample.indicator:
+        # A ragged end and its latent values would hold each other in place, were they drawn in turn.
+        gaps = sample.observed.drop(columns=list(sample.slow), errors="ignore").isna().any(axis=1)
+        free = (
+            gaps.to_numpy()
+            & (sample.indicator.labels < 0)
+            & (sample.indicator.name not in sample.slow)
         )
-    table = pd.DataFrame(design.values)
-    guess = table.interpolate(limit_direction="both").fillna(0.0).to_numpy()
-    spread = table[~sample.excluded].std().fillna(LATENT_ANCHOR_SD).to_numpy()
+        unknown[:, 0] = padded(free, spare)
+    # So that the number of cells, like the number of rows, is the same for many samples.
+    slow = {
+        j + design.latent: own
+        for j, own in sample.slow_columns.items()
+        if j < design.m - design.latent
+    }
+    unknown[:, list(slow)] = True
+    rows, columns = np.nonzero(unknown)
     return Series(
-        values=padded(guess, spare),
+        values=padded(guess[:, design.order], spare),
         deterministic=padded(design.deterministic, spare),
         weights=padded(design.weights, spare),
-        anchor_mean=padded(guess, spare),
-        anchor_precision=padded(~sample.fitted[:, None] / spread**2, spare, 1.0),
+        anchor_mean=padded(guess[:, design.order], spare),
+        anchor_precision=padded(precision[:, design.order], spare, 1.0),
         missing_periods=rows,
-        missing_variables=columns + design.latent,
+        missing_variables=columns,
+        springs=springs(unknown, tied_rows(sample)[:, design.order], slow, sample.lags),
     )
 
 
@@ -44,7 +56,7 @@ def label_cells(design: Design, cells: NDArray) -> xr.Dataset:
     """Name the draws ``(chain, draw, cell)`` of standardised cells, in the data's units."""
     sample, scaling = design.sample, design.scaling
     rows, columns = sample.missing
-    values = cells * scaling.scale[columns] + scaling.centre[columns]
+    values = cells[..., : len(rows)] * scaling.scale[columns] + scaling.centre[columns]
     places = zip(sample.observed.columns[columns], sample.index[rows], strict=True)
     names = [f"{name} {period}" for name, period in places]
     return xr.Dataset({"missing": ((*DRAW_DIMS, "cell"), values)}, {"cell": names})
@@ -52,7 +64,7 @@ def label_cells(design: Design, cells: NDArray) -> xr.Dataset:
 
 def imputed(sample: Sample, posterior: xr.Dataset, stacklevel: int) -> pd.DataFrame:
     """Return the observed variables, with missing cells at their posterior means."""
-    table = sample.observed
+    table = sample.direct
     values = table.to_numpy(copy=True)
     if (adrift := sample.adrift() & table.isna().any(axis=1)).any():
         warnings.warn(

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesvar.data.sample import Indicator
 from bayesvar.errors import listing
 from bayesvar.fitting.fit import Fit
+from bayesvar.forecasting.origins import standing_in
 from bayesvar.forecasting.tracing import trace_classes
 from bayesvar.results.classes import probability_table
 
@@ -23,18 +24,24 @@ class IndicatorFit(Fit):
         assert self._parts.sample.indicator is not None
         return self._parts.sample.indicator
 
-    def nowcast(self) -> pd.Series | pd.DataFrame:
+    def nowcast(self, data: pd.DataFrame | None = None) -> pd.Series | pd.DataFrame:
         """Return the indicator's probability in the periods where it is unknown, given all data.
 
         Excluded periods, and the first ones that serve only as lags, have no equation and so no nowcast.
+        A slow indicator's is that of each whole span, dated by its last row.
+
+        Parameters
+        ----------
+        data
+            Newer data, as for `forecast`. The parameters are held.
         """
-        sample = self._parts.sample
-        if len(lost := sample.index[sample.excluded & (self._indicator.labels < 0)]):
-            warnings.warn(
-                f"There is no nowcast for {listing(lost)}, which exclude leaves out.", stacklevel=2
-            )
+        sample, caveats = standing_in(self._parts, data, self.model.exclude)
+        if len(lost := sample.index[sample.excluded & sample.unlabelled]):
+            caveats += (f"There is no nowcast for {listing(lost)}, which exclude leaves out.",)
+        for caveat in caveats:
+            warnings.warn(caveat, stacklevel=2)
         assert self._parts.nowcaster is not None
-        periods, logs = self._parts.nowcaster.nowcast()
+        periods, logs = self._parts.nowcaster.nowcast(sample)
         return probability_table(logs, sample.index[periods], self._indicator)
 
     def fitted_probability(self, horizon: int = 1) -> pd.Series | pd.DataFrame:

@@ -34,6 +34,7 @@ class Needs(NamedTuple):
     indicator: str | None = None
     takes_gaps: bool = False  # whether its variables may have missing values
     max_horizon: int | None = None  # how far a fit can forecast, if that is limited
+    low_frequency: tuple[tuple[str, str], ...] = ()  # its slow columns, with their rules
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +104,7 @@ class Model(ABC, Generic[FitType]):
             exogenous=needs.exogenous,
             exclude=self.exclude,
             indicator=needs.indicator,
+            low_frequency=needs.low_frequency,
         )
 
     def fit(

@@ -9,7 +9,7 @@ import xarray as xr
 from bayesvar.errors import ModelError
 from bayesvar.protocols import Maximiser, Sampler
 from bayesvar.results import storage
-from bayesvar.results.draws import Contents, Draws, numbered
+from bayesvar.results.draws import READING, Contents, Draws, numbered
 from bayesvar.results.estimates import criteria
 from bayesvar.results.memory import require_room
 from bayesvar.samplers import driver
@@ -37,7 +37,8 @@ def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Cont
         name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])
         for name, new in _draws(sampler, settings, old, progress).items()
     }
-    contents = Contents(old.kind, old.sample, settings, draws)
+    kept = {key: value for key, value in old.results.items() if key == READING}
+    contents = Contents(old.kind, old.sample, settings, draws, kept)
     sampler.supplement(contents, progress)
     return contents
 

@@ -86,7 +86,8 @@ class Simulable(Model[FitType]):
         frame = pd.DataFrame(
             np.column_stack([values, regressors]), index, [*names, *needs.exogenous]
         )
-        return frame if needs.indicator is None else frame.astype({needs.indicator: int})
+        whole = needs.indicator is not None and not frame[needs.indicator].hasnans
+        return frame.astype({needs.indicator: int}) if whole else frame
 
 
 def parameter(parameters: Parameters, name: str, shape: tuple[int, ...], dims: str) -> NDArray:

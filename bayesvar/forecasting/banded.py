@@ -5,6 +5,7 @@ are linear in the path's length. The factor is taken from the last cell back. It
 cell given the earlier ones, as a law of motion does, and stays accurate under explosive draws.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from bayesvar.data.mixed import PLAIN, Slow, longest_reach, springs
 from bayesvar.errors import ModelError
 from bayesvar.results.laws import Law
 
@@ -24,7 +26,11 @@ class Stretch(NamedTuple):
     regressors: NDArray  # (W, q)
     ruled: NDArray  # (W,): the periods that have an equation
     anchor_mean: NDArray  # (W, m): the normal prior of an unknown cell in any other period
-    anchor_sd: NDArray  # (m,)
+    anchor_sd: NDArray  # (W, m) or (m,)
+    slow: Mapping[int, Slow] = {}  # the columns that are seen only in figures
+    tied: NDArray | None = (
+        None  # (W, m): where one of those ends, which the values meet and must keep
+    )
 
     @property
     def ruled_rows(self) -> list[int]:
@@ -35,8 +41,31 @@ class Stretch(NamedTuple):
         """Return the first periods."""
         by_period = ("unknown", "regressors", "ruled", "anchor_mean")
         return self._replace(
-            values=self.values[:, :end], **{n: getattr(self, n)[:end] for n in by_period}
+            values=self.values[:, :end],
+            anchor_sd=self.deviations[:end],
+            tied=self.ties[:end],
+            **{n: getattr(self, n)[:end] for n in by_period},
         )
+
+    @property
+    def deviations(self) -> NDArray:
+        """The anchors' deviations, ``(W, m)``."""
+        return np.broadcast_to(self.anchor_sd, self.unknown.shape)
+
+    @property
+    def ties(self) -> NDArray:
+        """Mark the figures, ``(W, m)``."""
+        return np.zeros_like(self.unknown) if self.tied is None else self.tied
+
+    def figure(self, rows: NDArray, column: int) -> NDArray:
+        """Return ``(c, W, m)``: the weights of a column's figures, or plain values, in some rows."""
+        return self.slow.get(column, PLAIN).sums(rows, column, self.unknown.shape)
+
+    def keep_figures(self, values: NDArray) -> None:
+        """Make other ``values`` meet this path's figures exactly, in place."""
+        for column, slow in self.slow.items():
+            (rows,) = np.nonzero(self.ties[:, column])
+            slow.meet(values[..., column], rows, slow.of(self.values[..., column])[:, rows])
 
 
 class Equations:
@@ -60,6 +89,26 @@ class Equations:
         )
         return (self.at(row) @ cells)[..., 0] - level
 
+    def pulled_back(self, change: NDArray, path: Stretch, weights: NDArray) -> NDArray:
+        """Return ``(n, W, m + q)``: what a ``change (n, W, m)`` adds to the slope of half the misfit.
+
+        The slope is in each cell, and then each regressor.
+        """
+        n, _, m = change.shape
+        slope = np.zeros((*change.shape[:2], m + path.regressors.shape[1]))
+        slope[..., :m] = change * ~path.ruled[:, None] / path.deviations**2
+        for row in path.ruled_rows:
+            own, levels = (
+                slice(row - self.lags, row + 1),
+                self._levels[:, min(row, self._levels.shape[1] - 1)],
+            )
+            shocks = (self.at(row) @ change[:, own][:, ::-1].reshape(n, -1, 1)).mT * weights[
+                :, row, None, None
+            ]
+            slope[:, own, :m] += (shocks @ self.at(row)).reshape(n, -1, m)[:, ::-1]
+            slope[:, row, m:] -= (shocks @ levels)[:, 0, 1:]
+        return slope
+
 
 def _block(band: NDArray, first: int, end: int) -> NDArray:
     """View some rows and columns of matrices held as ``(n, size, 2 b + 1)``, their bands."""
@@ -76,22 +125,28 @@ class BandedNormal:
     def __init__(self, path: Stretch, equations: Equations, weights: NDArray) -> None:
         self.rows, self.columns = rows, columns = np.nonzero(path.unknown)
         (n, _, m), periods = path.values.shape, np.arange(len(path.unknown))
-        self._firsts = np.searchsorted(rows, periods - equations.lags)
-        ends = np.searchsorted(rows, periods, side="right")
-        self._reach = reach = int((ends - self._firsts).max()) - 1
+        firsts, ends = (
+            np.searchsorted(rows, periods - equations.lags),
+            np.searchsorted(rows, periods, "right"),
+        )
+        holding = springs(path.unknown, path.ties, path.slow, equations.lags)
+        self._reach = reach = holding.shape[1] - 1
+        self._firsts = np.searchsorted(rows, periods - longest_reach(path.slow, equations.lags))
 
         guess, band = path.values[:, rows, columns], np.zeros((n, len(rows), 2 * reach + 1))
-        band[..., reach] = ~path.ruled[rows] / path.anchor_sd[columns] ** 2
+        band[..., reach] = ~path.ruled[rows] / path.deviations[rows, columns] ** 2
         slope = band[..., reach] * (guess - path.anchor_mean[rows, columns])
         misfit = (slope * (guess - path.anchor_mean[rows, columns])).sum(1)
         for row in path.ruled_rows:
-            own, weight = slice(self._firsts[row], ends[row]), weights[:, row, None]
+            own, weight = slice(firsts[row], ends[row]), weights[:, row, None]
             effects = equations.at(row)[..., (row - rows[own]) * m + columns[own]]
             shocks, weighted = equations.shocks(path, row), effects.mT * weight[..., None]
             if own.stop > own.start:
                 _block(band, own.start, own.stop)[...] += weighted @ effects
             slope[:, own] += (weighted @ shocks[..., None])[..., 0]
             misfit += (weight * shocks**2 - np.log(weight)).sum(1)
+        if path.ties.any():  # in the units of each column's shocks
+            band[..., reach:] += holding * (equations.at(0)[..., :m] ** 2).sum(1)[:, columns, None]
 
         # All draws go through LAPACK together, as the blocks of one long matrix, in reverse.
         self._factor, failed = lapack.dpbtrf(
@@ -119,11 +174,14 @@ class BandedNormal:
         """Turn standard normals ``(n, cells)`` into draws."""
         return self.mean + self._solve(noise)
 
-    def covariance(self, cells: NDArray) -> NDArray:
-        """Return the covariance ``(n, c, c)`` of a few of the cells."""
-        picks = np.tile(np.arange(len(self.rows))[:, None] == cells, (len(self.mean), 1, 1))
-        halves = self._solve(picks.astype(float), transposed=True)
-        return halves.mT @ halves
+    def halves(self, sums: NDArray) -> NDArray:
+        """Return ``(n, cells, c)``, whose cross-products are the covariance of ``sums (c, W, m)``."""
+        picks = sums[:, self.rows, self.columns].T
+        return self._solve(np.tile(picks, (len(self.mean), 1, 1)), transposed=True)
+
+    def covariance_with(self, halves: NDArray) -> NDArray:
+        """Return each cell's covariance with the sums that have these `halves`."""
+        return self._solve(halves)
 
     def sd(self) -> NDArray:
         """Return each cell's deviation, from the covariances within the band alone."""

@@ -1,23 +1,26 @@
-"""One routine for all that is known of a path: gaps, a ragged end, an indicator's classes, a scenario.
+"""One routine for all that is known of a path: gaps, figures, an indicator's classes, a scenario.
 
 Given the parameters, the Student-t weights and the latent values whose class is known, the other
 cells are exactly a `BandedNormal`. Gibbs steps on that same normal draw those two, draw by draw.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesvar.data.mixed import PLAIN, springs
 from bayesvar.forecasting.banded import BandedNormal, Equations, Stretch
 from bayesvar.forecasting.simulation import Paths
 from bayesvar.results.classes import class_edges, draw_in_box
 from bayesvar.results.draws import CONDITION_STREAM, taken
 from bayesvar.results.laws import Law
-from bayesvar.samplers.runtime import in_threads
+from bayesvar.samplers.runtime import T, in_threads
 
-_CHUNK_NUMBERS = 1_500_000  # of a band held at once
+_CHUNK_NUMBERS = 4_000_000  # of a band held at once
 _SWEEPS = 24  # over the latent values whose class is known
 _ROUNDS, _WEIGHT_SWEEPS = 8, 4  # Student-t weights are drawn so often, so many times over
 
@@ -25,7 +28,7 @@ _ROUNDS, _WEIGHT_SWEEPS = 8, 4  # Student-t weights are drawn so often, so many 
 class Classes(NamedTuple):
     """What is known of the last variable, if it is latent."""
 
-    labels: NDArray  # (W,): its class, or -1
+    labels: NDArray  # (W,): its class, or that of its figure; or -1
     cuts: NDArray  # (n, classes - 1)
 
 
@@ -34,6 +37,84 @@ class Conditioned(NamedTuple):
 
     paths: Paths
     log_density: NDArray  # (n,): of the known cells given those, but for the laws' determinants
+
+
+class Settled(NamedTuple):
+    """A path whose unknown cells are normal: its weights and classed latent values have been drawn."""
+
+    path: Stretch
+    law: Law
+    weights: NDArray  # (n, W)
+
+    def in_chunks(
+        self, work: Callable[["Settled", slice], T], sums: int = 0, threads: bool = True
+    ) -> T:
+        """Work on a few draws at a time, with room for some sums' halves, and join the results."""
+        path, lags = self.path, self.law.slopes.shape[-1] // self.law.root.shape[-1]
+        cells, width = springs(path.unknown, path.ties, path.slow, lags).shape
+        each = max(cells * 2 * (width + sums), path.unknown.size, 1)
+        # A power of two, so that paths which differ a little are cut, and so seeded, alike.
+        size = 2 ** int(np.clip(np.log2(_CHUNK_NUMBERS / each), 0, 10))
+
+        parts = [slice(first, first + size) for first in range(0, len(path.values), size)]
+        found = (in_threads if threads else map)(lambda part: work(self.of(part), part), parts)
+        return jax.tree.map(lambda *own: np.concatenate(own), *found)
+
+    def of(self, part: slice) -> "Settled":
+        """Return some of the draws."""
+        path = self.path._replace(values=self.path.values[part])
+        return Settled(path, taken(self.law, part), self.weights[part])
+
+    def normal(self) -> BandedNormal:
+        """Return the unknown cells' distribution."""
+        return BandedNormal(self.path, Equations(self.law), self.weights)
+
+    def filled(self, normal: BandedNormal, cells: NDArray) -> NDArray:
+        """Return the path with these unknown cells."""
+        values = self.path.values.copy()
+        values[:, normal.rows, normal.columns] = cells
+        self.path.keep_figures(values)
+        return values
+
+    def until(self, end: int) -> "Settled":
+        """Leave out those periods from ``end`` on that say nothing of the earlier ones."""
+        end = max(end, _known_until(self.path))
+        return Settled(self.path.until(end), self.law, self.weights[:, :end])
+
+    def moments(self, sums: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the means and deviations ``(n, c)`` of weighted ``sums (c, W, m)`` of the path."""
+        short = self.until(1 + np.flatnonzero(sums.any((0, 2))).max())
+        sums = sums[:, : len(short.path.unknown)]
+
+        def work(own: Settled, _: slice) -> tuple[NDArray, NDArray]:
+            if not own.path.unknown.any():
+                return (mean := np.tensordot(own.path.values, sums, ((1, 2), (1, 2)))), 0 * mean
+            normal = own.normal()
+            mean = np.tensordot(own.filled(normal, normal.mean), sums, ((1, 2), (1, 2)))
+            return mean, np.linalg.norm(normal.halves(sums), axis=1)
+
+        return short.in_chunks(work, len(sums))
+
+    def drawn(self, noise: NDArray, moments: bool) -> Conditioned:
+        """Draw the unknown cells with ``noise (n, W, m)``. Without ``moments``, deviations are zero."""
+
+        def work(own: Settled, part: slice) -> Conditioned:
+            path, sd = own.path, np.zeros(own.path.values.shape)
+            if not path.unknown.any():
+                equations = Equations(own.law)
+                each = ((equations.shocks(path, row) ** 2).sum(1) for row in path.ruled_rows)
+                return Conditioned(
+                    Paths(path.values, path.values, sd), -sum(each, np.zeros(len(sd))) / 2
+                )
+            normal = own.normal()
+            cells = slice(None), normal.rows, normal.columns
+            sd[cells] = normal.sd() if moments else 0.0
+            values, mean = (
+                own.filled(normal, c) for c in (normal.draw(noise[part][cells]), normal.mean)
+            )
+            return Conditioned(Paths(values, mean, sd), normal.log_density)
+
+        return self.in_chunks(work)
 
 
 def condition(
@@ -47,71 +128,95 @@ def condition(
 ) -> Conditioned:
     """Draw a path's unknown cells, under laws ``(n, 1 or W, ...)`` and with ``noise (n, W, m)``.
 
-    The errors are Student-t if there are ``degrees (n,)``. Without ``moments``, deviations are zero.
+    The errors are Student-t if there are ``degrees (n,)``.
     """
-    n, length, m = path.values.shape
-    each = max(path.unknown.sum() * 2 * (law.slopes.shape[-1] + m), length * m)
-    size = int(np.clip(_CHUNK_NUMBERS // each, 1, 1000))
-
-    def chunk(first: int) -> Conditioned:
-        part, rng = (
-            slice(first, first + size),
-            np.random.default_rng([seed, CONDITION_STREAM, first]),
-        )
-        own, equations = path._replace(values=path.values[part].copy()), Equations(taken(law, part))
-        weights = np.ones(own.values.shape[:2])
-        if degrees is not None:
-            weights = rng.chisquare(degrees[part, None], weights.shape) / degrees[part, None]
-        own_classes = classes and classes._replace(cuts=classes.cuts[part])
-        own = _settle(rng, own, equations, weights, own_classes, taken(degrees, part))
-        values, mean, sd = own.values, own.values.copy(), np.zeros(own.values.shape)
-        if not own.unknown.any():
-            squares = sum(
-                ((equations.shocks(own, row) ** 2).sum(1) for row in own.ruled_rows),
-                0 * weights[:, 0],
-            )
-            return Conditioned(Paths(values, mean, sd), -squares / 2)
-        normal = BandedNormal(own, equations, weights)
-        cells = slice(None), normal.rows, normal.columns
-        values[cells], mean[cells] = normal.draw(noise[part][cells]), normal.mean
-        sd[cells] = normal.sd() if moments else 0.0
-        return Conditioned(Paths(values, mean, sd), normal.log_density)
-
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *in_threads(chunk, range(0, n, size)))
+    return settle(path, law, seed, classes, degrees).drawn(noise, moments)
 
 
-def _settle(
-    rng: np.random.Generator,
-    path: Stretch,
-    equations: Equations,
-    weights: NDArray,
-    classes: Classes | None,
-    degrees: NDArray | None,
-) -> Stretch:
-    """Draw the weights and the classed latent values in place; return the path with those known."""
-    classed = np.zeros_like(path.unknown)
+def _known_until(path: Stretch) -> int:
+    return 1 + np.flatnonzero((~path.unknown | path.ties).any(1)).max(initial=-1)
+
+
+def settle(
+    path: Stretch, law: Law, seed: int, classes: Classes | None, degrees: NDArray | None
+) -> Settled:
+    """Draw the weights and the classed latent values; the arguments are those of `condition`."""
+    (n, length, m), classed = path.values.shape, np.zeros_like(path.unknown)
+    slow, weights = path.slow.get(m - 1, PLAIN), np.ones((n, length))
     if classes:
-        classed[:, -1] = path.unknown[:, -1] & (classes.labels >= 0)
-    settled = path._replace(unknown=path.unknown & ~classed)
+        classed[slow.reach :, -1] = (path.unknown[:, -1] & (classes.labels >= 0))[slow.reach :]
+    if degrees is not None:
+        rng = np.random.default_rng([seed, CONDITION_STREAM])
+        weights = rng.chisquare(degrees, (length, n)).T / degrees[:, None]
+    elif not classed.any():
+        return Settled(path, law, weights)
+    held = path._replace(tied=path.ties | classed)
+    if slow is PLAIN:
+        held = path._replace(unknown=path.unknown & ~classed)
     # What comes after the last thing that is known says nothing of what came before.
-    end = 1 + np.flatnonzero((~settled.unknown).any(1)).max(initial=-1)
-    rounds = 1 if degrees is None else _ROUNDS
-    for done in range(rounds):
-        if classes and classed.any():
-            normal = BandedNormal(path.until(end), equations, weights)
-            (cells,) = np.nonzero(classed[normal.rows, normal.columns])
-            rows, edges = normal.rows[cells], class_edges(classes.cuts)
-            path.values[:, rows, -1] = draw_in_box(
-                rng,
-                normal.mean[:, cells],
-                normal.covariance(cells),
-                (edges[:, classes.labels[rows]], edges[:, classes.labels[rows] + 1]),
-                path.values[:, rows, -1] if done else None,
-                _SWEEPS // rounds if len(cells) > 1 else 0,
+    end, (rows,) = _known_until(held), np.nonzero(classed[:, -1])
+    settled = Settled(held._replace(values=path.values.copy()), law, weights)
+    early, rounds = settled.until(end), 1 if degrees is None else _ROUNDS  # which shares its arrays
+    loose = early._replace(path=path.until(end)._replace(values=early.path.values))
+    for done in range(rounds if end else 0):
+        stream = [seed, CONDITION_STREAM, 1 + done]
+        if classes and len(rows):
+            edges, labels, latent = (
+                class_edges(classes.cuts),
+                classes.labels[rows],
+                loose.path.values[..., -1],
             )
-        for _ in range(0 if degrees is None else _WEIGHT_SWEEPS):
-            _reweigh(rng, settled.until(end), equations, weights, np.asarray(degrees))
+            box = edges[:, labels], edges[:, labels + 1], slow.of(latent)[:, rows]
+            sweeps = _SWEEPS // rounds if len(rows) > 1 else 0
+            slow.meet(
+                latent,
+                rows,
+                _in_classes(stream, loose, loose.path.figure(rows, m - 1), box, sweeps, done > 0),
+            )
+        if degrees is not None:
+            early.path.values[:], early.weights[:] = early.in_chunks(
+                partial(_reweighed, stream, degrees)
+            )
     return settled
+
+
+def _in_classes(
+    stream: list[int],
+    loose: Settled,
+    sums: NDArray,
+    box: tuple[NDArray, ...],
+    sweeps: int,
+    inside: bool,
+) -> NDArray:
+    """Draw some sums within a ``box``: their bounds, and their values if those are ``inside`` it."""
+
+    def normals(own: Settled, _: slice) -> tuple[NDArray, NDArray]:
+        normal = own.normal()
+        halves, means = normal.halves(sums), own.filled(normal, normal.mean)
+        return np.tensordot(means, sums, ((1, 2), (1, 2))), halves.mT @ halves
+
+    # Gibbs steps are many and small, so they take far more draws at once than the bands do.
+    size = int(np.clip(_CHUNK_NUMBERS // len(sums) ** 2, 1, 1000))
+
+    def draw(first: int) -> NDArray:
+        part = slice(first, first + size)
+        low, high, start = taken(box, part)
+        mean, covariance = loose.of(part).in_chunks(normals, len(sums), threads=False)
+        rng = np.random.default_rng([*stream, 0, first])
+        return draw_in_box(rng, mean, covariance, (low, high), start if inside else None, sweeps)
+
+    return np.concatenate(in_threads(draw, range(0, len(loose.weights), size)))
+
+
+def _reweighed(
+    stream: list[int], degrees: NDArray, own: Settled, part: slice
+) -> tuple[NDArray, NDArray]:
+    """Return the values and the weights after a few rounds of `_reweigh`."""
+    rng, equations = np.random.default_rng([*stream, 1, part.start]), Equations(own.law)
+    own = Settled(own.path._replace(values=own.path.values.copy()), own.law, own.weights.copy())
+    for _ in range(_WEIGHT_SWEEPS):
+        _reweigh(rng, own.path, equations, own.weights, degrees[part])
+    return own.path.values, own.weights
 
 
 def _reweigh(
@@ -136,7 +241,10 @@ def _reweigh(
             other = BandedNormal(path, equations, exchanged)
             accepted = rng.exponential(size=n) > normal.log_density - other.log_density
             drawn = np.where(accepted[:, None], other.draw(noise), drawn)
-        path.values[:, normal.rows, normal.columns] = drawn
+        values = path.values.copy()
+        values[:, normal.rows, normal.columns] = drawn
+        path.keep_figures(values)
+        path.values[:] = values
     for row in path.ruled_rows:
         distance = (equations.shocks(path, row) ** 2).sum(1)
         weights[:, row] = rng.chisquare(degrees + m) / (degrees + distance)

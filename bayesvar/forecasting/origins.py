@@ -61,8 +61,9 @@ def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) 
     contents, dynamics, draws = parts.contents, parts.dynamics, parts.contents.path_draws()
     if not request.future_breaks:
         dynamics = dynamics.without_breaks()
-    sample = _standing(parts.sample, request, exclude)
-    caveats = _unlabelled(parts, request.data)
+    sample, caveats = standing_in(parts, request.data, exclude)
+    if (row := origin_row(sample, request.origin)) < len(sample.index) - 1:
+        sample = sample.through(row)
     shape = len(draws), whole_number("horizon", request.horizon, 1), len(sample.names)
     require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
     index = following(sample.index, request.horizon)
@@ -84,22 +85,27 @@ def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) 
         caveats + made.caveats,
         None if fixed is None else ~np.isnan(fixed),
         Calibration(parts) if sample.indicator else None,
+        made.lead,
     )
 
 
-def _standing(fitted: Sample, request: Request, exclude: Sequence[str]) -> Sample:
-    """Return the data up to the origin. What the first of other data leave open, the fitted ones tell."""
-    whole = fitted if request.data is None else fitted.like(request.data, exclude)
+def standing_in(
+    parts: Parts[Posterior], data: object, exclude: Sequence[str]
+) -> tuple[Sample, tuple[str, ...]]:
+    """Return other data as a sample, with caveats. The fitted ones supply the periods before them."""
+    fitted = parts.sample
+    if data is None:
+        return fitted, ()
+    whole = fitted.like(data, exclude)
     if fitted.index[0] < whole.index[0] <= fitted.index[-1] + 1:
         whole = fitted.followed_by(whole)
-    row = origin_row(whole, request.origin)
-    return whole if row == len(whole.index) - 1 else whole.through(row)
+    return whole, _unlabelled(parts, data) or whole.stale_labels() * parts.dynamics.reads_labels
 
 
 def _unlabelled(parts: Parts[Posterior], data: object) -> tuple[str, ...]:
     """Refuse other data whose indicator may be misnamed, and say so if they have none."""
     sample = parts.sample
-    if data is None or sample.indicator is None or not parts.dynamics.reads_labels:
+    if sample.indicator is None or not parts.dynamics.reads_labels:
         return ()
     name, given = sample.indicator.name, dated_frame(data).columns
     if name in given:

@@ -1,9 +1,12 @@
 """The periods before an origin that a linear VAR must complete in order to forecast from it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayesvar.data.anchors import anchor_spread, anchors, first_guess, tied_rows
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, listing
@@ -13,15 +16,7 @@ from bayesvar.results.laws import completed
 
 # Labelled periods that are drawn again. A latent variable has long forgotten any earlier ones.
 MEMORY = 32
-LATENT_ANCHOR_SD = 3.0  # about the spread of a persistent latent variable with unit shocks
-
-
-def anchors(sample: Sample) -> NDArray:
-    """Return ``(2, m)``: a mean and a deviation for the unknown cells that have no equation."""
-    spread = sample.numbers()[~sample.excluded].agg(["mean", "std"]).to_numpy(copy=True)
-    if sample.indicator:
-        spread[:, -1] = 0.0, LATENT_ANCHOR_SD
-    return spread
+_FIGURES = 16  # the same for a slow series
 
 
 def require_history(sample: Sample, fitted: Sample, what: str) -> None:
@@ -48,21 +43,47 @@ def require_history(sample: Sample, fitted: Sample, what: str) -> None:
         )
 
 
+class Window(NamedTuple):
+    """The part of a sample that bears on what is asked."""
+
+    first: int  # where its stretch begins
+    labelled: int  # the first row whose label is met
+
+
+def window_of(sample: Sample, since: int, brief: bool = False) -> Window:
+    """Return the window that tells the rows ``since`` one on, and the future.
+
+    It begins at ``p`` whole rows, which cut it off from all before them. A ``brief`` one leans on the
+    fit's own draws of earlier gaps instead.
+    """
+    p, length = sample.lags, len(sample.index)
+    latest = labelled = since
+    if sample.indicator:
+        (known,) = np.nonzero(sample.indicator.labels >= 0)
+        latest = labelled = min(since, known[-MEMORY:].min(initial=max(length - MEMORY, 0)))
+    slow = [name for name in sample.observed if name in sample.slow]
+    for name in slow:  # its rows are never whole, but enough figures cut it off as well
+        (seen,) = np.nonzero(sample.observed[name].notna().to_numpy()[: labelled + 1])
+        latest = min(latest, seen[-_FIGURES] if len(seen) >= _FIGURES else 0)
+    whole = np.append(0, sample.observed.drop(columns=slow).notna().all(axis=1).cumsum())
+    starts = np.arange(max(latest - p + 1, 0))
+    exact = int(starts[whole[starts + p] - whole[starts] == p].max(initial=0))
+    return Window(max(exact, min(latest, length - MEMORY) - p) if brief else exact, labelled)
+
+
 def recent_past(
-    sample: Sample, fitted: Sample, posterior: xr.Dataset, draws: NDArray, student: bool
+    sample: Sample, fitted: Sample, posterior: xr.Dataset, draws: NDArray, window: Window
 ) -> tuple[Stretch, NDArray]:
-    """Return the last periods of a sample that bear on its future, and the labels to be met there."""
-    p, length, m = sample.lags, len(sample.index), len(sample.names)
+    """Return a window of a sample, and the labels to be met there."""
+    (first, labelled), p, length = window, sample.lags, len(sample.index)
     labels = sample.indicator.labels.copy() if sample.indicator else np.full(length, -1)
-    labels[np.flatnonzero(labels >= 0)[:-MEMORY]] = -1
-    first = _first_row(sample, labels, sample is fitted and (student or bool(sample.indicator)))
-    latent = np.full((length, m - sample.observed.shape[1]), np.nan)
-    known = np.column_stack([sample.observed, latent])[first:]
-    middle, spread = anchors(fitted)
-    guess = sample.observed.interpolate(limit_direction="both").to_numpy()
-    guess = np.column_stack([guess, latent])[first:]
-    guess = np.where(np.isnan(guess), middle, guess)
+    labels[: max(labelled, 0)] = -1
+    latent = np.full((length, len(sample.names) - sample.observed.shape[1]), np.nan)
+    known, (middle, spread) = np.column_stack([sample.direct, latent])[first:], anchors(fitted)
+    guess, tied = first_guess(sample, middle)[first:], tied_rows(sample)[first:]
     values, unknown = np.tile(guess, (len(draws), 1, 1)), np.isnan(known)
+    for column, slow in sample.slow_columns.items():
+        tied[: slow.reach, column] = False
 
     # The fit's own draws stand in for what is unknown of the first lags, where they are of these data.
     start = int(ordinals(sample.index)[0] - ordinals(fitted.index)[0]) + first
@@ -74,25 +95,19 @@ def recent_past(
             labels[first : first + p] = now
         if sample is fitted:
             unknown[:p] = False
+        unknown[:p, list(sample.slow_columns)] = True
         values[:, :p] = np.where(np.isnan(known[:p]) & ~unknown[:p], lags, values[:, :p])
     if unknown[:p].any() and not first:
         require_history(sample, fitted, "the latent variable" if sample.indicator else "its gaps")
     ruled = sample.fitted[first:] & (np.arange(length - first) >= p)
-    regressors = np.nan_to_num(sample.exogenous.to_numpy()[first:])
-    return Stretch(values, unknown, regressors, ruled, guess, spread), labels[first:]
-
-
-def _first_row(sample: Sample, labels: NDArray, brief: bool) -> int:
-    """Return where the stretch begins: at ``p`` whole rows, which cut it off from all before them."""
-    p, length = sample.lags, len(sample.index)
-    latest = length
-    if sample.indicator:
-        latest = int(np.flatnonzero(labels >= 0).min(initial=max(length - MEMORY, 0)))
-    whole = np.append(0, sample.observed.notna().all(axis=1).cumsum())
-    starts = np.arange(max(latest - p + 1, 0))
-    exact = int(starts[whole[starts + p] - whole[starts] == p].max(initial=0))
-    # Where Gibbs steps are needed, the fit's own draws of earlier gaps save going back so far.
-    return max(exact, min(latest, length - MEMORY) - p) if brief else exact
+    regressors, wide = (
+        np.nan_to_num(sample.exogenous.to_numpy()[first:]),
+        anchor_spread(sample, middle, spread),
+    )
+    path = Stretch(
+        values, unknown, regressors, ruled, guess, wide[first:], sample.slow_columns, tied
+    )
+    return path, labels[first:]
 
 
 def from_the_prior(sample: Sample) -> tuple[str, ...]:
@@ -100,7 +115,11 @@ def from_the_prior(sample: Sample) -> tuple[str, ...]:
     adrift = sample.adrift() & (np.arange(len(sample.index)) >= len(sample.index) - sample.lags)
     if not adrift.any():
         return ()
-    unknown = [name for name, column in sample.numbers()[adrift].items() if column.hasnans]
+    unknown = [
+        name
+        for name, column in sample.numbers()[adrift].items()
+        if column.hasnans or name in sample.slow
+    ]
     if sample.indicator and sample.indicator.name not in unknown:
         unknown.append(sample.indicator.name)
     words = (

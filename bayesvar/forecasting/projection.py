@@ -3,12 +3,10 @@
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from bayesvar.forecasting.densities import StudentDensity
 from bayesvar.forecasting.simulation import Paths, path_noise, run_paths
 from bayesvar.protocols import Projection
-from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import FORECAST_STREAM
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import equal_mixture
@@ -86,9 +84,4 @@ def project_linear(
 
 def as_projection(paths: Paths, cuts: NDArray | None) -> Projection:
     """Mix the paths' normals equally; with ``cuts``, the last variable is latent."""
-    values, mean, sd = paths
-    mixture = equal_mixture(mean, sd)
-    if cuts is not None:
-        logs = log_class_probabilities(mean[..., -1], sd[..., -1], cuts)
-        mixture = mixture._replace(log_classes=logs, chances=ndtr(mean[..., -1] / sd[..., -1]))
-    return Projection(values, mixture)
+    return Projection(paths.values, equal_mixture(paths.mean, paths.sd).with_classes(cuts))

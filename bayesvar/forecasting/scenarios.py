@@ -8,13 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data import columns
+from bayesvar.data.mixed import Slow
 from bayesvar.data.periods import matching
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, suggest
+from bayesvar.errors import DataError, ModelError, listing, suggest
 from bayesvar.forecasting.banded import Stretch
-from bayesvar.forecasting.conditioning import Classes, Conditioned, condition
-from bayesvar.forecasting.simulation import Paths, path_noise
-from bayesvar.results.draws import FORECAST_STREAM
+from bayesvar.forecasting.conditioning import Classes, Conditioned, Settled, settle
+from bayesvar.forecasting.simulation import path_noise
+from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
 
 
@@ -37,13 +38,32 @@ def read_conditions(given: Any, sample: Sample, index: pd.Index) -> NDArray | No
             raise DataError(
                 f"conditions: there is no variable {name!r}. {suggest(name, sample.names)}"
             )
-        column = _dated(str(name), path, index)
+        slow = sample.slow.get(str(name))
+        column = _figures(str(name), path, index, slow) if slow else _dated(str(name), path, index)
         if column.name in sample.observed:
             table[column.name] = columns.numbers(column)
         elif sample.indicator:
             labels = sample.indicator.labels_of(column)
             table[column.name] = np.where(labels < 0, np.nan, labels)
     return table.to_numpy() if table.notna().any(axis=None) else None
+
+
+def _figures(name: str, path: Any, index: pd.Index, slow: Slow) -> pd.Series:
+    """Read conditions on a slow series, which are its figures, into the rows where those end."""
+    ends = index[slow.ends(index)]
+    words = f"conditions: {name!r} is fixed by its figures, and the horizon holds"
+    if not len(ends):
+        raise DataError(f"{words} none. Use a longer one.")
+    remedy = f"{words} those that end in {listing(ends)}. Give each under its period."
+    dated = isinstance(path, Mapping) or (
+        isinstance(path, pd.Series) and not isinstance(path.index, pd.RangeIndex)
+    )
+    if np.iterable(path) and not (dated or isinstance(path, str)):  # a row each, or a figure each?
+        raise DataError(remedy)
+    for period, value in path.items() if dated else ():
+        if pd.notna(value) is True and not matching(ends, [str(period)], "conditions").any():
+            raise DataError(remedy)
+    return _dated(name, path, ends).reindex(index)
 
 
 def _dated(name: str, path: Any, index: pd.Index) -> pd.Series:
@@ -102,6 +122,47 @@ def known_lags(history: NDArray, regressors: int) -> Stretch:
     )
 
 
+def continued(
+    past: Stretch, regressors: NDArray, fixed: NDArray, classes: Classes | None
+) -> tuple[Stretch, Classes | None]:
+    """Add a ``fixed`` scenario's periods to a past and its classes."""
+    (n, length, m), horizon, known = past.values.shape, len(fixed), ~np.isnan(fixed)
+    if classes:
+        labels = np.where(known[:, -1], fixed[:, -1], -1).astype(int)
+        classes, known[:, -1] = classes._replace(labels=np.append(classes.labels, labels)), False
+    tied = known & np.isin(np.arange(m), list(past.slow))
+    guess = np.where(known & ~tied, fixed, past.values[:, -1:] if length else 0.0)
+    values = np.concatenate([past.values, np.broadcast_to(guess, (n, horizon, m))], axis=1)
+    for column, slow in past.slow.items():
+        (steps,) = np.nonzero(tied[:, column])
+        slow.meet(values[..., column], length + steps, fixed[steps, column])
+    path = Stretch(
+        values,
+        np.vstack([past.unknown, ~known | tied]),
+        np.vstack([past.regressors, regressors]),
+        np.append(past.ruled, np.ones(horizon, bool)),
+        np.vstack([past.anchor_mean, np.zeros((horizon, m))]),
+        np.vstack([past.deviations, np.ones((horizon, m))]),
+        past.slow,
+        np.vstack([past.ties, tied]),
+    )
+    return path, classes
+
+
+def scenario_paths(settled: Settled, past: Stretch, seed: int) -> Conditioned:
+    """Draw a `continued` past, whole.
+
+    The free cells get the random numbers of a plain forecast, so that the two differ by little but the
+    scenario.
+    """
+    horizon = len(settled.path.unknown) - len(past.unknown)
+    noise = np.concatenate([past_noise(seed, past), path_noise(seed, past.values, horizon)], axis=1)
+    paths, log_density = settled.drawn(noise, moments=True)
+    # A fixed cell's deviation is zero, but must be safe to divide by.
+    least = 1e-12 * np.linalg.norm(settled.law.root[:, -1:], axis=-1)
+    return Conditioned(paths._replace(sd=np.maximum(paths.sd, least)), log_density)
+
+
 def under_scenario(
     past: Stretch,
     law: Law,
@@ -109,33 +170,11 @@ def under_scenario(
     fixed: NDArray,
     seed: int,
     classes: Classes | None = None,
-    degrees: NDArray | None = None,
 ) -> Conditioned:
-    """Draw the ``fixed`` scenario's periods together with whatever is unknown of the ``past``.
-
-    The arguments are those of `condition`, for the past alone but for the law. The free cells get the
-    random numbers of a plain forecast, so that the two differ by little but the scenario.
-    """
-    (n, length, m), horizon = past.values.shape, len(fixed)
-    known, future = ~np.isnan(fixed), slice(length, None)
-    if classes:
-        labels = np.where(known[:, -1], fixed[:, -1], -1).astype(int)
-        classes, known[:, -1] = classes._replace(labels=np.append(classes.labels, labels)), False
-    guess = np.where(known, fixed, past.values[:, -1:] if length else 0.0)
-    path = Stretch(
-        np.concatenate([past.values, np.broadcast_to(guess, (n, horizon, m))], axis=1),
-        np.vstack([past.unknown, ~known]),
-        np.vstack([past.regressors, regressors]),
-        np.append(past.ruled, np.ones(horizon, bool)),
-        np.vstack([past.anchor_mean, np.zeros((horizon, m))]),
-        past.anchor_sd,
-    )
-    noise = np.concatenate([past_noise(seed, past), path_noise(seed, past.values, horizon)], axis=1)
-    paths, log_density = condition(path, law, noise, seed, classes, degrees)
-    values, mean, sd = (array[:, future] for array in paths)
-    # A fixed cell's deviation is zero, but must be safe to divide by.
-    least = 1e-12 * np.linalg.norm(law.root[:, -1:], axis=-1)
-    return Conditioned(Paths(values, mean, np.maximum(sd, least)), log_density)
+    """Draw a ``fixed`` scenario's periods under normal errors, given also what is known of the ``past``."""
+    path, classes = continued(past, regressors, fixed, classes)
+    paths, log_density = scenario_paths(settle(path, law, seed, classes, None), past, seed)
+    return Conditioned(taken(paths, np.s_[:, len(past.unknown) :]), log_density)
 
 
 def past_noise(seed: int, past: Stretch) -> NDArray:

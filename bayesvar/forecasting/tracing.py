@@ -46,7 +46,8 @@ def trace_event(
     """Return an event's ``probability`` from each origin, and whether it was ``realised``."""
     shares = {f.index[0]: f.share(event) for f in through_sample(parts, length, rough)}
     table = pd.Series(shares).rename_axis("time").to_frame("probability")
-    actual = parts.explained.numbers()
+    # An event is of the hidden path of a slow series, and that is never seen.
+    actual = parts.explained.numbers().assign(**dict.fromkeys(parts.sample.slow, np.nan))
     if indicator := parts.sample.indicator:
         actual[indicator.name] = events.signed(actual[indicator.name])
     return table.assign(realised=events.on_table(event, actual, length))

@@ -31,6 +31,9 @@ def to_arviz(
         groups["posterior_predictive"] = xr.Dataset(
             {"y": ([*DRAW_DIMS, *coords], replicates)}, coords
         )
+        # A slow series' replicates are of its hidden path, and cannot be set beside its figures.
+        for name in ("observed_data", "posterior_predictive"):
+            groups[name] = groups[name].drop_sel(variable=list(sample.slow))
     return _container({name: numbered(group) for name, group in groups.items() if group})
 
 

@@ -19,7 +19,11 @@ def _left_tail(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray, NDArray]:
 def draw_within(rng: np.random.Generator, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
     """Draw standard normals within intervals, and return the intervals' log probabilities too."""
     reflect, bottom, mass = _left_tail(low, high)
-    values = ndtri_exp(np.logaddexp(bottom, mass - rng.exponential(size=mass.shape)))
+    # A value rises with its random number, reflected or not, so that like intervals give like draws.
+    uniforms = rng.uniform(2.0**-53, 1.0, mass.shape)
+    values = ndtri_exp(
+        np.logaddexp(bottom, mass + np.log(np.where(reflect, 1 - uniforms, uniforms)))
+    )
     return np.where(reflect, -values, values), mass
 
 

@@ -16,6 +16,8 @@ DRAW_DIMS = ("chain", "draw")
 FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1004)
 ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM, RESTART_STREAM = range(1004, 1008)
 
+READING = "reading"  # among a fit's results: the words by which a command prepared its files
+
 # A set of chains' posterior, sampler's statistics and auxiliary draws.
 Labelled = tuple[xr.Dataset, xr.Dataset, xr.Dataset]
 

@@ -1,7 +1,7 @@
 """A joint predictive distribution, by period."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesvar import events
 from bayesvar.data import columns
+from bayesvar.data.mixed import require_in_place
 from bayesvar.errors import (
     ConvergenceWarning,
     DataError,
@@ -20,6 +21,7 @@ from bayesvar.errors import (
     real_number,
     suggest,
 )
+from bayesvar.results.figures import as_figures, by_period
 from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
@@ -37,7 +39,8 @@ class Forecast:
     def paths(self) -> xr.DataArray:
         """The simulated futures, with dims ``chain, draw, time, variable``.
 
-        There is one for each posterior draw. An indicator appears as its latent variable.
+        There is one for each posterior draw. An indicator appears as its latent variable, and a slow
+        series as its hidden path; for its figures, see `at_frequency`.
         """
         return self._predictive.paths
 
@@ -81,7 +84,8 @@ class Forecast:
         """Return the log predictive density of what happened, by period and variable.
 
         Each density is in closed form where there is one, and otherwise a mixture over the draws. For
-        an indicator it is the log probability of the class that occurred.
+        an indicator it is the log probability of the class that occurred, and for a slow series the density
+        of its figure.
 
         Parameters
         ----------
@@ -106,9 +110,10 @@ class Forecast:
                 f"The actual values hold none of {listing(map(repr, self._sample.names))} for "
                 f"{self._index[0]} to {self._index[-1]}. Check their dates and column names."
             )
-        scores = pd.DataFrame(
-            {name: self._predictive.scores(table[name]) for name in names}, self._index
-        )
+        for name in self._sample.slow.keys() & names:
+            require_in_place(table[name], self._sample.slow[name], "The actual values")
+        predictive = as_figures(self._predictive)
+        scores = pd.DataFrame({name: predictive.scores(table[name]) for name in names}, self._index)
         if rough := [
             f"{n!r} in {t}" for n, own in scores.items() for t, s in own.items() if s.is_rough
         ]:
@@ -119,6 +124,27 @@ class Forecast:
                 stacklevel=2,
             )
         return scores.map(lambda score: score.value)
+
+    def at_frequency(
+        self, frequency: str, *, aggregate: Mapping[str, str] | None = None
+    ) -> "Forecast":
+        """Return the forecast by quarter or by year, from the first that is not yet wholly published.
+
+        A slow series follows its own rule, so these are its figures. An indicator that is not slow takes
+        the class of most of the rows. A period that the horizon cuts short is left out.
+
+        Parameters
+        ----------
+        frequency
+            ``"Q"`` or ``"Y"``.
+        aggregate
+            The rules of other variables, as in ``low_frequency``, such as ``{"payrolls": "growth"}``.
+            By default each is the mean of its rows.
+        """
+        made = by_period(self._predictive, frequency, aggregate)
+        for caveat in made.caveats[len(self._predictive.caveats) :]:
+            warnings.warn(caveat, stacklevel=2)
+        return Forecast(made)
 
     def levels(
         self, variable: str, last: float | pd.Series, *, kind: str = "log", scale: float = 100.0
@@ -187,7 +213,8 @@ class Forecast:
         Parameters
         ----------
         variables
-            Which to draw; by default all. An indicator is drawn as its probability.
+            Which to draw; by default all. An indicator is drawn as its probability, and a slow series as
+            its figures.
         """
         from bayesvar.plots import canvas, series
 
@@ -197,15 +224,21 @@ class Forecast:
             if name not in sample.names:
                 raise ModelError(f"There is no variable {name!r}. {suggest(name, sample.names)}")
         names.sort(key=lambda name: name in sample.observed)
-        quantiles = self.quantiles(series.FAN)
         history = sample.observed.iloc[-max(16, 2 * len(self._index)) :]
         with canvas.panels(len(names), columns=2) as (figure, panels):
             for name, axes in zip(names, panels, strict=True):
                 if name in history:
-                    series.draw_history(axes, history[name])
-                    series.draw_fan(axes, quantiles[name])
+                    slow = sample.slow.get(name)
+                    series.draw_history(
+                        axes, history[name][slow.ends(history.index)] if slow else history[name]
+                    )
+                    if len(quantiles := self._predictive.as_published(name, series.FAN)):
+                        series.draw_fan(axes, quantiles)
                     canvas.time_axis(axes, history.index.append(self._index))
                     axes.set_title(name)
+                    axes.set_title(
+                        slow.words(history.index) if slow else "", loc="right", fontsize=9
+                    )
                 else:
                     series.draw_probability(axes, self.probability(), bars=True)
                     canvas.time_axis(axes, self._index)

@@ -1,7 +1,7 @@
 """The arrays behind a `Forecast`, and what the library itself asks of them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, Self
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtr
 
 from bayesvar import events
 from bayesvar.data import columns
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import ModelError
-from bayesvar.results.classes import probability_table
+from bayesvar.results.classes import log_class_probabilities, probability_table
+from bayesvar.results.draws import pooled
 
 # (step, variable, value) -> the logs of terms that add up to the density, or None if it has none
 Density = Callable[[int, int, float], NDArray | None]
@@ -63,6 +64,25 @@ class Mixture(NamedTuple):
     chances: NDArray | None = None  # (paths, time): that its latent variable is above zero
     density: Density | None = None  # more precise than the normals, where it applies
 
+    def with_classes(self, cuts: NDArray | None) -> "Mixture":
+        """Return this mixture of equal normals, with its last variable latent if there are ``cuts``."""
+        if cuts is None:
+            return self
+        mean, sd = self.mean[..., -1], self.sd[..., -1]
+        return self._replace(
+            log_classes=log_class_probabilities(mean, sd, cuts), chances=ndtr(mean / sd)
+        )
+
+
+class Lead(NamedTuple):
+    """How ``n`` paths join on to their sample, for sums that take in both."""
+
+    recent: NDArray  # (n, `Sample.lead_rows`, variable), with each path's own unknown cells
+    # The weights (c, those rows and the horizon, variable) of some sums -> their normals' means and
+    # deviations (n, c)
+    moments: Callable[[NDArray], tuple[NDArray, NDArray]] | None = None
+    cuts: NDArray | None = None  # (n, classes - 1)
+
 
 def equal_mixture(mean: NDArray, sd: NDArray) -> Mixture:
     """Return the mixture with one normal for each path."""
@@ -82,6 +102,7 @@ class Predictive:
     caveats: tuple[str, ...] = ()
     fixed: NDArray | None = None  # (time, variable): the cells that a scenario fixes
     record: TrackRecord | None = None
+    lead: Lead | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.values).all() and np.isfinite(self.mixture.sd).all()):
@@ -101,6 +122,44 @@ class Predictive:
         chains, draws = (np.arange(size) for size in self.values.shape[:2])
         coords = {"chain": chains, "draw": draws, "time": self.index, "variable": self.sample.names}
         return xr.DataArray(self.values, coords, list(coords), name="paths")
+
+    def joined(self) -> tuple[pd.Index, NDArray]:
+        """Return the sample's last periods and the horizon, with the paths ``(n, ...)`` through both.
+
+        Without a `Lead`, what the sample does not show is NaN, and a label is only a sign.
+        """
+        future, last = (
+            pooled(self.values),
+            slice(len(self.sample.index) - self.sample.lead_rows, None),
+        )
+        if self.lead:
+            recent = self.lead.recent
+        else:
+            table = self.sample.numbers()[last]
+            if indicator := self.sample.indicator:
+                table = table.assign(**{indicator.name: events.signed(table[indicator.name])})
+            recent = np.broadcast_to(table.to_numpy(), (len(future), *table.shape))
+        return self.sample.index[last].append(self.index), np.concatenate([recent, future], axis=1)
+
+    def figures(self, name: str) -> pd.DataFrame:
+        """Return a slow series' figures after its last published one, with a column for each path."""
+        (index, paths), slow = self.joined(), self.sample.slow[name]
+        published = self.sample.numbers()[name].reindex(index).notna().to_numpy()
+        ahead = ~np.logical_or.accumulate(published[::-1])[::-1] & (
+            np.arange(len(index)) >= slow.reach
+        )
+        rows = ahead & slow.ends(index)
+        return pd.DataFrame(slow.of(paths[..., self.sample.names.index(name)]).T[rows], index[rows])
+
+    def as_published(self, name: str, levels: Sequence[float]) -> pd.DataFrame:
+        """Return a variable's quantiles, a column each; for a slow series, those of its `figures`."""
+        if name in self.sample.slow:
+            table = self.figures(name)
+        else:
+            table = pd.DataFrame(
+                pooled(self.values)[..., self.sample.names.index(name)].T, self.index
+            )
+        return pd.DataFrame(np.quantile(table.to_numpy(), levels, axis=1).T, table.index, levels)
 
     @property
     def indicator(self) -> Indicator:
@@ -212,10 +271,28 @@ class Predictive:
         """Return a title and the table that a reader wants first."""
         count = self.paths.sizes["chain"] * self.paths.sizes["draw"]
         title = f"Forecast for {self.index[0]} to {self.index[-1]}, from {count:,} paths"
-        table = self.quantiles(np.array(0.5))[list(self.sample.observed.columns)]
+        medians = {name: self.as_published(name, [0.5])[0.5] for name in self.sample.observed}
+        table = pd.DataFrame(medians, self.index)
         chances = self.probability_columns()
         held = "medians" if chances.empty else "probabilities and medians"
         return f"{title}: {held}", pd.concat([chances, table], axis=1)
+
+    def figure_tables(self) -> dict[str, pd.DataFrame]:
+        """Return each slow series' next figures, under words for them."""
+        tables = {}
+        for name, slow in self.sample.slow.items():
+            if name in self.sample.observed:
+                table = self.as_published(name, [0.05, 0.5, 0.95]).set_axis(
+                    ["5%", "median", "95%"], axis=1
+                )
+            else:  # the share of the paths in the highest class
+                assert self.lead
+                assert self.lead.cuts is not None
+                shares = (self.figures(name) > self.lead.cuts[:, -1]).mean(axis=1)
+                table = shares.loc[self.index[0] :].to_frame(f"P({self.indicator.highest})")
+            if len(table):
+                tables[f"{name}, {slow.words(self.index)}"] = slow.dated(table).rename_axis(None)
+        return tables
 
     def within_a_year(self) -> tuple[events.Event, int] | None:
         """Return the event that a binary indicator is on at some time in a year, and its periods."""

@@ -6,6 +6,7 @@ Users' names appear only as values, never as the names of NetCDF variables, so a
 import dataclasses
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayesvar._version import __version__
+from bayesvar.data.mixed import Slow
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import DataError, listing
@@ -22,7 +25,7 @@ from bayesvar.results.draws import Contents, Draws
 from bayesvar.results.files import atomic
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Groups = dict[str, xr.Dataset]
 
@@ -141,6 +144,7 @@ def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
         "indicator": indicator and {"name": indicator.name, "classes": indicator.classes},
         "lags": sample.lags,
         "edition": sample.edition,
+        "slow": {name: dataclasses.asdict(own) for name, own in sample.slow.items()},
     }
     table = pd.concat([sample.observed, sample.exogenous], axis=1)
     group = xr.Dataset({"excluded": ("time", sample.excluded.astype("i1"))}, {"time": index})
@@ -163,7 +167,8 @@ def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
     )
     observed, exogenous = table[header["observed"]], table[header["exogenous"]]
     excluded = group["excluded"].to_numpy() > 0
-    return Sample(observed, exogenous, indicator, header["lags"], excluded, header["edition"])
+    slow = {name: Slow(**own) for name, own in header.get("slow", {}).items()}  # since version 4
+    return Sample(observed, exogenous, indicator, header["lags"], excluded, header["edition"], slow)
 
 
 def _name(path: tuple) -> str:
@@ -181,14 +186,14 @@ def pack_states(states: list) -> xr.Dataset:
 
 def unpack_states(group: xr.Dataset, templates: list) -> list:
     """Fill states of the right structure, one a chain, from `pack_states`."""
+
+    def fill(chain: int, path: tuple, leaf: NDArray) -> NDArray:
+        # Chains saved before version 4 have no pistons, and go on with some at rest.
+        older = _name(path).startswith("pistons.") and _name(path) not in group
+        return leaf if older or not leaf.size else group[_name(path)][chain].to_numpy()
+
     return [
-        jax.tree.map_with_path(
-            lambda path, leaf, chain=chain: (
-                group[_name(path)][chain].to_numpy() if leaf.size else leaf
-            ),
-            template,
-        )
-        for chain, template in enumerate(templates)
+        jax.tree.map_with_path(partial(fill, chain), own) for chain, own in enumerate(templates)
     ]
 
 

@@ -42,12 +42,6 @@ def fit(name):
     return MODELS[name].fit(example_data(name), draws=100, **SETTINGS)
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def test_results_carry_the_users_names_and_dates(fit):
     forecast = fit.forecast(3, exogenous=future(fit))
     assert forecast.paths.dims == ("chain", "draw", "time", "variable")
@@ -84,7 +78,7 @@ def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
             fit.irf(3)
         return
     parts = fit.historical_decomposition(ordering=shock_variables(core_of(fit).parts)[::-1])
-    actual = fit.data[NAMES].loc[parts.draws.indexes["time"]]
+    actual = core_of(fit).parts.sample.direct[NAMES].loc[parts.draws.indexes["time"]]
     gap = parts.draws.sum("shock").sel(variable=NAMES) - actual.to_numpy()
     assert np.nanmax(np.abs(gap)) < 1e-9
     np.testing.assert_allclose(fit.fevd(3).draws.sum("shock"), 1)
@@ -119,7 +113,7 @@ def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     xr.testing.assert_identical(*(f.forecast(3, exogenous=future(f)).paths for f in (loaded, fit)))
     xr.testing.assert_identical(loaded.extend(5).posterior, fit.extend(5).posterior)
-    if getattr(fit.model, "errors", None) != "student":
+    if not (getattr(fit.model, "errors", None) == "student" or core_of(fit).parts.sample.slow):
         assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
 
 

@@ -7,7 +7,7 @@ import pytest
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
 from bayesvar.samplers.driver import start_states
-from bayesvar.samplers.qualvar.kernel import QualVARKernel
+from bayesvar.samplers.paths.kernel import PathKernel
 from tests import real_data
 from tests.monte_carlo import assert_mean, assert_within, mean_and_error
 
@@ -220,9 +220,9 @@ def test_a_scenario_of_recession_and_the_size_of_its_shocks(fit):
 
 @pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
 def test_a_trajectory_that_diverges_is_only_rejected(data, monkeypatch):
-    start = QualVARKernel.start
+    start = PathKernel.start
     monkeypatch.setattr(
-        QualVARKernel, "start", lambda *a: start(*a)._replace(log_step_size=np.log(1e30))
+        PathKernel, "start", lambda *a: start(*a)._replace(log_step_size=np.log(1e30))
     )
     wild = MODEL.fit(data, draws=5, tune=0, seed=1)
     assert (wild.sample_stats["acceptance_rate"] == 0).all()

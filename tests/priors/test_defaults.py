@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from statsmodels.regression.linear_model import OLS
 
 import bayesvar as bv
+from bayesvar.fitting.fit import core_of
 from tests import real_data
 from tests.examples import MODELS, SAVED, example_data
 from tests.monte_carlo import assert_mean, assert_within
@@ -134,18 +135,18 @@ EVIDENCE = {
     "threshold": -100.623079,
     "qualvar": -144.371162,
 }
-# These bridges now start from other proposals, so the sum of four more draws' slopes pins the prior.
-EXTENDED = {"bvar": 3.660761516, "qualvar": 4.897802077}
+# These bridges now start from other proposals, so the size of the prior's cross-products pins it.
+PRIOR_SIZE = {"bvar": 6.459362139, "qualvar": 7.539955023}
 
 
 @pytest.mark.parametrize("name", EVIDENCE)
 def test_an_old_fit_keeps_its_prior(name, tmp_path):
     old = bv.load(bv.load(SAVED / f"{name}-1.nc").save(tmp_path / "again.nc"))
     evidence, longer = old.log_marginal_likelihood("bridge"), old.extend(4)
-    if name in EXTENDED:
+    if name in PRIOR_SIZE:
         assert_within(evidence.value, evidence.standard_error, EVIDENCE[name])
-        total = float(longer.posterior["coefficients"][:, 20:].sum())
-        assert total == pytest.approx(EXTENDED[name])
+        prior = core_of(longer).sampler.targets()[""].problem.prior
+        assert np.abs(prior[:2]).sum() == pytest.approx(PRIOR_SIZE[name])
     else:
         assert evidence.value == pytest.approx(EVIDENCE[name], abs=1e-5)
     assert "defaults of bayesvar 0.1" in repr(longer)

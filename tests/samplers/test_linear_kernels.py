@@ -7,8 +7,10 @@ from scipy import signal, stats
 
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.bvar import kernel as bvar
-from bayesvar.samplers.qualvar import kernel as qualvar
-from bayesvar.samplers.qualvar import latent_coordinates, latent_gibbs, latent_gradient
+from bayesvar.samplers.paths import coordinates, gibbs, marginal
+from bayesvar.samplers.paths import kernel as qualvar
+from bayesvar.samplers.paths.pistons import Pistons
+from bayesvar.samplers.paths.space import Problem, Space
 from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.steps import collapsed, stability
 from bayesvar.samplers.steps.metric import covariance_of, diagonal_metric, learn_metric, sharpened
@@ -83,9 +85,15 @@ def shocks(values, equations, deterministic):
 
 def gibbs_alone(key, state, problem, gain):
     """The truncated-normal sweep by itself: in the full kernel, later moves would mask its errors."""
-    bounds = latent_coordinates.bounds(problem.labels, state.log_gaps)
-    values = latent_gibbs.sweep(key, state.values, state.equations, problem.series, *bounds)
+    bounds = coordinates.bounds(problem.labels, state.log_gaps)
+    values = gibbs.sweep(key, state.values, state.equations, problem.series, *bounds)
     return state._replace(values=values), {}
+
+
+def strong_pistons(rng, r, size):
+    """Any pistons keep the posterior; these move a path by about its own size."""
+    own = np.arange(size) % r == np.arange(r)[:, None]
+    return Pistons(rng.normal(size=size) / 2, *(own * rng.uniform(0, 0.2, (2, r, size))))
 
 
 def qualvar_drift(
@@ -94,20 +102,27 @@ def qualvar_drift(
     rng = np.random.default_rng(classes + 10 * gaps)
     size = T + classes - 1
     metric = learn_metric(rng.normal(size=(300, size)) * 0.7 + 0.4 * rng.normal(size=(300, 1)), P)
-    states, problems = [], []
+    states, problems, pistons = [], [], strong_pistons(rng, 1, size)
     for _ in range(replicates):
         tails = draw_tails(rng) if student else NORMAL
         series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary, tails)
         log_gaps = rng.normal(size=classes - 2)
         labels = np.searchsorted(np.append(0, np.exp(log_gaps).cumsum()), series.values[:, 0])
         if gaps:
-            labels[[1, 5, T - 2, T - 1]] = latent_coordinates.UNKNOWN
+            labels[[1, 5, T - 2, T - 1]] = coordinates.UNKNOWN
         states.append(
             qualvar.State(
-                series.values, log_gaps, log_tightness, equations, np.log(0.2), metric, tails
+                series.values,
+                log_gaps,
+                log_tightness,
+                equations,
+                np.log(0.2),
+                metric,
+                tails,
+                pistons,
             )
         )
-        problems.append(qualvar.Problem(series, labels, PRIOR))
+        problems.append(Problem(series, labels, PRIOR))
     states, problems = stacked(states), stacked(problems)
 
     def statistics(state):
@@ -126,7 +141,9 @@ def qualvar_drift(
         return side_by_side(*unknown, *sums, state.log_gaps, state.log_tightness, state.equations)
 
     kernel = (
-        gibbs_alone if latent_only else qualvar.QualVARKernel(classes, True, stationary, student)
+        gibbs_alone
+        if latent_only
+        else qualvar.PathKernel(Space(classes, True), stationary, student)
     )
     return drift(kernel, states, problems, statistics)
 
@@ -148,29 +165,27 @@ def test_qualvar_kernel_keeps_the_joint_distribution(classes, gaps, stationary):
 
 def test_gibbs_sweep_keeps_the_joint_distribution_unless_broken(monkeypatch):
     assert qualvar_drift(4, True, latent_only=True) < 1
-    right = latent_gibbs._conditional
+    right = gibbs._conditional
 
     def without_future_rows(latent, effect, shocks, weights, anchor):
         return right(latent, effect, shocks, weights.at[:, 1:].set(0.0), anchor)
 
-    monkeypatch.setattr(latent_gibbs, "_conditional", without_future_rows)
+    monkeypatch.setattr(gibbs, "_conditional", without_future_rows)
     assert qualvar_drift(4, True, latent_only=True) > 1
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("fresh_traces")
 def test_a_missing_jacobian_is_detected(monkeypatch):
-    right = latent_coordinates.constrain
-    monkeypatch.setattr(
-        latent_coordinates, "constrain", lambda *a: (right(*a)[0], 0.0 * right(*a)[1])
-    )
+    right = coordinates.constrain
+    monkeypatch.setattr(coordinates, "constrain", lambda *a: (right(*a)[0], 0.0 * right(*a)[1]))
     assert qualvar_drift(4, True) > 1
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("fresh_traces")
 def test_redrawing_until_stable_without_the_metropolis_step_is_detected(monkeypatch):
-    def naive(key, before, after, basis, equations, degrees, lags):
+    def naive(key, before, after, basis, equations, degrees, lags, _):
         def draw(key):
             return basis[0] @ stability.regression.draw_equations(key, after, degrees, M, True)
 
@@ -218,31 +233,39 @@ def test_stability_agrees_with_eigenvalues():
     np.testing.assert_array_equal(stability.are_stable(equations, P), expected)
 
 
-def test_the_projected_density_and_gradient_equal_the_whole_ones():
-    series = jax.device_put(draw_jointly(np.random.default_rng(3), True, False)[0])
+@pytest.mark.parametrize(
+    "hidden",
+    [marginal.Hidden((0,), True), marginal.Hidden((0, 2), True), marginal.Hidden((1,), False)],
+)
+def test_the_projected_density_and_gradient_equal_the_whole_ones(hidden):
+    series, columns = (
+        jax.device_put(draw_jointly(np.random.default_rng(3), True, False)[0]),
+        np.array(hidden.columns),
+    )
 
-    def density(latent, log_tightness):
-        values = series.values.at[:, 0].set(latent)
-        anchor = series.anchor_precision[:, 0] @ latent**2 / 2
-        return collapsed.log_kernel(values, log_tightness, series, PRIOR, True)[0] - anchor
+    def whole(paths, log_tightness):
+        anchor = (series.anchor_precision[:, columns].T * paths**2).sum() / 2
+        values = series.values.at[:, columns].set(paths.T)
+        density, factor = collapsed.log_kernel(values, log_tightness, series, PRIOR, hidden.latent)
+        return density - anchor, factor
 
-    point = series.values[:, 0] + 0.3, -0.6
-    projection = latent_gradient.project(series.values, series, PRIOR)
-    gaps = [
-        latent_gradient.log_density(*at, projection, series, PRIOR)[0] - density(*at)
-        for at in (point, (2 * point[0], 0.4))
-    ]
-    np.testing.assert_allclose(*gaps)
-    factor = latent_gradient.log_density(*point, projection, series, PRIOR)[1]
-    whole = collapsed.log_kernel(
-        series.values.at[:, 0].set(point[0]), point[1], series, PRIOR, True
-    )[1]
-    root = projection.change_back.T @ factor
-    np.testing.assert_allclose(root @ root.T, whole @ whole.T, atol=1e-9)
+    point, projection = (
+        (series.values[:, columns].T + 0.3, -0.6),
+        marginal.project(hidden, series.values, series, PRIOR),
+    )
+    given = projection._replace(columns=projection.rows.T), series, PRIOR
+    ours, theirs = jax.jit(lambda *at: marginal.log_density(hidden, *at, *given)), jax.jit(whole)
+    np.testing.assert_allclose(
+        *[ours(*at)[0] - theirs(*at)[0] for at in (point, (2 * point[0], 0.4))]
+    )
+    root, factor = projection.change_back.T @ ours(*point)[1].whole(), theirs(*point)[1]
+    np.testing.assert_allclose(root @ root.T, factor @ factor.T, atol=1e-9)
     np.testing.assert_allclose(projection.change @ projection.change_back, np.eye(K + M), atol=1e-9)
-    ours = jax.jit(latent_gradient.gradients)(*point, projection, series, PRIOR)
-    along = jax.jit(lambda d: jax.jvp(density, point, (d[:-1], d[-1]))[1])
-    np.testing.assert_allclose(np.hstack(ours), [along(d) for d in np.eye(len(point[0]) + 1)])
+    by_paths, by_tightness = jax.jit(lambda *at: marginal.gradients(hidden, *at, *given))(*point)
+    along = jax.jit(lambda d: jax.jvp(whole, point, (d[:-1].reshape(-1, T), d[-1]))[1][0])
+    np.testing.assert_allclose(
+        np.append(by_paths, by_tightness), [along(d) for d in np.eye(by_paths.size + 1)]
+    )
 
 
 def test_a_long_paths_metric_draws_from_the_covariance_that_it_multiplies_by():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesvar.samplers.qualvar import latent_coordinates
+from bayesvar.samplers.paths import coordinates
 from bayesvar.samplers.runtime import double_precision, make_key
 from bayesvar.samplers.steps import linalg, truncated_normal
 from bayesvar.samplers.steps.gamma import draw_gamma
@@ -37,11 +37,9 @@ def test_quantiles_are_finite_ordered_and_inside(lower, width):
 def test_latent_coordinates_invert_and_have_the_stated_jacobian(x64):
     labels = np.array([0, 1, 2, 3, -1, 3, 0, 1])
     position = np.random.default_rng(0).normal(size=10)
-    latent, adjustment = latent_coordinates.constrain(position, labels)
-    np.testing.assert_allclose(
-        latent_coordinates.unconstrain(latent, position[8:], labels), position
-    )
-    jacobian = jax.jacobian(lambda x: latent_coordinates.constrain(x, labels)[0])(position)[:, :8]
+    latent, adjustment = coordinates.constrain(position, labels)
+    np.testing.assert_allclose(coordinates.unconstrain(latent, position[8:], labels), position)
+    jacobian = jax.jacobian(lambda x: coordinates.constrain(x, labels)[0])(position)[:, :8]
     assert adjustment == pytest.approx(
         np.linalg.slogdet(jacobian)[1] - (position[8:] ** 2).sum() / 2
     )

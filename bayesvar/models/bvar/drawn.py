@@ -10,8 +10,11 @@ import xarray as xr
 from jax import Array
 from numpy.typing import NDArray
 
+from bayesvar.data.mixed import evident_frequency
+from bayesvar.data.periods import FREQUENCIES
 from bayesvar.errors import ModelError, listing, real_number
 from bayesvar.fitting.gaps import imputed, pointwise
+from bayesvar.forecasting.linear import Conditioner
 from bayesvar.forecasting.projection import error_scales
 from bayesvar.models.bvar.system import System
 from bayesvar.protocols import History
@@ -60,6 +63,11 @@ class DrawnVAR:
             return np.column_stack([cuts, pooled(self.posterior["cut_points"].to_numpy())])
         return cuts
 
+    @cached_property
+    def conditioner(self) -> Conditioner:
+        """What conditions these draws on other data."""
+        return Conditioner(self.contents, self.law, self.cuts, self.degrees)
+
     def discounted(self, below: float = 0.25) -> pd.Series:
         """Return the mean weights of Student-t errors that are less than ``below``."""
         if not self.system.student:
@@ -68,14 +76,39 @@ class DrawnVAR:
         return weights[weights < real_number("below", below)]
 
     def findings(self) -> dict[str, str]:
-        """Describe any Student-t errors."""
+        """Describe any slow series and Student-t errors."""
+        sample, found = self.sample, {}
+        for name, slow in sample.slow.items():
+            rows = sample.index[slow.rows_of(sample.numbers()[name].to_numpy())]
+            found[name] = f"{name}, {slow.words(sample.index)} ending {rows[0]} to {rows[-1]}"
+        found = {"Slow": "; ".join(found.values())} if found else {}
         if not self.system.student:
-            return {}
+            return found
         degrees = float(self.posterior["degrees_of_freedom"].median())
         lightest = listing(self.discounted().sort_values().index, limit=8) or "none"
-        return {
+        return found | {
             "Errors": f"Student-t with about {degrees:.0f} degrees of freedom; discounted: {lightest}"
         }
+
+    def doubts(self) -> list[Warning]:
+        """Point out a column that looks slow, and is not said to be."""
+        return [
+            UserWarning(
+                f"{name!r} looks {FREQUENCIES[code]}, but each figure is taken as the value of its own row "
+                f"alone. Say how it follows from the rows with low_frequency={{{name!r}: 'growth'}}, or "
+                "'mean', 'sum' or 'last'."
+            )
+            for name, column in self.sample.observed.items()
+            if name not in self.sample.slow and (code := evident_frequency(column))
+        ]
+
+    def refuse_slow(self, wanted: str) -> None:
+        """Refuse what is not available with slow series."""
+        if self.sample.slow:
+            raise ModelError(
+                f"{wanted} is not available with low_frequency. Compare models by a backtest, or by their "
+                "forecasts' log_density."
+            )
 
     def imputed(self) -> pd.DataFrame:
         """Return the observed variables, with missing cells at their posterior means."""
@@ -93,6 +126,7 @@ class DrawnVAR:
         The integral is over any latent path, the missing cells and the tightness.
         """
         posterior, system, indicator = self.posterior, self.system, self.sample.indicator
+        self.refuse_slow("The marginal likelihood")
         if system.student:
             raise ModelError(
                 "The marginal likelihood is not available with Student-t errors. Compare by "
@@ -105,12 +139,18 @@ class DrawnVAR:
         if system.samples_tightness:
             parts.append(np.log(posterior["tightness"].to_numpy())[..., None])
         rng, stationary = self.contents.rng(EVIDENCE_STREAM), bool(latent and latent.stationary)
+        rows, columns = (
+            self.sample.missing
+        )  # without the latent values that a kernel draws beside them
+        series = system.series._replace(
+            missing_periods=rows, missing_variables=columns + system.design.latent
+        )
 
         def log_density(points: NDArray, from_posterior: bool) -> NDArray:
             logs = collapsed.log_densities(
                 make_key(int(rng.integers(2**31))),
                 points,
-                system.series,
+                series,
                 indicator and indicator.labels,
                 system.prior,
                 constrain=latent.constrain if latent else None,
@@ -140,6 +180,7 @@ class LinearHistory(History):
 
     def log_likelihood(self) -> xr.DataArray:
         sample, degrees = self._var.sample, self._var.degrees
+        self._var.refuse_slow("A pointwise likelihood")
         if sample.indicator:
             raise ModelError(
                 "A Qual VAR has no pointwise likelihood in closed form, because its latent lags are "

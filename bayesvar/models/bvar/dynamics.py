@@ -4,26 +4,27 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar.data.anchors import anchors
+from bayesvar.data.mixed import Slow, slower
 from bayesvar.data.sample import Sample
-from bayesvar.errors import real_number
+from bayesvar.errors import ModelError, one_of, real_number
 from bayesvar.fitting import synthetic
-from bayesvar.fitting.model import Model
+from bayesvar.fitting.model import Model, needs_of
 from bayesvar.fitting.synthetic import Parameters, Process
-from bayesvar.forecasting.banded import Stretch
-from bayesvar.forecasting.conditioning import Classes, condition
 from bayesvar.forecasting.densities import FirstStep, Students, conjugate_step, next_row
 from bayesvar.forecasting.filtering import filtered_starts
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.past import anchors, from_the_prior, recent_past
+from bayesvar.forecasting.past import from_the_prior
 from bayesvar.forecasting.projection import as_projection, error_scales, project_linear, scaled_law
-from bayesvar.forecasting.scenarios import past_noise, under_scenario
+from bayesvar.forecasting.scenarios import continued, past_noise, scenario_paths
 from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
 from bayesvar.results.draws import FORECAST_STREAM, pooled, taken
-from bayesvar.results.laws import Law
+from bayesvar.results.predictive import Lead
 
 
 class LinearDynamics(Dynamics):
@@ -45,31 +46,23 @@ class LinearDynamics(Dynamics):
             )
         else:
             until = sample if rows[0] == len(sample.index) - 1 else sample.through(rows[0])
-            yield Start(draws, self._lags(until, draws, var.contents.seed()))
-
-    def _lags(self, sample: Sample, draws: NDArray, seed: int) -> NDArray:
-        """Return the last periods of a sample, with their unknown cells drawn."""
-        var, p = self._var, sample.lags
-        if sample is var.sample:
-            last = slice(len(sample.index) - p, None)
-            return pooled(laws.completed(sample, var.posterior, last))[draws]
-        past, law, classes, degrees = self._past(sample, draws)
-        if past.unknown.any():
-            drawn = condition(
-                past, law, past_noise(seed, past), seed, classes, degrees, moments=False
+            yield Start(
+                draws,
+                self._recent(until, draws, var.contents.seed())[:, until.lead_rows - until.lags :],
             )
-            past = past._replace(values=drawn.paths.values)
-        return past.values[:, len(past.unknown) - p :]
 
-    def _past(
-        self, sample: Sample, draws: NDArray
-    ) -> tuple[Stretch, Law, Classes | None, NDArray | None]:
-        """Return the arguments of `condition` for the periods that bear on a sample's future."""
-        var = self._var
-        past, labels = recent_past(sample, var.sample, var.posterior, draws, var.system.student)
-        cuts, degrees = taken((var.cuts, var.degrees), draws)
-        law = taken(var.law, (draws, None))
-        return past, law, None if cuts is None else Classes(labels, cuts), degrees
+    def _recent(self, sample: Sample, draws: NDArray, seed: int) -> NDArray:
+        """Return a sample's `Sample.lead_rows`, with their unknown cells drawn."""
+        var, last = self._var, slice(len(sample.index) - sample.lead_rows, None)
+        if not (sample.indicator or np.isnan(known := sample.direct.to_numpy()[last]).any()):
+            return np.broadcast_to(known, (len(draws), *known.shape))
+        if sample is var.sample:
+            return pooled(laws.completed(sample, var.posterior, last))[draws]
+        past, classes = var.conditioner.lead(sample, draws)
+        drawn = var.conditioner.settled(past, classes, draws, seed).drawn(
+            past_noise(seed, past), False
+        )
+        return drawn.paths.values[:, len(past.unknown) - sample.lead_rows :].copy()
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
         law, cuts, degrees = taken((self._var.law, self._var.cuts, self._var.degrees), start.draws)
@@ -78,15 +71,25 @@ class LinearDynamics(Dynamics):
     def forecast(
         self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
     ) -> Projection:
+        conditioner, cuts = self._var.conditioner, taken(self._var.cuts, draws)
         if fixed is None:
-            made = self.project(Start(draws, self._lags(sample, draws, seed)), regressors, seed)
+            recent, fixed = (
+                self._recent(sample, draws, seed),
+                np.full((len(regressors), len(sample.names)), np.nan),
+            )
+            made = self.project(
+                Start(draws, recent[:, sample.lead_rows - sample.lags :]), regressors, seed
+            )
             if self._is_conjugate(sample):
                 made = made.refined(FirstStep(partial(self._first_step, sample, regressors)))
         else:
-            past, law, classes, degrees = self._past(sample, draws)
-            paths = under_scenario(past, law, regressors, fixed, seed, classes, degrees).paths
-            made = as_projection(paths, classes.cuts if classes else None)
-        return made._replace(caveats=from_the_prior(sample))
+            past, classes = conditioner.lead(sample, draws)
+            settled = conditioner.settled(*continued(past, regressors, fixed, classes), draws, seed)
+            paths, end = scenario_paths(settled, past, seed).paths, len(past.unknown)
+            recent = paths.values[:, end - sample.lead_rows : end].copy()
+            made = as_projection(taken(paths, np.s_[:, end:]), cuts)
+        moments = partial(conditioner.moments, sample, draws, (regressors, fixed), seed)
+        return made._replace(caveats=from_the_prior(sample), lead=Lead(recent, moments, cuts))
 
     def _is_conjugate(self, sample: Sample) -> bool:
         """Return whether the period after a sample has a Student-t density."""
@@ -100,12 +103,29 @@ class LinearDynamics(Dynamics):
 
 
 def linear_process(
-    model: Model, errors: str, parameters: Parameters, periods: int, seed: int
+    model: Model, errors: str, parameters: Parameters, index: pd.Index, seed: int
 ) -> Process:
     """Return the process of one VAR that a user writes down, with normal or Student-t errors."""
     law, degrees = synthetic.checked_law(model, parameters), None
     if errors == "student":
         degrees = synthetic.parameter(parameters, "degrees_of_freedom", (1,), "a number")
         real_number("degrees_of_freedom", degrees.item(), above=0)
-    scales = error_scales(np.random.default_rng(seed), degrees, (1, periods))[0]
-    return Process(law, scaled_law, (law, scales))
+    scales = error_scales(np.random.default_rng(seed), degrees, (1, len(index)))[0]
+    names, rules = (
+        synthetic.variable_names(model, parameters, len(law.intercept)),
+        needs_of(model).low_frequency,
+    )
+    if rules and not slower(index):
+        raise ModelError("To simulate with low_frequency, give the periods as months or quarters.")
+
+    def seen(values: NDArray) -> NDArray:
+        values = values.copy()
+        for name, rule in rules:
+            slow, j = (
+                Slow(rule, min(slower(index).values())),
+                names.index(one_of("variable", name, names)),
+            )
+            values[:, j] = np.where(slow.ends(index), slow.of(values[:, j]), np.nan)
+        return values
+
+    return Process(law, scaled_law, (law, scales), seen)

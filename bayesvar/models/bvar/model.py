@@ -1,22 +1,26 @@
 """The description of a BVAR, and its fit."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
 from bayesvar.errors import one_of
 from bayesvar.fitting import least_squares
 from bayesvar.fitting.fit import Fit
 from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
 from bayesvar.models.bvar.sampler import BVARPosterior, BVARSampler
 from bayesvar.models.bvar.system import ERRORS, System
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.protocols import Parts
+from bayesvar.results.news import News
 
 
 class BVARFit(Fit):
@@ -28,7 +32,7 @@ class BVARFit(Fit):
     def imputed(self) -> pd.DataFrame:
         """Return the observed variables with each missing cell replaced by its posterior mean.
 
-        The draws themselves are ``posterior["missing"]``.
+        A slow series is its hidden path. The draws themselves are ``posterior["missing"]``.
         """
         return self._parts.posterior.var.imputed()
 
@@ -41,6 +45,36 @@ class BVARFit(Fit):
             A period's weight is about 1 if it is ordinary; list those whose weight is less than this.
         """
         return self._parts.posterior.var.discounted(below)
+
+    def news(
+        self,
+        data: pd.DataFrame,
+        variable: str | None = None,
+        period: Any = None,
+        *,
+        exogenous: Any = None,
+    ) -> News:
+        """Say why a forecast differs between the fitted data and newer ones, with the parameters held.
+
+        Parameters
+        ----------
+        data
+            The newer data, as for `forecast`.
+        variable
+            Whose mean is forecast; or the indicator, for the probability of its highest class. By default
+            the indicator, else the first slow series, else the first variable.
+        period
+            One period, past or future; for a slow series, one span, such as ``"2026Q3"``. By default the
+            variable's first that is not yet published, or the indicator's latest.
+        exogenous
+            The exogenous regressors from the end of ``data`` to that period.
+        """
+        return explained(
+            self._parts,
+            self._parts.posterior.var.conditioner,
+            Asked(data, variable, period, exogenous),
+            self.model.exclude,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +92,10 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
         is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+    low_frequency
+        Columns that are seen once every few rows, in the last row of each span and ``NaN`` between,
+        with the rule that ties each to its hidden path: ``{"gdp": "growth"}``, or ``"mean"``,
+        ``"sum"`` or ``"last"``.
     variables
         The columns to model; by default every column that is not exogenous.
     exogenous
@@ -69,18 +107,20 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
 
     prior: Conjugate = DEFAULT_PRIOR
     errors: str = "normal"
+    low_frequency: Any = ()
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("errors", self.errors, ERRORS)
+        self._set("low_frequency", checked_rules(self.low_frequency))
 
     def _fit_type(self) -> type[BVARFit]:
         return BVARFit
 
     def _needs(self) -> Needs:
-        return super()._needs()._replace(takes_gaps=True)
+        return super()._needs()._replace(takes_gaps=True, low_frequency=self.low_frequency)
 
     def _sampler(self, sample: Sample, spare: int = 0) -> BVARSampler:
         return BVARSampler(System(sample, self.prior, self.errors, spare))
@@ -88,7 +128,7 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
     def _process(
         self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
     ) -> Process:
-        return linear_process(self, self.errors, parameters, len(index), seed)
+        return linear_process(self, self.errors, parameters, index, seed)
 
     def select_lags(self, data: pd.DataFrame, max_lags: int) -> pd.DataFrame:
         """Tabulate AIC and BIC for 1 to ``max_lags`` lags, by least squares on a common sample.

@@ -20,6 +20,7 @@ from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Estimates, Evidence, exact
 from bayesvar.samplers.bvar import kernel
 from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.paths.kernel import STATISTICS
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps import conjugate, regression
@@ -74,6 +75,8 @@ class BVARSampler(Maximiser):
 
     def targets(self) -> dict[str, Target]:
         system = self.system
+        if self.sample.slow:
+            return {"": system.path_target()}
         gibbs = kernel.GibbsKernel(system.samples_tightness, system.student)
         return {"": Target(gibbs, kernel.Problem(system.series, system.prior))}
 
@@ -96,8 +99,11 @@ class BVARSampler(Maximiser):
         }
 
     def label(self, name: str, records: Records) -> Labelled:
-        accepted = np.ones(records["log_tightness"].shape)  # no draw is ever rejected
-        stats = xr.Dataset({"acceptance_rate": (DRAW_DIMS, accepted)})
+        accepted = np.ones(records["log_tightness"].shape)  # unless a trajectory moves slow series
+        reported = {key: records[key] for key in STATISTICS if key in records}
+        stats = xr.Dataset(
+            {k: (DRAW_DIMS, v) for k, v in ({"acceptance_rate": accepted} | reported).items()}
+        )
         return self.system.parameters(records), stats, xr.Dataset()
 
     def maximise(self) -> Maximum:
@@ -124,6 +130,9 @@ class BVARPosterior(Posterior):
 
     def findings(self) -> dict[str, str]:
         return self.var.findings()
+
+    def doubts(self) -> list[Warning]:
+        return self.var.doubts()
 
     @cached_property
     def _estimates(self) -> Estimates:

@@ -6,18 +6,25 @@ import jax
 import numpy as np
 import xarray as xr
 
-from bayesvar.data.design import Design
+from bayesvar.data.anchors import tied_rows
+from bayesvar.data.design import Design, padded
 from bayesvar.data.sample import Sample
 from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results.draws import DRAW_DIMS, PRIOR_STREAM
-from bayesvar.samplers.driver import Records
-from bayesvar.samplers.runtime import double_precision, make_key
+from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.paths.coordinates import UNKNOWN
+from bayesvar.samplers.paths.kernel import PathKernel
+from bayesvar.samplers.paths.marginal import project
+from bayesvar.samplers.paths.slots import Slots
+from bayesvar.samplers.paths.space import Problem, Space
+from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 from bayesvar.samplers.steps import regression, student
 from bayesvar.samplers.steps.series import Series
 
 ERRORS = ("normal", "student")
+_FEW_GAPS = 0.03  # cells for each row
 
 
 class System:
@@ -45,6 +52,45 @@ class System:
         """The prior as the kernels take it."""
         return jax.tree.map(np.asarray, conjugate_prior(self._description, self.design))
 
+    def path_target(self, stationary: bool = False) -> Target:
+        """Return the chains of a VAR with a latent variable or slow series."""
+        sample, design, series, indicator = (
+            self.sample,
+            self.design,
+            self.series,
+            self.sample.indicator,
+        )
+        slow = [sample.slow_columns.get(j) for j in design.order.tolist()]
+        classes = len(indicator.classes) if indicator else 0
+        space = Space(
+            classes, self.samples_tightness, tuple(j for j, own in enumerate(slow) if own)
+        )
+        ends, labels, nowcasts = tied_rows(sample), np.full(len(series.values), UNKNOWN), None
+        if indicator:
+            reach, pivot = (slow[0].reach, slow[0].pivot) if slow[0] else (0, 0)
+            (labelled,) = np.nonzero((indicator.labels >= 0) & (np.arange(len(ends)) >= reach))
+            labels[labelled - pivot], ends[labelled, -1] = indicator.labels[labelled], True
+            ends[:, -1] |= sample.unlabelled
+            if sample.unlabelled.any():
+                nowcasts = np.flatnonzero(sample.unlabelled) - pivot
+        columns, slots, projection = space.columns, None, None
+        if space.slow:
+            slots = Slots.of(
+                [slow[column] for column in columns],
+                padded(ends, self.spare)[:, design.order[columns]].T,
+                columns >= design.latent,
+                series.values[:, columns].T,
+            )
+        gaps = int((~np.isin(series.missing_variables, columns)).sum())
+        # Tuning may take a few missing cells at their first guess.
+        if not self.student and gaps <= _FEW_GAPS * len(sample.index):
+            with double_precision(), one_blas_thread():
+                projection = jax.device_get(
+                    project(space.hidden, series.values, series, self.prior)
+                )
+        problem = Problem(series, labels, self.prior, projection, slots, nowcasts)
+        return Target(PathKernel(space, stationary, self.student, gaps > 0), problem)
+
     def parameters(self, records: Records) -> xr.Dataset:
         """Label the VAR's parameters, the tightness and the missing cells."""
         sample = self.sample
@@ -60,7 +106,8 @@ class System:
             posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
             posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")
         if len(sample.missing[0]) and "missing" in records:
-            posterior.update(label_cells(self.design, records["missing"]))
+            observed = self.series.missing_variables >= self.design.latent
+            posterior.update(label_cells(self.design, records["missing"][..., observed]))
         return posterior
 
     def prior_records(self, seed: int, count: int) -> Records:

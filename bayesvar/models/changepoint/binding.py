@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayesvar.data.design import Design, lagged, padded
 from bayesvar.data.sample import Sample
+from bayesvar.errors import DataError
 from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.fitting.regimes import RegimeHistory
 from bayesvar.models.changepoint.count_prior import implied_counts
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 _BY_REGIME = (*DRAW_DIMS, "regime")
 _STATS = ("acceptance_rate", "partition_acceptance_rate", "step_size")
 _KEPT = {"edges", "coefficients", "roots", "leave", "position", "gram", "cells"}
+
+_MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
 
 
 class RegimeSampler(Sampler):
@@ -71,6 +74,7 @@ class RegimeSampler(Sampler):
         design, cells, guess = self.design, np.zeros(self.design.values.shape, int), np.zeros(0)
         precision = guess
         if len(self.sample.needed_gaps()[0]):
+            self._refuse_many_gaps()
             series, missing = series_of(design), self.sample.missing
             guess, precision = series.values[missing], series.anchor_precision[missing]
             cells[:] = len(guess)
@@ -80,6 +84,14 @@ class RegimeSampler(Sampler):
         )
         places[design.weights == 0] = len(guess)
         return Gaps.among(places[self.rows], guess, precision)
+
+    def _refuse_many_gaps(self) -> None:
+        if (counts := self.sample.observed.isna().sum()).sum() > _MAX_MISSING:
+            raise DataError(
+                f"{counts.sum():,} cells are missing, {counts.max():,} of them in {counts.idxmax()!r}, "
+                f"and a ChangePointVAR samples at most {_MAX_MISSING:,}. Shorten the sample or leave that "
+                "column out."
+            )
 
     @cached_property
     def implied(self) -> NDArray:

@@ -12,7 +12,7 @@ from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.fitting.regimes import RegimeHistory
 from bayesvar.forecasting.origins import observed_starts
-from bayesvar.forecasting.past import from_the_prior, recent_past
+from bayesvar.forecasting.past import from_the_prior, recent_past, window_of
 from bayesvar.forecasting.projection import as_projection, project_linear
 from bayesvar.forecasting.scenarios import known_lags
 from bayesvar.models.changepoint.future import Outlook, Past, among, break_since, through_breaks
@@ -60,7 +60,7 @@ class ChangePointDynamics(Dynamics):
         stretch = known_lags(start.history, sample.exogenous.shape[1])
         if np.isnan(start.history[0]).any():
             fitted = self.posterior.contents.sample
-            stretch = recent_past(sample, fitted, xr.Dataset(), draws, student=False)[0]
+            stretch = recent_past(sample, fitted, xr.Dataset(), draws, window_of(sample, length))[0]
         rows = np.arange(length - len(stretch.unknown), length)
         return Past(stretch, self._regimes(sample, rows, breaks), sample.lags)
 

@@ -102,20 +102,24 @@ class ProbitHistory(History, Nowcaster):
         index = self.index(sample)[:, sample.fitted]
         return log_labels(index, self.sampler.structure.link) + self._log_values(sample)
 
-    def log_unknown(self) -> NDArray:
+    def log_unknown(self, sample: Sample) -> NDArray:
         """Return ``(n, unknown periods, 2)``: each label's log probability, given all the data."""
+        unknown = sample.unlabelled & sample.fitted
         if self.sampler.structure.lagged_indicator:
-            return label_chain.smoothed(*self._chain(self.sample))[:, self.unknown]
-        return log_softmax(self.log_joint(replace(self.sample, excluded=~self.unknown)), axis=2)
+            return label_chain.smoothed(*self._chain(sample))[:, unknown]
+        return log_softmax(self.log_joint(replace(sample, excluded=~unknown)), axis=2)
 
-    def nowcast(self) -> tuple[NDArray, NDArray]:
-        return self.unknown, logsumexp(self.log_unknown(), axis=0) - np.log(self.contents.size)
+    def nowcast(self, sample: Sample) -> tuple[NDArray, NDArray]:
+        if sample is not self.sample:
+            sample.require_complete(f"A {self.contents.kind}'s nowcast")
+        logs = logsumexp(self.log_unknown(sample), axis=0) - np.log(self.contents.size)
+        return sample.unlabelled & sample.fitted, logs
 
     def regimes(self) -> NDArray:
         if not self.sampler.switches:
             return super().regimes()
         labels = self.labels.copy()
-        labels[self.unknown] = np.exp(self.nowcast()[1][:, 1]) > 0.5
+        labels[self.unknown] = np.exp(self.nowcast(self.sample)[1][:, 1]) > 0.5
         return np.maximum(labels, 0)[None, self.sample.lags :, None]
 
     def log_likelihood(self) -> xr.DataArray:

@@ -88,7 +88,7 @@ class ProbitPosterior(Posterior):
         smooth = sum(part.shape[1] for part in parts)
         unknown = self.history.unknown[self.contents.sample.lags :] & self.sampler.switches
         if unknown.any():
-            logs = self.history.log_unknown()
+            logs = self.history.log_unknown(self.history.sample)
             parts.append(rng.random(logs.shape[:2]) < np.exp(logs[..., 1]))
 
         def ratios(

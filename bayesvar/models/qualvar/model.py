@@ -1,17 +1,19 @@
 """The description of a Qual VAR, and its fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, switch
 from bayesvar.fitting.indicator import IndicatorFit
 from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
 from bayesvar.models.bvar.system import ERRORS, System
 from bayesvar.models.qualvar.posterior import QualVARPosterior
@@ -19,6 +21,7 @@ from bayesvar.models.qualvar.sampler import QualVARSampler
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.protocols import Parts
+from bayesvar.results.news import News
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,12 +34,29 @@ class QualVARFit(IndicatorFit):
     _parts: Parts[QualVARPosterior]
 
     def imputed(self) -> pd.DataFrame:
-        """Return the observed variables, with each missing cell at its posterior mean."""
+        """Return the observed variables, with missing cells and slow series' paths at their means."""
         return self._parts.posterior.var.imputed()
 
     def discounted(self, below: float = 0.25) -> pd.Series:
         """Return the periods whose mean weight under Student-t errors is ``below`` this; 1 is usual."""
         return self._parts.posterior.var.discounted(below)
+
+    def news(
+        self,
+        data: pd.DataFrame,
+        variable: str | None = None,
+        period: Any = None,
+        *,
+        exogenous: Any = None,
+    ) -> News:
+        """Say why the indicator's latest probability, or another forecast, differs on newer ``data``.
+
+        The arguments are those of a `BVAR` fit's ``news``.
+        """
+        asked = Asked(data, variable, period, exogenous)
+        return explained(
+            self._parts, self._parts.posterior.var.conditioner, asked, self.model.exclude
+        )
 
     def plot_latent(self) -> "Figure":
         """Draw the latent variable and its bands, shading the periods in the highest class."""
@@ -70,6 +90,10 @@ class QualVAR(Simulable[QualVARFit]):
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
         is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+    low_frequency
+        Columns that are seen once every few rows, in the last row of each span and ``NaN`` between,
+        with the rule that ties each to its hidden path: ``{"gdp": "growth"}``, or ``"mean"``,
+        ``"sum"`` or ``"last"``. For the indicator, the rule applies to the latent variable.
     variables
         The observed columns to model; by default every column not otherwise named.
     exogenous
@@ -83,6 +107,7 @@ class QualVAR(Simulable[QualVARFit]):
     indicator: str
     stationary: bool = False
     errors: str = "normal"
+    low_frequency: Any = ()
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
     _least_lags = 1
@@ -91,13 +116,18 @@ class QualVAR(Simulable[QualVARFit]):
         super().__post_init__()
         self._set("indicator", self._checked_indicator(self.indicator))
         one_of("errors", self.errors, ERRORS)
+        self._set("low_frequency", checked_rules(self.low_frequency))
         self._set("stationary", switch("stationary", self.stationary))
 
     def _fit_type(self) -> type[QualVARFit]:
         return QualVARFit
 
     def _needs(self) -> Needs:
-        return super()._needs()._replace(indicator=self.indicator, takes_gaps=True)
+        return (
+            super()
+            ._needs()
+            ._replace(indicator=self.indicator, takes_gaps=True, low_frequency=self.low_frequency)
+        )
 
     def _sampler(self, sample: Sample, spare: int = 0) -> QualVARSampler:
         return QualVARSampler(System(sample, self.prior, self.errors, spare), self.stationary)
@@ -110,7 +140,10 @@ class QualVAR(Simulable[QualVARFit]):
             raise ModelError(
                 "'cut_points' must be positive and rising; the first, zero, is implied."
             )
-        process = linear_process(self, self.errors, parameters, len(index), seed)
-        return process._replace(
-            seen=lambda own: np.column_stack([own[:, :-1], cuts.searchsorted(own[:, -1])])
-        )
+        process = linear_process(self, self.errors, parameters, index, seed)
+
+        def classed(values: NDArray) -> NDArray:
+            *observed, latent = process.seen(values).T
+            return np.column_stack([*observed, cuts.searchsorted(latent) + 0 * latent])
+
+        return process._replace(seen=classed)

@@ -9,14 +9,16 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from bayesvar.forecasting.past import LATENT_ANCHOR_SD
+from bayesvar.data.anchors import LATENT_ANCHOR_SD
+from bayesvar.data.sample import Sample
+from bayesvar.forecasting.nowcasts import nowcast_of
 from bayesvar.models.bvar.drawn import DrawnVAR, Latent
 from bayesvar.protocols import Nowcaster, Posterior
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import PRIOR_STREAM, pooled
 from bayesvar.results.marginal_likelihood import Estimates, Evidence, Normal
 from bayesvar.samplers.driver import Records
-from bayesvar.samplers.qualvar import latent_coordinates
+from bayesvar.samplers.paths import coordinates
 from bayesvar.samplers.runtime import double_precision
 from bayesvar.samplers.steps.metric import covariance_of, learn_metric
 from bayesvar.samplers.steps.stability import are_stable
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 _PRIOR_DRAWS = 20_000
 
-_unconstrain = jax.jit(jax.vmap(latent_coordinates.unconstrain, (0, 0, None)))
+_unconstrain = jax.jit(jax.vmap(coordinates.unconstrain, (0, 0, None)))
 
 
 class QualVARPosterior(Posterior, Nowcaster):
@@ -52,13 +54,19 @@ class QualVARPosterior(Posterior, Nowcaster):
     def findings(self) -> dict[str, str]:
         return self.var.findings()
 
-    def nowcast(self) -> tuple[NDArray, NDArray]:
-        unknown = self._indicator.labels < 0
-        if not unknown.any():
-            return unknown, np.zeros((0, len(self._indicator.classes)))
-        mean, sd = (pooled(self.main.auxiliary[key].to_numpy()) for key in ("site_mean", "site_sd"))
+    def doubts(self) -> list[Warning]:
+        return self.var.doubts()
+
+    def nowcast(self, sample: Sample) -> tuple[NDArray, NDArray]:
         # A period with no equation of its own has little but its anchor, which is even odds.
-        fitted = self.contents.sample.fitted
+        unknown, fitted = sample.unlabelled, sample.fitted
+        if not (unknown & fitted).any():
+            return unknown & fitted, np.zeros((0, len(self._indicator.classes)))
+        if sample is not self.contents.sample:
+            return unknown & fitted, nowcast_of(
+                self.var.conditioner, sample, np.flatnonzero(unknown & fitted)
+            )
+        mean, sd = (pooled(self.main.auxiliary[key].to_numpy()) for key in ("site_mean", "site_sd"))
         return unknown & fitted, log_class_probabilities(mean, sd, self.cuts)[fitted[unknown]]
 
     def _stable(self, records: Records) -> NDArray:
@@ -79,6 +87,7 @@ class QualVARPosterior(Posterior, Nowcaster):
 
     @cached_property
     def _estimates(self) -> Estimates:
+        self.var.refuse_slow("The marginal likelihood")
         stationary, lags = self._sampler.stationary, self.contents.sample.lags
         latent = pooled(self.var.posterior["latent"].to_numpy())
         with double_precision():
@@ -91,7 +100,7 @@ class QualVARPosterior(Posterior, Nowcaster):
 
         path = self.contents.by_chain(np.asarray(free))
         values, errors = self.var.integrate(
-            Latent(path, latent_coordinates.constrain, weighting, stationary)
+            Latent(path, coordinates.constrain, weighting, stationary)
         )
         # Condition on the labels of periods without an equation, and on the prior's restriction.
         log_given, error = self._log_probability_of_anchored_labels(), 0.0

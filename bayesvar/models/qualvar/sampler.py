@@ -1,11 +1,10 @@
 """A Qual VAR's chains, and their labels."""
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.data.design import lagged, padded
+from bayesvar.data.design import lagged
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError
 from bayesvar.models.bvar.drawn import DrawnVAR, LinearHistory
@@ -15,8 +14,7 @@ from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.protocols import Parts, Sampler
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
 from bayesvar.samplers.driver import Records, Target
-from bayesvar.samplers.qualvar import kernel, latent_coordinates, latent_gradient
-from bayesvar.samplers.runtime import double_precision, one_blas_thread
+from bayesvar.samplers.paths.kernel import STATISTICS
 
 # A prior deviation this large, in standardised units, is flat for any practical purpose.
 _FLAT = 20.0
@@ -32,20 +30,7 @@ class QualVARSampler(Sampler):
 
     def targets(self) -> dict[str, Target]:
         self._refuse_flat_prior_if_separated()
-        indicator = self.indicator
-        chain = kernel.QualVARKernel(
-            len(indicator.classes),
-            self.system.samples_tightness,
-            self.stationary,
-            self.system.student,
-            bool((indicator.labels < 0).any()),
-        )
-        series, prior, projection = self.system.series, self.system.prior, None
-        if not (len(series.missing_periods) or self.system.student):
-            with double_precision(), one_blas_thread():
-                projection = jax.device_get(latent_gradient.project(series.values, series, prior))
-        labels = padded(indicator.labels, self.system.spare, latent_coordinates.UNKNOWN)
-        return {"": Target(chain, kernel.Problem(series, labels, prior, projection))}
+        return {"": self.system.path_target(self.stationary)}
 
     def _refuse_flat_prior_if_separated(self) -> None:
         design, prior, labels = self.system.design, self.system.prior, self.indicator.labels
@@ -81,16 +66,16 @@ class QualVARSampler(Sampler):
         posterior = self.parameters(records)
         latent = records["latent"][..., : len(index)]
         posterior["latent"] = xr.DataArray(latent, {"time": index}, (*DRAW_DIMS, "time"))
-        reported = ["acceptance_rate", "step_size", "n_steps"]
+        reported = list(STATISTICS)
         if self.stationary:
             reported.append("stable_share")
             _require_stable_draws(records["stable_share"])
         stats = xr.Dataset({key: (DRAW_DIMS, records[key]) for key in reported})
         auxiliary = xr.Dataset()
-        if (unknown := self.indicator.labels < 0).any():
+        if (unknown := self.sample.unlabelled).any():
             auxiliary.coords["time"] = index[unknown]
             for key in ("site_mean", "site_sd"):
-                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., np.flatnonzero(unknown)]
+                auxiliary[key] = (*DRAW_DIMS, "time"), records[key]
         return posterior, stats, auxiliary
 
     def parts(self, contents: Contents) -> Parts[QualVARPosterior]:

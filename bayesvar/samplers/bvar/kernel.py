@@ -11,7 +11,8 @@ from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import conjugate, student
-from bayesvar.samplers.steps.series import Series, draw_missing, scatter_missing
+from bayesvar.samplers.steps.cells import draw_missing, scatter_missing
+from bayesvar.samplers.steps.series import Series
 
 
 class Problem(NamedTuple):

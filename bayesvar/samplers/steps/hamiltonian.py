@@ -22,6 +22,14 @@ class Trajectory(NamedTuple):
     force: Array  # the gradient there
 
 
+def jittered(uniforms: Array, step_size: Array, duration: Array | float) -> tuple[Array, Array]:
+    """Return a trajectory's own step and number of steps, from two uniforms."""
+    stretch, shrink = uniforms
+    # Varying the length avoids periodic orbits; varying the step lets a chain leave stiff corners.
+    step = step_size * (0.6 + 0.6 * shrink)
+    return step, jnp.clip(jnp.ceil(duration * (0.5 + stretch) / step), 1, _MAX_STEPS).astype(int)
+
+
 def trajectory(
     key: Array,
     position: Array,
@@ -46,10 +54,7 @@ def trajectory_from(
     duration: Array | float,
 ) -> Trajectory:
     """Do that from a ``first`` velocity, with two ``uniforms``."""
-    stretch, shrink = uniforms
-    # Varying the length avoids periodic orbits; varying the step lets a chain leave stiff corners.
-    step = step_size * (0.6 + 0.6 * shrink)
-    steps = jnp.clip(jnp.ceil(duration * (0.5 + stretch) / step), 1, _MAX_STEPS).astype(int)
+    step, steps = jittered(uniforms, step_size, duration)
 
     # Half a drift at each end, rather than half a kick, saves one gradient.
     def leap(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

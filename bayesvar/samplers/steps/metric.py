@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from bayesvar.samplers.runtime import Tensor
 
 _BLOCK = 32  # the filter remembers between one and two blocks of periods
-_RANK = 16
+
+_RANK = 32
 _TRUST = 0.3  # imaginary draws for each dimension
 _WILD = 30.0  # deviations; a chain that is lost gives values that would leave a singular metric
 _DENSE_UP_TO = 300  # one dense product is quicker than several structured ones
@@ -31,7 +32,16 @@ class DenseMetric(NamedTuple):
 
     def draw(self, key: Array) -> Array:
         """Draw a velocity."""
-        return self.root @ jax.random.normal(key, self.root.shape[1:])
+        return self.velocity(jax.random.normal(key, (self.noise_size,)))
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normals make a velocity."""
+        return len(self.root)
+
+    def velocity(self, noise: Array) -> Array:
+        """Turn them into one."""
+        return self.root @ noise
 
     def multiply(self, vector: Array) -> Array:
         """Multiply by the covariance."""
@@ -53,8 +63,17 @@ class BandedMetric(NamedTuple):
 
     def draw(self, key: Array) -> Array:
         """Draw a velocity."""
-        noise = jax.random.normal(key, (sum(self.directions.shape),))
-        return self._banded(self.filter, noise[_RANK:]) + noise[:_RANK] @ self.directions
+        return self.velocity(jax.random.normal(key, (self.noise_size,)))
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normals make a velocity."""
+        return sum(self.directions.shape)
+
+    def velocity(self, noise: Array) -> Array:
+        """Turn them into one."""
+        rank = len(self.directions)
+        return self._banded(self.filter, noise[rank:]) + noise[:rank] @ self.directions
 
     def multiply(self, vector: Array) -> Array:
         """Multiply by the covariance."""
@@ -111,15 +130,15 @@ def diagonal_metric(deviations: NDArray) -> Metric:
 def learn_metric(draws: NDArray, order: int) -> Metric:
     """Fit a metric to ``draws (count, n)``, regressing each entry on the ``order`` before it."""
     count, size = draws.shape
-    centred = (draws - draws.mean(0)).T
+    centred = np.ascontiguousarray((draws - draws.mean(0)).T)
     padded = np.pad(centred, ((order, 0), (0, 0)))
-    windows = sliding_window_view(padded, order + 1, axis=0)  # (n, count, order + 1)
+    windows = sliding_window_view(padded, order + 1, axis=0).mT  # (n, order + 1, count)
     # A few imaginary unit-variance draws keep a short or stuck run from giving a singular fit.
-    moments = (windows.swapaxes(1, 2) @ windows + 2 * np.eye(order + 1)) / (count + 2)
+    moments = (windows @ windows.mT + 2 * np.eye(order + 1)) / (count + 2)
     last = np.linalg.inv(moments)[:, -1]
     whitening = last / np.sqrt(last[:, -1:])  # (n, order + 1)
 
-    whitened = (windows @ whitening[:, :, None])[:, :, 0] / np.sqrt(count)
+    whitened = (whitening[:, None] @ windows)[:, 0] / np.sqrt(count)
     directions, variances = _leading_directions(whitened)
     # Noise alone inflates the largest sample eigenvalues; undo that (Baik and Silverstein 2006).
     ratio = size / count
@@ -156,11 +175,13 @@ def sharpened(metric: DenseMetric, points: NDArray, gradients: NDArray) -> Dense
 
 def _leading_directions(whitened: NDArray) -> tuple[NDArray, NDArray]:
     """Return the leading eigenpairs of ``whitened @ whitened.T``, by subspace iteration."""
+    whitened = whitened.astype("float32")  # which is precise enough, and twice as quick
     basis = whitened[:, :: max(1, whitened.shape[1] // (2 * _RANK))][:, : 2 * _RANK]
-    for _ in range(5):
+    for _ in range(3):
         basis = np.linalg.qr(whitened @ (whitened.T @ basis))[0]
-    rotation, singular, _ = np.linalg.svd(basis.T @ whitened, full_matrices=False)
-    directions, variances = (basis @ rotation).T[:_RANK], singular[:_RANK] ** 2
+    within = (basis.T @ whitened).astype(float)
+    variances, rotation = np.linalg.eigh(within @ within.T)
+    directions, variances = (basis @ rotation).T[::-1][:_RANK], variances[::-1][:_RANK]
     short = _RANK - len(variances)
     return np.pad(directions, ((0, short), (0, 0))), np.pad(variances, (0, short))
 

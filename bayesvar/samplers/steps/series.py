@@ -1,16 +1,13 @@
-"""A VAR's data as the kernels see it, and the Gaussian density of its unknown cells."""
+"""A VAR's data as the kernels see it, and the shocks that they imply."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from bayesvar.data.design import lagged
 from bayesvar.samplers.runtime import Tensor
-from bayesvar.samplers.steps import linalg
 
 
 class Series(NamedTuple):
@@ -25,8 +22,11 @@ class Series(NamedTuple):
     weights: Tensor  # (T - p,): 0 for a row left out; else 1, or its Student-t weight
     anchor_mean: Tensor  # (T, m)
     anchor_precision: Tensor  # (T, m): 0 where the cell has an equation
-    missing_periods: Tensor  # (n,): the missing cells of observed variables
+    missing_periods: Tensor  # (n,): the cells that are drawn together, given the parameters
     missing_variables: Tensor  # (n,)
+    # (n, b + 1): the precision that holds the figures, between a cell and itself, the one before, and
+    # so on. No cell shares a row or a figure with one that is further back.
+    springs: Tensor = None
 
     @property
     def size(self) -> Array:
@@ -59,43 +59,23 @@ def shocks_by_period(
     return jnp.pad(shocks, (padding, (0, 0))), jnp.pad(series.weights, padding)
 
 
+def shocks_at(
+    periods: Array, values: Array, equations: Array, series: Series
+) -> tuple[Array, Array]:
+    """Return the shocks ``(n, p + 1, m)`` and weights of the rows in which some periods' cells stand."""
+    p, rows = series.lags, periods[:, None] + jnp.arange(series.lags + 1)
+    if rows.size > len(values):
+        shocks, weights = shocks_by_period(values, equations, series, len(values) + p)
+        return shocks[rows], weights[rows]
+    inside = jnp.clip(rows, p, len(values) - 1)
+    lags = values[inside[..., None] - np.roll(np.arange(p + 1), -1)].reshape(*rows.shape, -1)
+    shocks = jnp.concatenate([series.deterministic[inside - p], lags], axis=2) @ equations
+    return shocks, series.weights[inside - p] * (inside == rows)
+
+
 def anchor_log_density(values: Array, series: Series, unknown: Array) -> Array:
     """Return the log prior density of the ``unknown (T, m)`` cells that have no equation."""
     anchored = unknown & (series.anchor_precision > 0)
     precision = jnp.where(anchored, series.anchor_precision, 1.0)
     terms = jnp.log(precision / (2 * jnp.pi)) - precision * (values - series.anchor_mean) ** 2
     return jnp.where(anchored, terms, 0.0).sum() / 2
-
-
-def scatter_missing(rng: np.random.Generator, series: Series) -> NDArray:
-    """Return the values with the missing cells thrown far from their first guess."""
-    values = np.array(series.values)
-    cells = series.missing_periods, series.missing_variables
-    values[cells] += 3 * rng.standard_normal(len(cells[0]))
-    return values
-
-
-def draw_missing(key: Array, values: Array, equations: Array, series: Series) -> Array:
-    """Draw all missing cells at once from their joint normal conditional."""
-    periods, variables = series.missing_periods, series.missing_variables
-    if periods.size == 0:
-        return values
-    p = series.lags
-    effect = loadings(equations, p)
-    shocks, weights = shocks_by_period(values, equations, series, len(values) + p)
-    ahead = jnp.arange(p + 1)[:, None]
-    row_weights = weights[periods + ahead]  # (p + 1, n)
-
-    # Cell a at lag l and cell b at lag l + t_a - t_b meet in the same row.
-    products = jnp.einsum("lie,kje->likj", effect, effect)
-    other = ahead[:, :, None] + periods[:, None] - periods
-    shared = products[ahead[:, :, None], variables[:, None], jnp.clip(other, 0, p), variables]
-    precision = (row_weights[:, :, None] * shared * ((other >= 0) & (other <= p))).sum(0)
-
-    anchor = series.anchor_precision[periods, variables]
-    slope = jnp.einsum("ln,lne,lne->n", row_weights, effect[:, variables], shocks[periods + ahead])
-    slope += anchor * (values - series.anchor_mean)[periods, variables]
-    factor = linalg.cholesky(precision + jnp.diag(anchor))
-    whitened = jax.random.normal(key, periods.shape) - linalg.solve(factor, slope)
-    step = linalg.solve(factor, whitened, transposed=True)
-    return values.at[periods, variables].add(step)

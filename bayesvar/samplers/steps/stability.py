@@ -71,6 +71,7 @@ def redraw_equations(
     equations: Array,
     degrees_of_freedom: Array,
     stable_lags: int | None,
+    unit_first: bool,
 ) -> tuple[Array, Array, Array]:
     """Finish a move that integrated the parameters out, by drawing them afresh.
 
@@ -85,14 +86,12 @@ def redraw_equations(
     m, (change, change_back) = equations.shape[1], basis
 
     def draw(key: Array, factor: Array) -> Array:
-        return change @ regression.draw_equations(
-            key, factor, degrees_of_freedom, m, unit_first=True
-        )
+        return change @ regression.draw_equations(key, factor, degrees_of_freedom, m, unit_first)
 
     if stable_lags is None:
         return draw(key, after), jnp.array(True), jnp.ones(())
     noise = before.T @ (change_back @ equations)
-    carried = change @ regression.equations_from(noise, after, unit_first=True)
+    carried = change @ regression.equations_from(noise, after, unit_first)
     stands = is_stable(carried, stable_lags)
     factor, current = select(stands, (after, carried), (before, equations))
     equations, found, tries = _draw_stable(key, partial(draw, factor=factor), current, stable_lags)

@@ -13,6 +13,7 @@ UNKNOWN = -1  # the label of a period whose class is not known
 
 # Away from its bound a value equals its coordinate, so the path keeps its autoregressive shape.
 # The bend is about as wide as one value's conditional deviation.
+
 _BEND = 0.5
 _EDGE = 1e-12
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesvar.samplers.steps import truncated_normal
-from bayesvar.samplers.steps.series import Series, loadings, shocks_by_period
+from bayesvar.samplers.steps.series import Series, loadings, shocks_at, shocks_by_period
 
 
 def _conditional(
@@ -21,14 +21,13 @@ def _conditional(
     return latent - slope / precision, jax.lax.rsqrt(precision)
 
 
-def site_conditionals(values: Array, equations: Array, series: Series) -> tuple[Array, Array]:
-    """Return the untruncated mean and deviation of each latent value given all the rest."""
-    p = series.lags
-    shocks, weights = shocks_by_period(values, equations, series, len(values) + p)
-    rows = jnp.arange(len(values))[:, None] + jnp.arange(p + 1)
-    anchor = series.anchor_precision[:, 0]
-    effect = loadings(equations, p)[:, 0]
-    return _conditional(values[:, 0], effect, shocks[rows], weights[rows], anchor)
+def site_conditionals(
+    periods: Array, values: Array, equations: Array, series: Series
+) -> tuple[Array, Array]:
+    """Return the untruncated mean and deviation of some periods' latent values given all the rest."""
+    shocks, weights = shocks_at(periods, values, equations, series)
+    effect, anchor = loadings(equations, series.lags)[:, 0], series.anchor_precision[periods, 0]
+    return _conditional(values[periods, 0], effect, shocks, weights, anchor)
 
 
 def sweep(

@@ -1,0 +1,60 @@
+"""Why a forecast changed between two sets of data."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class News:
+    """A change in one forecast, split among its causes: made by a fit's ``news``.
+
+    Attributes
+    ----------
+    target
+        Words for what is forecast.
+    before, after
+        Its mean, or for an indicator its probability, on the fitted data and on the newer.
+    table
+        A row for each new figure (its ``kind`` is ``"release"``), each revised series (``"revision"``)
+        and the new or changed labels together (``"labels"``), with the ``variable`` and ``period``. A
+        release has its ``actual`` value and the one ``expected`` of it. The ``impact`` column adds up to
+        ``after - before``.
+    """
+
+    target: str
+    before: float
+    after: float
+    table: pd.DataFrame
+
+    def plot(self) -> "Figure":
+        """Draw the way from `before` to `after`, the largest causes first."""
+        from bayesvar.plots.news import news_figure
+
+        words = {"release": "{} {}", "revision": "{} revised", "labels": "{} labels"}
+        causes = [words[kind].format(*rest) for kind, *rest in self.table.iloc[:, :3].to_numpy()]
+        return news_figure(self.target, self.before, self.table["impact"].set_axis(causes))
+
+    @property
+    def headline(self) -> str:
+        """The change, in a sentence."""
+        if self.table.empty:
+            return f"Nothing is new: {self.target} stays at {self.after:.3g}."
+        return f"{self.target} went from {self.before:.3g} to {self.after:.3g}."
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(
+            index=False, na_rep="", float_format="{:.3f}".format, max_rows=60
+        )
+        return self.headline + f"\n{table}" * (not self.table.empty)
+
+    def _repr_html_(self) -> str:
+        table = self.table.round(3).to_html(index=False, na_rep="", max_rows=60)
+        return (
+            f"<p><strong>{html.escape(self.headline)}</strong></p>{table * (not self.table.empty)}"
+        )

@@ -1,0 +1,290 @@
+"""The sampler of hidden paths: a joint move with the parameters integrated out, and Gibbs steps.
+
+Given the parameters a path can barely move, and given the path neither can they, so Gibbs steps
+alone crawl. Hamiltonian Monte Carlo on the paths, cut points and tightness, with the coefficients
+and covariance integrated out, removes that coupling; the parameters then follow in one exact draw.
+The Gibbs sweep frees latent values that lie close to a cut point, which a trajectory is slow to do.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesvar.samplers.driver import Records
+from bayesvar.samplers.paths import coordinates, gibbs, marginal
+from bayesvar.samplers.paths.pistons import Pistons, trajectory
+from bayesvar.samplers.paths.space import Point, Problem, Space
+from bayesvar.samplers.runtime import Tensor, select
+from bayesvar.samplers.steps import student
+from bayesvar.samplers.steps.cells import draw_missing, scatter_missing
+from bayesvar.samplers.steps.metric import (
+    DenseMetric,
+    Metric,
+    diagonal_metric,
+    learn_metric,
+    sharpened,
+)
+from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.stability import redraw_equations
+
+STATISTICS = ("acceptance_rate", "step_size", "n_steps")  # the records that users see
+
+_TARGET_ACCEPTANCE = 0.8
+_EFFORT = 0.55  # a sweep's trajectories times their step size
+_TUNING_DURATION = 1.0  # enough to learn the metric and the step size
+_BRIEF_SHARE = 0.9  # of tuning sweeps, which make only the joint move
+_FEW_STEPS = 8
+# A trajectory less acceptable than this went astray, and tuning does not learn from it.
+_SOUND = 0.1
+
+
+class _Pace(NamedTuple):
+    trajectories: tuple[int, int]  # the fewest and the most
+    duration: float
+    gibbs_share: float  # of the sweeps
+
+
+# A quarter orbit, pi / 2, would suit a normal posterior under an exact metric; it is neither. A long path
+# is further from that, and a slow series' further still.
+_SHORT, _LONG, _SLOW = _Pace((1, 1), 3.0, 1.0), _Pace((2, 4), 3.0, 0.1), _Pace((2, 4), 4.0, 0.1)
+
+
+class State(NamedTuple):
+    """One chain's position and tuning."""
+
+    values: Tensor  # (T, m), completed
+    log_gaps: Tensor  # (classes - 2,)
+    log_tightness: Tensor
+    equations: Tensor  # (k + m, m)
+    log_step_size: Tensor
+    metric: Metric
+    tails: Tensor  # see `student.start_tails`
+    pistons: Pistons
+
+
+def _single(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, tree)
+
+
+def _noise(key: Array, size: int, always: Array) -> tuple[Array, Array]:
+    """Draw a trajectory's normals and three uniforms."""
+
+    def draw() -> tuple[Array, Array]:
+        normal_key, uniform_key = jax.random.split(key)
+        return jax.random.normal(normal_key, (size,), "float32"), jax.random.uniform(
+            uniform_key, (3,)
+        )
+
+    # The branch keeps XLA from copying the generator into each use of its numbers.
+    return jax.lax.cond(always, draw, lambda: (jnp.zeros(size, "float32"), jnp.ones(3)))
+
+
+@dataclass(frozen=True)
+class PathKernel:
+    """The kernel of a Qual VAR, and of a BVAR with slow series."""
+
+    space: Space
+    stationary: bool = False
+    student: bool = False
+    gaps: bool = False  # whether cells are missing outside the hidden paths
+
+    def start(self, rng: np.random.Generator, problem: Problem) -> State:
+        """Start from paths, cut points and persistence of a chain's own size."""
+        series, labels, prior, _, slots, _ = problem
+        space, values = self.space, scatter_missing(rng, series)
+        m, log_gaps = values.shape[1], rng.normal(size=space.gaps)
+        if space.classes:
+            spread = np.exp(rng.uniform(-1.5, 1.5))
+            cuts = np.append(0.0, np.cumsum(np.exp(log_gaps)))
+            edges = np.concatenate([[-2 * spread], cuts, [cuts[-1] + 2 * spread]])
+            known = labels != coordinates.UNKNOWN
+            low, high = (np.where(known, edges[labels + side], edges[-side]) for side in (0, 1))
+            values[:, 0] = low + (high - low) * rng.uniform(0.05, 0.95, len(labels))
+        if slots is not None:
+            values[:, space.columns] = slots.paths(values[:, space.columns].T).T
+
+        size = len(prior.fixed)
+        equations = np.eye(size, m, m - size)
+        equations -= (
+            rng.uniform(0.3, 0.9)
+            * bool(series.lags)
+            * np.eye(size, m, -series.deterministic.shape[1])
+        )
+        log_tightness = prior.log_tightness_mean + space.sample_tightness * rng.normal(scale=0.7)
+        # Every shrunk coefficient pulls on the tightness. With many, a first step of the usual size
+        # would throw it so far that the chain could not come back.
+        of_tightness = [(1 + m * float(prior.shrunk)) ** -0.5] * space.sample_tightness
+        deviations = np.append(np.ones(len(space.columns) * len(labels) + space.gaps), of_tightness)
+        metric, tails = diagonal_metric(deviations), student.start_tails(rng, series, self.student)
+        pistons = Pistons.at_rest(len(space.columns), len(deviations))
+        return State(
+            values, log_gaps, log_tightness, equations, np.log(0.1), metric, tails, pistons
+        )
+
+    def _pace(self, state: State) -> _Pace:
+        return (
+            _SLOW if self.space.slow else _SHORT if isinstance(state.metric, DenseMetric) else _LONG
+        )
+
+    def __call__(
+        self, key: Array, state: State, problem: Problem, gain: Array
+    ) -> tuple[State, dict]:
+        """Make one sweep."""
+        tail_key, missing_key, joint_key, parameter_key, choice_key = jax.random.split(key, 5)
+        for_brevity, for_gibbs = jax.random.uniform(choice_key, (2,))
+        # A chain that is still far out, and so takes small steps, needs all the others to bring it in.
+        settled = _FEW_STEPS * jnp.exp(state.log_step_size) > _TUNING_DURATION
+        # Given a projection the joint move needs no parameters, and tuning can mostly do without them.
+        self_contained = problem.projection is not None and not self.stationary
+        brief = self_contained & (gain > 0) & settled & (for_brevity < _BRIEF_SHARE)
+
+        tails = student.update_tails(
+            tail_key, state.tails, state.values, state.equations, problem.series
+        )
+        series = student.weighted(problem.series, tails)
+
+        def completed() -> tuple[Array, marginal.Projection | None]:
+            values = draw_missing(missing_key, state.values, state.equations, series)
+            if problem.projection is None or self.gaps:
+                return values, marginal.project(self.space.hidden, values, series, problem.prior)
+            return values, problem.projection
+
+        if self_contained and series.missing_periods.size:
+            values, projection = jax.lax.cond(
+                brief, lambda: (state.values, problem.projection), completed
+            )
+        else:
+            values, projection = completed()
+        state = state._replace(values=values, tails=tails)
+        problem = problem._replace(series=series, projection=projection)
+
+        current, moved, record = self._joint_move(joint_key, state, problem, gain > 0)
+        astray = (gain > 0) & (~settled | (record["acceptance_rate"] <= _SOUND))
+        sweeps = astray | (for_gibbs < self._pace(state).gibbs_share)
+        state, record["stable_share"] = jax.lax.cond(
+            brief & ~astray,
+            lambda: (self._placed(state, moved, problem), jnp.ones(())),
+            lambda: self._given_parameters(parameter_key, state, (current, moved), problem, sweeps),
+        )
+
+        if problem.nowcasts is not None:
+            unused = jnp.ones(len(problem.nowcasts))
+            record["site_mean"], record["site_sd"] = jax.lax.cond(
+                gain > 0, lambda: (unused, unused), lambda: self._nowcasts(state, problem)
+            )
+        miss = record["acceptance_rate"] - _TARGET_ACCEPTANCE
+        return state._replace(log_step_size=state.log_step_size + gain * miss), record | {
+            "latent": state.values[:, 0],
+            "tails": tails,
+            "missing": state.values[series.missing_periods, series.missing_variables],
+            "log_gaps": state.log_gaps,
+            "log_tightness": state.log_tightness,
+            "equations": state.equations,
+            "step_size": jnp.exp(state.log_step_size),
+        }
+
+    def _joint_move(
+        self, key: Array, state: State, problem: Problem, tuning: Array
+    ) -> tuple[Point, Point, dict]:
+        """Move the paths, cut points and tightness together; return where from, and where to."""
+        space, pace, step_size = self.space, self._pace(state), jnp.exp(state.log_step_size)
+        # Any fixed field of force keeps a trajectory reversible, and the acceptance step is exact,
+        # so trajectories can be in single precision, which is much quicker.
+        projection, slots = _single((problem.projection, problem.slots))
+        single = problem._replace(
+            projection=projection._replace(columns=projection.rows.T), slots=slots
+        )
+        gradient, tuned = (
+            partial(space.gradient, problem=single),
+            _single((state.metric, state.pistons)),
+        )
+        # Small steps are the mark of a posterior that is far from normal, and slow to cross.
+        count = jnp.clip(jnp.round(_EFFORT / step_size), *pace.trajectories).astype(int)
+        count = jnp.where(tuning, 1, count)
+        duration = jnp.where(tuning, _TUNING_DURATION, pace.duration)
+        size = state.metric.noise_size + 2 * len(space.columns)
+
+        def move(done: Array, carry: tuple[Point, dict]) -> tuple[Point, dict]:
+            point, record = carry
+
+            normals, uniforms = _noise(jax.random.fold_in(key, done), size, step_size > 0)
+            path = trajectory(
+                normals, uniforms[:2], point.position, gradient, tuned, step_size, duration
+            )
+            proposed = space.point(path.end, problem)
+            chance = acceptance(proposed.density - point.density + path.kinetic_gain)
+            # A trajectory that diverged has no finite end, and a fit refuses records that are not finite.
+            probe, force = (jnp.where(chance > 0, a, 0.0) for a in (path.probe, path.force))
+            return select(uniforms[2] < chance, proposed, point), {
+                "probe": probe,
+                "force": force,
+                "n_steps": record["n_steps"] + path.steps,
+                "acceptance_rate": record["acceptance_rate"] + chance / count,
+            }
+
+        current = space.point(space.position(*state[:3], problem), problem)
+        none = jnp.zeros(len(current.position), "float32")
+        record = {"probe": none, "force": none, "n_steps": 0, "acceptance_rate": 0.0}
+        return current, *jax.lax.fori_loop(0, count, move, (current, record))
+
+    def _placed(self, state: State, point: Point, problem: Problem) -> State:
+        return state._replace(
+            values=state.values.at[:, self.space.columns].set(point.paths.T),
+            log_gaps=point.position[point.paths.size :][: self.space.gaps],
+            log_tightness=self.space.log_tightness(point.position, problem),
+        )
+
+    def _given_parameters(
+        self, key: Array, state: State, move: tuple[Point, Point], problem: Problem, sweeps: Array
+    ) -> tuple[State, Array]:
+        """Finish the joint move by drawing the parameters; then perhaps each latent value given them."""
+        (current, moved), (series, labels, prior, projection, *_) = move, problem
+        assert projection is not None
+        parameter_key, gibbs_key = jax.random.split(key)
+        equations, stands, stable_share = redraw_equations(
+            parameter_key,
+            current.factor.whole(),
+            moved.factor.whole(),
+            (projection.change, projection.change_back),
+            state.equations,
+            prior.degrees_of_freedom + series.size,
+            series.lags if self.stationary else None,
+            self.space.hidden.latent,
+        )
+        state = self._placed(state, select(stands, moved, current), problem)
+        values = state.values
+        if self.space.classes and 0 not in self.space.slow:  # else a label bounds a sum of values
+            bounds = coordinates.bounds(labels, state.log_gaps)
+            sweep = partial(gibbs.sweep, gibbs_key, values, equations, series, *bounds)
+            values = jax.lax.cond(sweeps, sweep, lambda: state.values)
+        return state._replace(values=values, equations=equations), stable_share
+
+    def _nowcasts(self, state: State, problem: Problem) -> tuple[Array, Array]:
+        """Return the normals of some of the latent variable's slots, given all the rest."""
+        periods, slots = problem.nowcasts, problem.slots
+        mean, sd = gibbs.site_conditionals(periods, state.values, state.equations, problem.series)
+        if slots is None or 0 not in self.space.slow:
+            return mean, sd
+        rest = slots.rest(state.values[:, self.space.columns].T)[0, periods]
+        return rest + slots.own[0, periods] * mean, slots.own[0, periods] * sd
+
+    def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
+        """Learn one metric, and the pistons, from all chains."""
+        sound, r = records["acceptance_rate"] > _SOUND, len(self.space.columns)
+        points, gradients = (records[name][sound].astype(float) for name in ("probe", "force"))
+        if len(points) < 40:
+            return states
+        order = problem.series.lags
+        if problem.slots is not None:
+            points[:, np.flatnonzero(problem.slots.given.T)] = 0.0
+            order += len(problem.slots.others) // 2
+        metric = learn_metric(points, r * order)
+        if isinstance(metric, DenseMetric):
+            metric = sharpened(metric, points, gradients)
+        pistons = Pistons.learnt(self.space.noise_shares(points, problem), points, gradients)
+        return [state._replace(metric=metric, pistons=pistons) for state in states]

@@ -1,1 +1,0 @@
-"""The Qual VAR's sampler, and its moves of the latent path."""
