@@ -78,3 +78,14 @@ def test_bad_turning_points():
 
 def test_a_table_stands_for_its_index(us):
     pd.testing.assert_series_equal(recession_indicator(us), us["recession"])
+
+
+def test_the_monthly_data_agree_with_the_quarterly_and_lack_only_what_was_not_published(us):
+    monthly = bv.datasets.us_monthly()
+    assert monthly.index.equals(pd.period_range("1959-02", "2026-07", freq="M"))
+    quarters = bv.prepare(monthly, frequency="Q").loc[us.index]
+    for name in ("gdp_growth", "term_spread", "fed_funds"):
+        np.testing.assert_allclose(quarters[name], us[name], atol=1e-3)
+    gaps = monthly.drop(columns=["gdp_growth", "recession"]).isna()
+    assert list(map(str, gaps.index[gaps.any(axis=1)])) == ["2025-10", "2025-11"]
+    assert str(monthly["recession"].last_valid_index()) == "2025-06"

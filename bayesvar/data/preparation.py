@@ -8,12 +8,14 @@ import pandas as pd
 
 from bayesvar.data import columns
 from bayesvar.data.aggregation import at_frequency, frequency_code
+from bayesvar.data.mixed import Slow, evident_frequency, slower, spans_of
 from bayesvar.data.periods import between, check_regular
 from bayesvar.errors import DataError, listing, switch, texts
 
 _A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
 # McCracken and Ng's (2016) codes, as whether to take logs and how often to difference.
 _CODES = {1: (0, 0), 2: (0, 1), 3: (0, 2), 4: (1, 0), 5: (1, 1), 6: (1, 2), 7: (0, 1)}
+_RULES = ("mean", "growth", None)  # of a slow series, by how often it has been differenced
 
 
 def prepare(
@@ -62,7 +64,8 @@ def prepare(
     Returns
     -------
     pandas.DataFrame
-        Without the empty rows that the steps leave at either end.
+        Without the empty rows that the steps leave at either end. A column with values only in the last
+        rows of quarters or years grows, or changes, from one of those to the next.
     """
     frame = columns.dated_frame(data)
     frame = pd.DataFrame({name: columns.numbers(column) for name, column in frame.items()})
@@ -88,7 +91,19 @@ def prepare(
         columns.require(frame, texts(select), "select")
         frame = columns.dated_frame(frame[list(texts(select))])
     kept = between(frame.index, start, None, "start") & between(frame.index, None, end, "end")
-    frame = frame.apply(lambda c: _transformed(c, *steps[c.name], kept) if c.name in steps else c)
+    slow = {name: code for name, column in frame.items() if (code := evident_frequency(column))}
+
+    def changed(column: pd.Series) -> pd.Series:
+        code, scale = steps[column.name]
+        if column.name not in slow:
+            return _transformed(column, code, scale, kept)
+        span = slower(frame.index)[slow[column.name]]  # a slow series changes from figure to figure
+        ends, yearly = Slow("last", span).ends(frame.index), annualise and scale > 1
+        figures = column[ends].set_axis(spans_of(frame.index[ends], slow[column.name]))
+        done = _transformed(figures, code, scale / span if yearly else scale, kept[ends])
+        return done.set_axis(frame.index[ends]).reindex(frame.index)
+
+    frame = frame.apply(lambda c: changed(c) if c.name in steps else c)
     # Rows that were empty from the first stay: they may be periods to be nowcast.
     held = (frame.notna().any(axis=1) | ~filled).to_numpy() & kept
     if not held.any():
@@ -100,6 +115,8 @@ def prepare(
     frame.attrs = {
         "notes": notes,
         "codes": {n: codes[n] for n in frame if n in codes and n not in steps},
+        # A change in a span's mean is a sum of the rows' changes, as its growth is of their growth.
+        "rules": {n: _RULES[_CODES[steps[n][0]][1] if n in steps else 0] for n in slow},
     }
     return frame
 

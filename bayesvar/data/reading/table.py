@@ -11,6 +11,7 @@ from bayesvar.data import limits
 from bayesvar.data.aggregation import at_frequency, frequency_code
 from bayesvar.data.periods import FREQUENCIES, ordinals
 from bayesvar.data.preparation import prepare
+from bayesvar.data.reading import fred
 from bayesvar.data.reading.cells import read_grids
 from bayesvar.data.reading.layout import NoTableError, find_layout, text_of
 from bayesvar.data.reading.series import Reading, to_table
@@ -23,6 +24,7 @@ def read_table(
     paths: File | Sequence[File],
     *,
     frequency: str | None = None,
+    mixed: bool = False,
     aggregate: str | Mapping[str, str] | None = None,
     rename: Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -37,10 +39,13 @@ def read_table(
     Parameters
     ----------
     paths
-        One file or several.
+        One file or several. ``"fred:GS10"`` stands for FRED's download of that series.
     frequency
         ``"Y"``, ``"Q"``, ``"M"``, ``"W"`` or ``"D"``. It chooses among a file's several, and finer
         series are aggregated to it.
+    mixed
+        Keep slower series, quarterly among months or annual among months or quarters, with each figure in
+        the last row of its span. The frequency is by default the files' fastest, but at most monthly.
     aggregate, rename, **steps
         As for `prepare`: also ``select``, ``start``, ``end``, ``spread``, ``log_growth``,
         ``difference``, ``transform`` and ``annualise``.
@@ -81,10 +86,12 @@ def read_table(
     tables = []
     for file in files:
         try:
-            tables.append((str(file), _read(Path(file).expanduser(), sheet, encoding, reading)))
+            with fred.on_disk(file) as path:
+                tables.append((str(file), _read(path, sheet, encoding, reading)))
         except DataError as error:
             raise DataError(f"Cannot read {file}. {error}") from None
-    return prepare(_join(tables, reading.frequency, aggregate, rename), rename=rename, **steps)
+    joined = _join(tables, reading.frequency, aggregate, rename, switch("mixed", mixed))
+    return prepare(joined, rename=rename, **steps)
 
 
 def _read(path: Path, sheet: str | None, encoding: str | None, reading: Reading) -> pd.DataFrame:
@@ -124,15 +131,21 @@ def _filled(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _join(
-    tables: list[tuple[str, pd.DataFrame]], frequency: str | None, aggregate: Any, rename: Any
+    tables: list[tuple[str, pd.DataFrame]],
+    frequency: str | None,
+    aggregate: Any,
+    rename: Any,
+    mixed: bool,
 ) -> pd.DataFrame:
     kinds = {getattr(table.index, "freqstr", "numbered"): file for file, table in tables}
+    if mixed and frequency is None and len(kinds) > 1:
+        frequency = "M" if {kind[0] for kind in kinds} & set("DWM") else "Q"
     if len(kinds) > 1 and (frequency is None or "numbered" in kinds):
         lowest = next(code for code in reversed(FREQUENCIES) if code in [kind[0] for kind in kinds])
         which = ", ".join(f"{file} is {FREQUENCIES.get(k[0], k)}" for k, file in kinds.items())
         raise DataError(
             f"The files' dates differ in kind: {which}. Bring them to one with frequency={lowest!r} "
-            f"(--frequency {lowest})."
+            f"(--frequency {lowest}), or keep the slower beside the faster with mixed=True (--mixed)."
         )
     homes: dict[str, str] = {}
     for file, table in tables:
@@ -142,7 +155,7 @@ def _join(
                     f"{name!r} is in both {homes[name]} and {file}. Rename it in one file."
                 )
             homes[name] = file
-    parts = at_frequency([table for _, table in tables], frequency, aggregate, rename)
+    parts = at_frequency([table for _, table in tables], frequency, aggregate, rename, mixed)
     joined = _filled(pd.concat(parts, axis=1).sort_index(), [])
     joined.attrs = {
         "notes": [note for part in parts for note in part.attrs["notes"]],
