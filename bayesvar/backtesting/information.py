@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data import columns
-from bayesvar.data.periods import ordinals
+from bayesvar.data.mixed import in_last_rows, slower
+from bayesvar.data.periods import as_periods, ordinals
 from bayesvar.errors import DataError, suggest
 
 
@@ -133,7 +134,9 @@ def read_vintages(given: Any, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
         raise DataError("vintages must map each revised column, or each date, to a DataFrame.")
     by_column: dict[str, dict[pd.Period | int, pd.Series]] = {}
     for key, table in given.items():
-        table = columns.on_periods(table, data.index, f"The vintages under {key!r}")
+        table = columns.on_periods(
+            _by_own_periods(table, data.index), data.index, f"The vintages under {key!r}"
+        )
         for name, series in table.items():
             column, label = (str(key), name) if str(key) in data else (name, key)
             date = _vintage_date(label, data)
@@ -142,6 +145,16 @@ def read_vintages(given: Any, data: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if given and not by_column:
         raise DataError("The vintages hold none of the data's columns. Give them the same names.")
     return {name: _by_row(dated, data.index) for name, dated in by_column.items()}
+
+
+def _by_own_periods(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """Put the figures of a table that is slower than the data in the last rows of their spans."""
+    if not slower(index) or len(table) < 2:
+        return table
+    dates = as_periods(table.index)
+    if getattr(dates, "freqstr", " ")[0] not in slower(index):
+        return table
+    return in_last_rows(table.set_axis(dates), index.freq)
 
 
 def _by_row(dated: dict, index: pd.Index) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from bayesvar.backtesting.job import Job, Origin, usable
 from bayesvar.backtesting.regressors import estimable
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.mixed import Slow, find_slow
 from bayesvar.data.periods import check_regular, following, matching, ordinals
 from bayesvar.errors import DataError, ModelError, listing, one_of, switch, texts, whole_number
 from bayesvar.fitting.model import (
@@ -135,6 +136,7 @@ def make_plan(
     revised = read_vintages({} if vintages is None else vintages, frame)
     asked = _questions(horizons, events or {}, frame, indicators)
     frame = _used(frame, named, indicators, asked)
+    asked = asked._replace(slow=_slow(frame, named, asked))
 
     early = frame.iloc[: origins[0] + 1].drop(columns=list(ahead), errors="ignore")
     labels = indicators or columns.binary_names(early)
@@ -239,6 +241,20 @@ def _used(
         except (KeyError, DataError) as error:
             raise ModelError(f"The event {name!r} needs what no model forecasts: {error}") from None
     return table
+
+
+def _slow(frame: pd.DataFrame, models: dict[str, Model], asked: rows.Questions) -> dict[str, Slow]:
+    """Return the columns that some model takes as slow series."""
+    slow = find_slow(
+        frame, tuple(rule for m in models.values() for rule in needs_of(m).low_frequency)
+    )
+    for name, (event, _) in asked.events.items():
+        if (variable := getattr(event, "variable", None)) in slow:
+            raise ModelError(
+                f"The event {name!r} counts rows of {variable!r}, which is not seen in each. Score its "
+                "figures, which every backtest does."
+            )
+    return slow
 
 
 def _check_exogenous(models: dict[str, Model], allowed: set[str]) -> None:

@@ -10,7 +10,9 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesvar import events
 from bayesvar.data.columns import class_positions
+from bayesvar.data.mixed import PLAIN, Slow
 from bayesvar.errors import ModelError
+from bayesvar.results.figures import as_figures
 from bayesvar.results.predictive import Predictive
 
 VALUE, PROBABILITY = "value", "probability"
@@ -36,6 +38,7 @@ class Questions(NamedTuple):
     horizons: tuple[int, ...]
     events: Mapping[str, tuple[events.Event, int]]  # with the periods that each looks at
     classes: Mapping[str, tuple]  # of each indicator, in the whole data; a window may hold fewer
+    slow: Mapping[str, Slow] = {}  # the columns that some model takes as figures
 
     @property
     def reach(self) -> int:
@@ -156,16 +159,19 @@ def of_forecast(
     forecast: Predictive, gap: int, asked: Questions, outcomes: Outcomes
 ) -> tuple[list[list], list[str]]:
     """Return the rows of a forecast that began ``gap`` periods before the origin, and notes on them."""
-    sample, rows = forecast.sample, []
+    forecast, sample, rows = as_figures(forecast), forecast.sample, []
     notes = dict.fromkeys(f"{WARNED} {caveat}" for caveat in forecast.caveats)
     for h in asked.horizons:
         step = gap + h - 1
+        due = [sample.slow.get(name, PLAIN).ends(forecast.index)[step] for name in sample.names]
         for j, name in enumerate(sample.observed):
+            if not due[j]:
+                continue
             row = _value(name, h, _cell(forecast, step, j, notes), outcomes)
             if name in asked.classes:  # a density cannot be pooled or compared with a probability
                 row[1] = f"{name} (as a value)"
             rows.append(row)
-        if indicator := sample.indicator:
+        if (indicator := sample.indicator) and due[-1]:
             logs = forecast.log_classes[step]
             rows += _classes(indicator.name, h, indicator.classes, logs, asked, outcomes)
             happened = outcomes.final[indicator.name].iloc[h - 1]
@@ -199,16 +205,18 @@ def of_benchmarks(
         values = column.dropna()
         if values.nunique() < 2:
             continue
+        slow = asked.slow.get(name, PLAIN)
+        horizons = [h for h in asked.horizons if slow.ends(outcomes.final.index)[h - 1]]
         if classes := asked.classes.get(name):
             counts = np.bincount(_positions(values, asked).astype(int), minlength=len(classes))
             counts = np.maximum(counts, 0.5)  # a class that a window lacks is not impossible
             logs = np.log(counts / counts.sum())
-            for h in asked.horizons:
+            for h in horizons:
                 average += _classes(name, h, classes, logs, asked, outcomes)
             continue
         gap = len(column) - 1 - column.index.get_loc(values.index[-1])
-        step = np.sqrt((values.diff() ** 2).mean())
-        for h in asked.horizons:
+        step = np.sqrt((values.diff() ** 2).mean() / slow.span)
+        for h in horizons:
             walk.append(_normal(name, h, values.iloc[-1], step * np.sqrt(gap + h), outcomes))
             average.append(_normal(name, h, values.mean(), values.std(), outcomes))
     for name, (event, length) in asked.events.items():

@@ -9,7 +9,9 @@ import pytest
 
 import bayesvar as bv
 from bayesvar.backtesting.plan import make_plan
+from tests import kalman
 from tests.examples import MODELS, example_data
+from tests.monte_carlo import assert_within, mean_and_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
 
@@ -175,3 +177,28 @@ def test_a_forecasts_warning_is_the_backtests_too(macro):
         )
     with pytest.warns(UserWarning, match=words):
         result.scores()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_a_slow_series_is_scored_by_its_figures_from_vintages_dated_by_their_first_day():
+    data = kalman.ragged(rules := {"gdp": "growth"}).iloc[:-10]
+    gdp, model = data["gdp"].dropna(), bv.BVAR(lags=2, low_frequency=rules)
+    then = (gdp + 1).set_axis(gdp.index.asfreq("Q").to_timestamp())[:"2001-03"].to_frame("2001-05")
+    options = {
+        "start": "2001-05",
+        "end": "2001-05",
+        "horizons": 4,
+        "vintages": {"gdp": then},
+        "seed": 1,
+    }
+    found = bv.backtest(model, data, draws=300, tune=200, **options).forecasts.query(
+        "variable == 'gdp'"
+    )
+    known = data.loc[:"2001-05"].assign(gdp=gdp + 1)
+    quarters = model.fit(known, draws=300, tune=200, seed=2).forecast(4).at_frequency("Q")
+    paths = quarters.paths.sel(variable="gdp")
+    assert_within(found["mean"], mean_and_error(paths)[1], *mean_and_error(paths))
+    np.testing.assert_array_equal(found["actual"], gdp["2001-06":"2001-09"])
+    with pytest.raises(bv.ModelError, match="not seen in each"):
+        bv.backtest(model, data, events={"fall": bv.events.below("gdp", at=1)}, **options)
