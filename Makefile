@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: forecast test test-slow test-portable lint notebooks benchmarks
 
 forecast: $(VENV)/.base
-	$(BIN)/bayesvar forecast --seed 1 --output output --force
+	$(BIN)/bayesvar forecast --frequency M --horizon 12 --seed 1 --output output --force
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -20,7 +20,7 @@ def arguments(name, function):
     except (TypeError, ValueError):
         return
     for place, p in enumerate(p for p in parameters if p.name != "self"):
-        where = "" if p.kind is p.KEYWORD_ONLY else f" at {place}"
+        where = "" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f" at {place}"
         yield f"{name}({p.name}{where})"
         if p.default is not p.empty:
             yield f"{name}({p.name} optional)"

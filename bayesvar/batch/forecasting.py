@@ -1,5 +1,6 @@
 """A fit and its forecast, from a checked description to a folder of files."""
 
+import json
 import tempfile
 import warnings
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from bayesvar.batch.words import Source
 from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
+from bayesvar.data.reading import fred
 from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
@@ -20,6 +22,7 @@ from bayesvar.forecasting.origins import Request
 from bayesvar.plots.series import FAN
 from bayesvar.reporting import of_fit
 from bayesvar.reporting.page import write_page
+from bayesvar.results.draws import READING
 from bayesvar.results.files import atomic, csv_text, write_text
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.samplers.settings import Settings
@@ -53,6 +56,7 @@ class ForecastJob:
     settings: Settings
     ml: bool
     notes: list[str] = field(default_factory=list)
+    reading: dict[str, Any] = field(default_factory=dict)  # how an update is to read newer files
 
     def write(self, folder: Path, progress: bool) -> tuple[Fit, Forecast]:
         """Fit and write `FILES`; the fit is saved first, so that no later fault can lose it."""
@@ -61,10 +65,10 @@ class ForecastJob:
         else:
             fit = fit_quietly(self.model, self.data, self.settings, progress)
             core_of(fit).warnings()  # which works out what the saved file should hold
+        core_of(fit).parts.contents.results[READING] = self.reading
         fit.save(folder / FILES[0])
         forecast = Forecast(core_of(fit).predict(Request(self.horizon, exogenous=self.future)))
-        write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
-        _save_figure(forecast, folder / FILES[2])
+        write_forecast(forecast, folder)
         write_page(of_fit.page(fit, forecast, self.future), folder / FILES[3])
         return fit, forecast
 
@@ -76,7 +80,7 @@ class ForecastJob:
 
 
 def forecast_job(
-    model: Model, source: Source, horizon: int, settings: Settings, ml: bool
+    model: Model, source: Source, horizon: int, settings: Settings, ml: bool, label_lag: int = 0
 ) -> ForecastJob:
     """Refuse whatever can be refused before sampling, and settle which periods are fitted."""
     horizon, notes = whole_number("horizon", horizon, 1), list[str]()
@@ -88,9 +92,7 @@ def forecast_job(
     columns.require(table, exogenous, "exogenous")
     modelled = [n for n in dict.fromkeys([*(model.variables or table), *own]) if n not in exogenous]
     data = fitted_span(table, modelled + exogenous, source, notes)[modelled + exogenous]
-    # Later rows hold only the future of exogenous columns, or columns that are not used.
-    if table.iloc[-1].notna().any():
-        data = data.loc[: data[modelled].last_valid_index()]
+    data = as_of_now(data, table, model, label_lag)
     if len(whole := usable(model, data, ml)) < len(data):
         notes.append(
             f"The sample ends in {whole.index[-1]}, the last period that has every variable."
@@ -103,7 +105,31 @@ def forecast_job(
     future = (
         exogenous_values(exogenous, following(whole.index, horizon), table) if exogenous else None
     )
-    return ForecastJob(model, whole, future, horizon, settings, ml, notes)
+    # Paths mean nothing elsewhere, and newer data are wanted past any end.
+    reading = {word: value for word, value in source.words.items() if word not in ("files", "end")}
+    if all(map(fred.series_in, files := texts(source.words.get("files")))):
+        reading["files"] = files
+    reading = json.loads(json.dumps(reading | {"label_lag": label_lag}, default=str))
+    return ForecastJob(model, whole, future, horizon, settings, ml, notes, reading)
+
+
+def as_of_now(
+    data: pd.DataFrame, table: pd.DataFrame, model: Model, label_lag: int
+) -> pd.DataFrame:
+    """Return a model's columns of a table up to their last value, less the labels that are too new."""
+    needs, lag = needs_of(model), whole_number("label_lag", label_lag, 0)
+    # Later rows hold only the future of exogenous columns, or columns that are not used.
+    if table.iloc[-1].notna().any():
+        data = data.loc[: data.drop(columns=list(needs.exogenous)).last_valid_index()]
+    if lag and needs.indicator is not None:
+        data = data.assign(**{needs.indicator: data[needs.indicator].iloc[:-lag]})
+    return data
+
+
+def write_forecast(forecast: Forecast, folder: Path) -> None:
+    """Write its table and its figure."""
+    write_text(folder / FILES[1], csv_text(forecast_table(forecast)))
+    _save_figure(forecast, folder / FILES[2])
 
 
 def _save_figure(forecast: Forecast, path: Path) -> None:
@@ -119,15 +145,16 @@ def _save_figure(forecast: Forecast, path: Path) -> None:
 
 
 def forecast_table(forecast: Forecast) -> pd.DataFrame:
-    """Return the probabilities, then each variable's mean and quantiles."""
+    """Return the probabilities, then each variable's mean and quantiles, or those of its figures."""
     predictive = predictive_of(forecast)
     parts, sample = [predictive.probability_columns()], predictive.sample
     means = pd.DataFrame(predictive.means, predictive.index, sample.names)
-    quantiles = forecast.quantiles(FAN)
     for name in sample.observed:
-        parts.append(means[name].rename(f"{name} mean"))
-        parts.append(quantiles[name].rename(columns=lambda level, name=name: f"{name} {level:.0%}"))
-    return pd.concat(parts, axis=1).rename_axis("period")
+        mean = predictive.figures(name).mean(axis=1) if name in sample.slow else means[name]
+        parts.append(mean.rename(f"{name} mean"))
+        quantiles = predictive.as_published(name, FAN)
+        parts.append(quantiles.rename(columns=lambda level, name=name: f"{name} {level:.0%}"))
+    return pd.concat(parts, axis=1).sort_index().rename_axis("period")
 
 
 def summarise(fit: Fit, forecast: Forecast) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from bayesvar.batch.backtesting import BacktestJob, backtest_job
 from bayesvar.batch.forecasting import ForecastJob, forecast_job
-from bayesvar.batch.words import Source, check_words, make_model, read_source
+from bayesvar.batch.words import Downloads, Source, check_words, make_model, read_source
 from bayesvar.errors import DataError, ModelError
 from bayesvar.execution.checkpoint import file_name
 from bayesvar.fitting.model import Model, indicators_of, needs_of
@@ -75,7 +75,9 @@ def _models(words: Mapping, source: Source, data: str, faults: _Faults) -> dict[
     return models
 
 
-def make_jobs(words: Mapping[str, Any], folder: Path, seed: int, device: str) -> dict[str, Job]:
+def make_jobs(
+    words: Mapping[str, Any], folder: Path, seed: int, device: str, downloads: Downloads
+) -> dict[str, Job]:
     """Return the jobs under the folders for their results, or refuse the whole file."""
     faults, settings, jobs = _Faults(), {}, dict[str, Job]()
     with faults.under("[fit]"):
@@ -85,14 +87,14 @@ def make_jobs(words: Mapping[str, Any], folder: Path, seed: int, device: str) ->
     forecasts = "forecast" in words or "backtest" not in words
     for data, given in (words.get("data") or {"us": {}}).items():
         with faults.under(f"[data.{data}]"):
-            source = read_source(given, folder)
+            source = read_source(given, downloads, folder)
             models = _models(words["models"], source, data, faults)
             indicators = indicators_of(models.values())
             for (name, model), (suffix, own) in itertools.product(models.items(), settings.items()):
                 with faults.under(f"The forecast of {name} on {data}"):
                     for more, asked in _variants(words.get("forecast", {})) if forecasts else ():
                         asked = {"horizon": 8, "ml": False} | check_words(
-                            asked, ["horizon", "ml"], "It"
+                            asked, ["horizon", "ml", "label_lag"], "It"
                         )
                         job = forecast_job(
                             model, _without(source, indicators, model), settings=own, **asked

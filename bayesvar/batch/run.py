@@ -12,6 +12,7 @@ from bayesvar.batch import backtesting
 from bayesvar.batch.backtesting import BacktestJob
 from bayesvar.batch.forecasting import ForecastJob
 from bayesvar.batch.jobs import Job, make_jobs, read_description
+from bayesvar.batch.words import Downloads
 from bayesvar.errors import listing
 from bayesvar.execution.checkpoint import Checkpoint, fingerprint
 from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
@@ -81,7 +82,8 @@ def run_batch(
     device
         As for a model's ``fit``.
     force
-        Replace results whose data or settings have changed. Without it they are refused.
+        Replace results whose data or settings have changed. Without it they are refused, and series
+        from FRED are read from the copies that the first run kept.
     progress
         Show a progress bar in a terminal or notebook.
 
@@ -95,7 +97,7 @@ def run_batch(
     words = read_description(source)
     folder = Path(output or source.parent / str(words.get("output", "results"))).expanduser()
     seed = resolve_seed(Checkpoint(folder).stored_seed())
-    jobs = make_jobs(words, source.parent, seed, device)
+    jobs = make_jobs(words, source.parent, seed, device, Downloads(folder, reuse=not force))
     workers = usual_workers(workers, client, device)
     results = _Results(folder, jobs)
     if results.changed and not force:

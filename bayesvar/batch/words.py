@@ -11,18 +11,22 @@ import pandas as pd
 from bayesvar import datasets, events, priors
 from bayesvar.catalogue import MODELS
 from bayesvar.data import columns
+from bayesvar.data.aggregation import frequency_code
+from bayesvar.data.mixed import checked_rules
 from bayesvar.data.preparation import prepare
+from bayesvar.data.reading import fred
 from bayesvar.data.reading.table import read_table
-from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, texts
+from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, switch, texts
 from bayesvar.fitting.model import Model, priors_of
 from bayesvar.priors.kinds import Prior
+from bayesvar.results.files import atomic
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {
     "changepoint": {"variables": ["gdp_growth"], "lags": 2, "max_regimes": 6, "exclude": ["2020"]},
     "threshold": {"transition": "term_spread"},
 }
-_PANDEMIC = ["2020Q2", "2020Q3"]
+_PANDEMIC, _PANDEMIC_MONTHS = ["2020Q2", "2020Q3"], ["2020-03..2020-12"]
 
 
 class Source(NamedTuple):
@@ -35,6 +39,11 @@ class Source(NamedTuple):
     def bundled(self) -> bool:
         """Whether these are the library's own US data."""
         return not self.words.get("files")
+
+    @property
+    def rules(self) -> dict[str, str | None]:
+        """The slow series that were asked for as such, each with the rule that its preparation implies."""
+        return self.table.attrs.get("rules", {}) if self.bundled or self.words.get("mixed") else {}
 
 
 def keywords(*functions: Callable) -> list[str]:
@@ -53,15 +62,37 @@ def check_words(words: Any, known: Iterable[str], where: str) -> dict[str, Any]:
     return dict(words)
 
 
-def read_source(words: Mapping[str, Any], folder: Path = Path()) -> Source:
-    """Read and prepare ``files``, which are relative to a folder; without any, the bundled data."""
+class Downloads(NamedTuple):
+    """Where a run keeps what it takes from FRED, so that it can be repeated."""
+
+    folder: Path
+    reuse: bool = False  # as a run that is resumed must
+
+    def located(self, file: object, folder: Path) -> Path:
+        """Return a file, which is relative to a folder; or the copy of a download."""
+        if (name := fred.series_in(file)) is None:
+            return folder / Path(str(file)).expanduser()
+        if not ((path := self.folder / "fred" / f"{name}.csv").is_file() and self.reuse):
+            content = fred.download(name)
+            with atomic(path) as temporary:
+                temporary.write_bytes(content)
+        return path
+
+
+def read_source(words: Mapping[str, Any], downloads: Downloads, folder: Path = Path()) -> Source:
+    """Read and prepare ``files``; without any, the bundled data of the ``frequency``."""
     if files := texts(words.get("files") if isinstance(words, Mapping) else None):
         steps = check_words(words, ["files", *keywords(read_table, prepare)], "The data")
         del steps["files"]
-        return Source(read_table([folder / Path(f).expanduser() for f in files], **steps), words)
-    steps = check_words(words, ["files", *keywords(prepare)], "The bundled data")
+        return Source(read_table([downloads.located(f, folder) for f in files], **steps), words)
+    steps = check_words(words, ["files", "mixed", *keywords(prepare)], "The bundled data")
     steps.pop("files", None)
-    return Source(prepare(datasets.us_quarterly(), **steps), words)
+    monthly = (
+        switch("mixed", steps.pop("mixed", False)) or frequency_code(steps.get("frequency")) == "M"
+    )
+    table = prepare(datasets.us_monthly() if monthly else datasets.us_quarterly(), **steps)
+    table.attrs["rules"] = dict.fromkeys(table.attrs["rules"], "growth")
+    return Source(table, words)
 
 
 def model_words(kind: str) -> list[str]:
@@ -76,7 +107,12 @@ def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Model:
     known, defaults = model_words(kind), _DEFAULTS.get(kind, {})
     given, table = check_words(words, known, f"The model {kind!r}"), source.table
     if source.bundled:
-        defaults = defaults | ({} if given.get("errors") == "student" else {"exclude": _PANDEMIC})
+        pandemic = _PANDEMIC_MONTHS if table.index.freqstr == "M" else _PANDEMIC
+        defaults = defaults | ({} if given.get("errors") == "student" else {"exclude": pandemic})
+        if source.rules and "low_frequency" not in known:
+            table = table.drop(columns=list(source.rules), errors="ignore")
+            taken = ["recession", *texts(given.get("exogenous"))]
+            defaults |= {"variables": [name for name in table if name not in taken]}
         if "variables" not in given and {"gdp_growth", "term_spread"} <= set(table):
             defaults |= _ON_BUNDLED_DATA.get(kind, {})
         if "indicator" not in known and "recession" in table:
@@ -92,7 +128,25 @@ def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Model:
         given["prior"] = {"name": "Minnesota", "tightness": given.pop("tightness")}
     for key in given.keys() & {"prior", "probit_prior"}:
         given[key] = _prior(given[key])
+    if "low_frequency" in known and source.rules:
+        given["low_frequency"] = _rules(defaults | given, source)
     return MODELS[kind](**defaults | given)
+
+
+def _rules(words: Mapping[str, Any], source: Source) -> dict[str, Any]:
+    """Return a model's ``low_frequency``, with a rule for each slow series that it uses."""
+    used = {*texts(words.get("variables", source.table)), *texts(words.get("indicator"))}
+    rules = {
+        n: rule
+        for n, rule in source.rules.items()
+        if n in used - set(texts(words.get("exogenous")))
+    }
+    rules |= dict(checked_rules(words.get("low_frequency")))
+    for name in (name for name, rule in rules.items() if rule is None):
+        raise ModelError(
+            f"{name!r} is slow and differenced twice, which no rule fits. Difference it once."
+        )
+    return rules
 
 
 def _indicator(table: pd.DataFrame) -> str:
@@ -132,7 +186,13 @@ def read_vintage_files(files: Any, source: Source, folder: Path) -> dict[str, pd
     words, tables = source.words, {}
     for name, file in check_words(files, source.table, "vintages").items():
         columns.require(source.table, [name], "vintages")
-        table = read_table(folder / Path(str(file)).expanduser(), frequency=words.get("frequency"))
+        if fred.series_in(file):
+            raise DataError(
+                f"vintages: {file} has only today's values. Give a file with a column a vintage."
+            )
+        mixed = name in source.rules
+        frequency = source.table.index.freqstr[0] if mixed else words.get("frequency")
+        table = read_table(folder / Path(str(file)).expanduser(), frequency=frequency, mixed=mixed)
         steps: dict[str, Any] = {
             step: list(table)
             for step in ("log_growth", "difference")

@@ -21,10 +21,14 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 Files = Annotated[
     list[Path] | None,
     Argument(
-        help="CSV, TSV, Excel, Parquet or Stata files, joined on dates. Default: the bundled US data."
+        help="CSV, TSV, Excel, Parquet or Stata files, or series as fred:GS10, joined on dates. "
+        "Default: the bundled US data, quarterly or with --frequency M monthly."
     ),
 ]
 Folder = Annotated[Path, Option("--output", "-o", help="Folder for the results.")]
+LabelLag = Annotated[
+    int | None, Option(help="Take the indicator as unknown in this many of the last rows.")
+]
 _KINDS = "qualvar, changepoint, probvar, qrvar, probit, threshold or bvar."
 
 
@@ -60,6 +64,7 @@ def forecast(
     *,
     model: Annotated[str, Option(help=_KINDS)] = "qualvar",
     horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
+    label_lag: LabelLag = None,
     output: Folder = Path("output"),
     manner: dict,
     data: dict,
@@ -73,12 +78,47 @@ def forecast(
     \b
     Examples:
       bayesvar forecast
+      bayesvar forecast --frequency M --horizon 12
       bayesvar forecast GS10.csv TB3MS.csv USREC.csv --frequency Q \\
           --spread term=GS10,TB3MS --select term,TB3MS,USREC
       bayesvar forecast --model changepoint --variables inflation
     """  # noqa: D301
     words = parsing.data_words(files, data)
-    _commands().forecast(words, model, given, sampling, horizon, output, manner)
+    _commands().forecast(words, model, given, sampling, (horizon, label_lag or 0), output, manner)
+
+
+@app.command()
+@grouped(manner=options.MANNER, data=options.DATA)
+def update(
+    fit: Annotated[Path, Argument(help="A saved fit.")],
+    files: Annotated[
+        list[Path] | None,
+        Argument(help="The newer files. Default: the fit's own series from FRED."),
+    ] = None,
+    *,
+    variable: Annotated[
+        list[str] | None, Option(help="Whose change to explain. Default: the indicator's.")
+    ] = None,
+    period: Annotated[str | None, Option(help="In which period. Default: the latest.")] = None,
+    horizon: Annotated[int, Option(help="Periods to forecast.")] = 8,
+    label_lag: LabelLag = None,
+    output: Folder = Path("update"),
+    manner: dict,
+    data: dict,
+) -> None:
+    """Forecast from newer data without fitting again, and say what moved the forecast.
+
+    The files are prepared as they were for the fit, but for any options given here.
+
+    \b
+    Examples:
+      bayesvar update output/fit.nc PAYEMS.csv GDPC1.csv USREC.csv
+      bayesvar update output/fit.nc --variable USREC,GDPC1
+    """  # noqa: D301
+    words = parsing.data_words(files, data) | (
+        {} if label_lag is None else {"label_lag": label_lag}
+    )
+    _commands().update(fit, words, (variable or [], period), horizon, output, manner)
 
 
 @app.command()

@@ -13,6 +13,7 @@ from bayesvar.errors import ModelError
 if TYPE_CHECKING:
     from bayesvar.batch.words import Source
     from bayesvar.fitting.model import Model
+    from bayesvar.results.forecast import Forecast
     from bayesvar.samplers.settings import Settings
 
 
@@ -71,43 +72,119 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
+def _copies(data: Words, output: Path) -> list[Path]:
+    """Return the folder of a run's downloads, if it made any."""
+    from bayesvar.data.reading.fred import series_in
+
+    return [output / "fred"] * any(map(series_in, data["files"]))
+
+
+def _outlook(
+    forecast: "Forecast", nowcast: pd.Series | pd.DataFrame | None
+) -> tuple[list[str], Words]:
+    """Return a forecast and any nowcast, as text and as tables."""
+    from bayesvar.batch.forecasting import forecast_table
+    from bayesvar.results.forecast import predictive_of
+
+    predictive, sections, tables = predictive_of(forecast), [], {}
+    if nowcast is not None and len(nowcast):
+        tables["nowcast"] = table = predictive.indicator.captioned(nowcast).rename_axis("period")
+        shown = printing.text(table.tail(12).rename_axis(None))
+        sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
+    sections += [
+        f"{words}\n{printing.text(own)}" for words, own in predictive.figure_tables().items()
+    ]
+    title, table = predictive.headline()
+    sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
+    return sections, tables | {"forecast": forecast_table(forecast)}
+
+
 def forecast(
     data: Words,
     kind: str,
     options: Words,
     sampling: Words,
-    horizon: int,
+    reach: tuple[int, int],
     output: Path,
     manner: Words,
 ) -> None:
-    """Fit, forecast, write and print."""
-    from bayesvar.batch.forecasting import FILES, forecast_job, forecast_table, summarise
-    from bayesvar.batch.words import read_source
+    """Fit, forecast, write and print; ``reach`` is the horizon and the label lag."""
+    from bayesvar.batch.forecasting import FILES, forecast_job, summarise
+    from bayesvar.batch.words import Downloads, read_source
     from bayesvar.fitting.indicator import IndicatorFit
     from bayesvar.results.forecast import predictive_of
     from bayesvar.samplers.runtime import devices
 
-    paths, source = _free([output / name for name in FILES], manner), read_source(data)
+    paths, source = (
+        _free([output / name for name in FILES], manner),
+        read_source(data, Downloads(output)),
+    )
     model = _models([kind], options, source)[kind]
-    job = forecast_job(model, source, horizon, _settings(sampling), sampling.get("ml", False))
+    job = forecast_job(
+        model, source, reach[0], _settings(sampling), sampling.get("ml", False), reach[1]
+    )
     devices(job.settings.device)
     output.mkdir(parents=True, exist_ok=True)
     _notes(job.notes, manner)
     fit, result = job.write(output, progress=not manner.get("quiet"))
 
-    summary, sections = summarise(fit, result), [repr(fit)]
+    summary = summarise(fit, result)
+    sections, tables = _outlook(result, fit.nowcast() if isinstance(fit, IndicatorFit) else None)
+    sections += predictive_of(result).any_time()
     values = {"model": type(model).__name__, "seed": fit.seed, **summary, "notes": job.notes}
-    predictive = predictive_of(result)
-    if isinstance(fit, IndicatorFit) and len(nowcast := fit.nowcast()):
-        values["nowcast"] = table = predictive.indicator.captioned(nowcast).rename_axis("period")
-        shown = printing.text(table.tail(12).rename_axis(None))
-        sections.append(f"Nowcast, where the indicator is not yet known\n{shown}")
-    title, table = predictive.headline()
-    sections.append(f"{title}\n{printing.text(table.rename_axis(None))}")
-    sections += predictive.any_time()
-    printing.show(manner, sections, values | {"forecast": forecast_table(result)}, paths)
+    printing.show(manner, [repr(fit), *sections], values | tables, [*paths, *_copies(data, output)])
     more = ["from the command line, draw more with --draws."] * (not summary["converged"])
     printing.tell("warning", summary["warnings"] + more)
+
+
+def update(
+    file: Path,
+    data: Words,
+    target: tuple[list[str], str | None],
+    horizon: int,
+    output: Path,
+    manner: Words,
+) -> None:
+    """Forecast from newer data, explain the change in the ``target``'s variables, write and print."""
+    from bayesvar.batch import updating
+    from bayesvar.batch.words import Downloads, read_source
+    from bayesvar.fitting.fit import Fit, core_of
+    from bayesvar.loading import load
+
+    paths, fit = _free([output / name for name in updating.FILES], manner), load(file)
+    if not isinstance(fit, Fit):
+        raise ModelError(f"{file} holds a backtest. Give a saved fit, such as output/fit.nc.")
+    words = updating.newer_words(fit, data)
+    label_lag, variables = words.pop("label_lag", 0), parsing.names(target[0], fit.data.columns)
+    made = updating.update(
+        fit, read_source(words, Downloads(output)), horizon, label_lag, variables, target[1]
+    )
+    _notes(made.notes, manner)
+    updating.write_update(fit, made, output)
+    sections, tables = _outlook(made.forecast, made.nowcast)
+    doubts = list(dict.fromkeys([*map(str, core_of(fit).warnings()), *made.warnings]))
+    news = [
+        {
+            "target": n.target,
+            "before": n.before,
+            "after": n.after,
+            "causes": n.table.to_dict("records"),
+        }
+        for n in made.news
+    ]
+    values = {
+        "converged": core_of(fit).converged,
+        "warnings": doubts,
+        "notes": made.notes,
+        "news": news,
+    }
+    printing.show(
+        manner,
+        [*sections, *map(repr, made.news)],
+        values | tables,
+        [*paths, *_copies(words, output)],
+    )
+    printing.tell("warning", doubts)
 
 
 def backtest(
@@ -123,11 +200,12 @@ def backtest(
     """Run or resume a backtest, and return what failed."""
     from bayesvar.backtesting.result import quiet_scores
     from bayesvar.batch.backtesting import FILES, backtest_job
-    from bayesvar.batch.words import read_source
+    from bayesvar.batch.words import Downloads, read_source
     from bayesvar.execution.checkpoint import Checkpoint
     from bayesvar.execution.workers import executor, usual_workers
 
-    paths, source = _free([output / name for name in FILES], manner), read_source(data)
+    paths = _free([output / name for name in FILES], manner)
+    source = read_source(data, Downloads(output, reuse=not manner.get("force")))
     models, kept = _models(parsing.names(kinds), options, source), Checkpoint(output / "checkpoint")
     words = parsing.backtest_words(origins, list(source.table)) | {"ml": sampling.get("ml", False)}
     job = backtest_job(models, source, words, _settings({"seed": kept.stored_seed()} | sampling))

@@ -21,6 +21,7 @@ _MANY = list[str]
 
 DATA: Group = {
     "frequency": Flag(str, "Y, Q, M, W or D: choose among a file's several, or aggregate to it."),
+    "mixed": Flag(bool, "Keep slower series, each figure in the last row of its span."),
     "aggregate": Flag(
         _MANY, "mean (the default), sum, first, last, max, min or majority; or COLUMN=HOW."
     ),
@@ -56,13 +57,17 @@ MODEL: Group = {
     "exogenous": Flag(_MANY, "Regressors, with their future values in the file's last rows."),
     "exclude": Flag(
         _MANY,
-        "Periods, or spans as A..B, to leave out. Default: 2020Q2,2020Q3 in the bundled data.",
+        "Periods, or spans as A..B, to leave out. Default: the pandemic's, in the bundled data.",
     ),
     "tightness": Flag(float, "A Minnesota prior with this tightness. Default: sampled."),
     "prior": Flag(
         str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
     ),
     "errors": Flag(str, "qualvar, bvar: normal (the default) or student."),
+    "low_frequency": Flag(
+        _MANY,
+        "qualvar, bvar: COLUMN=growth, mean, sum or last. Default: with --mixed, growth or mean.",
+    ),
     "stationary": Flag(bool, "qualvar: keep only stable draws."),
     "max_regimes": Flag(int, "changepoint: the cap on regimes, future ones included. Default: 5."),
     "regimes": Flag(int, "changepoint: fix their number. threshold: 1, 2 (the default) or 3."),

@@ -83,6 +83,8 @@ def model_words(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
     words = dict(given)
     for word in given.keys() & {"variables", "exogenous", "exclude"}:
         words[word] = names(given[word], columns)
+    if "low_frequency" in given:
+        words["low_frequency"] = pairs("low_frequency", given["low_frequency"])
     if "breaks" in given:
         words["breaks"] = _breaks(names([given["breaks"]], columns), columns)
     if "probit_lags" in given:

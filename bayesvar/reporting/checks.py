@@ -83,6 +83,8 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
     actual, centre = sample.numbers()[sample.fitted], replicates.mean(0)
     shares = {}
     for j, (name, values) in enumerate(actual.items()):
+        if name in sample.slow:  # the replicates are of its hidden path
+            continue
         seen = values.notna().to_numpy()
         if name in sample.observed:
             both = values.to_numpy(), replicates[..., j]
@@ -99,8 +101,8 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
         ),
         table(found, "Posterior predictive p-values."),
     ]
-    if shown := list(sample.observed)[:MOST_SERIES]:
-        bands = np.quantile(replicates[..., : len(shown)], series.FAN, axis=0)
+    if shown := [name for name in sample.observed if name not in sample.slow][:MOST_SERIES]:
+        bands = np.quantile(replicates[..., actual.columns.get_indexer(shown)], series.FAN, axis=0)
         drawing = checks.replicates_figure(actual[shown], bands)
         blocks.append(figure(drawing, "The data, and the replicates' 68% and 90% bands."))
     missed = [
@@ -115,7 +117,7 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
 def calibration(fit: Fit, forecast: Predictive | None) -> Section:
     """Return how an indicator's probabilities fared in the sample, one period ahead and over a year."""
     parts, title = core_of(fit).parts, "Are the probabilities calibrated?"
-    if (indicator := parts.sample.indicator) is None:
+    if (indicator := parts.sample.indicator) is None or indicator.name in parts.sample.slow:
         return Section(title, [])
     record = forecast.record if forecast and forecast.record else Calibration(parts)
     tables = {"In the next period": record.table(events.occurs(indicator.name, at=1), 1)}

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesvar.data.exogenous import exogenous_values
+from bayesvar.data.mixed import PLAIN
 from bayesvar.errors import ConvergenceWarning
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit
@@ -13,7 +14,7 @@ from bayesvar.models.changepoint.fit import ChangePointFit
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 from bayesvar.results.forecast import Forecast, predictive_of
-from bayesvar.results.predictive import percent
+from bayesvar.results.predictive import Predictive, percent
 
 _NO_MISSES = (
     "The predictive checks below found no misfit, but only a backtest shows how well it forecasts."
@@ -40,14 +41,36 @@ def _answer(fit: Fit, forecast: Forecast | None) -> list[str]:
             "There is no forecast, since it needs future values of the exogenous columns.",
             *findings,
         ]
+    return outlook(forecast, fit.nowcast() if isinstance(fit, IndicatorFit) else None) + findings
+
+
+def _likely(predictive: Predictive, name: str) -> list[str]:
+    """Return a sentence on a variable's next value or figure, if the forecast reaches one."""
+    quantiles = predictive.sample.slow.get(name, PLAIN).dated(
+        predictive.as_published(name, [0.05, 0.5, 0.95])
+    )
+    if quantiles.empty:
+        return []
+    low, median, high = _apart(quantiles.iloc[0])
+    return [
+        f"In {quantiles.index[0]}, {name} is likely to be about {median} (90%: {low} to {high})."
+    ]
+
+
+def outlook(
+    forecast: Forecast, nowcast: pd.Series | pd.DataFrame | None, spells: bool = True
+) -> list[str]:
+    """Return the sentences that answer a reader's first question; those on ``spells`` take seconds."""
     predictive = predictive_of(forecast)
     sample, first, last = predictive.sample, predictive.index[0], predictive.index[-1]
-    if sample.indicator is None or not isinstance(fit, IndicatorFit):
-        low, median, high = _apart(forecast.quantiles()[name := sample.names[0]].iloc[0])
-        return [
-            f"In {first}, {name} is likely to be about {median} (90%: {low} to {high}).",
-            *findings,
-        ]
+    slow = [
+        words
+        for name in sample.observed
+        if name in sample.slow
+        for words in _likely(predictive, name)
+    ]
+    if sample.indicator is None or nowcast is None:
+        return slow or _likely(predictive, sample.names[0])
 
     def top(chances: pd.Series | pd.DataFrame) -> pd.Series:
         return chances if isinstance(chances, pd.Series) else chances.iloc[:, -1]
@@ -62,23 +85,27 @@ def _answer(fit: Fit, forecast: Forecast | None) -> list[str]:
     labels = sample.indicator.labels
     usual = percent((labels[labels >= 0] == len(classes) - 1).mean())
     answer = [f"{words}. Over the sample, it held {usual} of the time."]
-    answer += predictive.any_time()
-    if len(nowcast := top(fit.nowcast())) and nowcast.index[-1] == sample.index[-1]:
+    answer += predictive.any_time() if spells else []
+    if len(nowcast := top(nowcast)) and nowcast.index[-1] == sample.index[-1]:
         answer.append(
             f"For {nowcast.index[-1]}, which is not yet labelled, it is {percent(nowcast.iloc[-1])}."
         )
-    return answer + findings
+    return answer + slow
 
 
-def _forecast(forecast: Forecast) -> Section:
+def forecast_section(forecast: Forecast) -> Section:
+    """Return the fan charts and the tables."""
     names = predictive_of(forecast).sample.names
     shown = (
         names if len(names) <= checks.MOST_SERIES else [*names[: checks.MOST_SERIES - 1], names[-1]]
     )
     title, headline = predictive_of(forecast).headline()
     caption = "Lines are medians; the bands hold 68% and 90% of the simulated paths."
+    figures = [
+        table(own, f"{words}.") for words, own in predictive_of(forecast).figure_tables().items()
+    ]
     return Section(
-        "Forecast", [figure(forecast.plot(shown), caption), table(headline, f"{title}.")]
+        "Forecast", [figure(forecast.plot(shown), caption), *figures, table(headline, f"{title}.")]
     )
 
 
@@ -117,7 +144,7 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
         predictive.caveats if predictive else ()
     )
     sections = [
-        *([_forecast(forecast)] if forecast else []),
+        *([forecast_section(forecast)] if forecast else []),
         _history(fit),
         checks.calibration(fit, predictive),
     ]

@@ -20,7 +20,10 @@ def source(value: Any, home: str = "bv") -> str:
     if value == he_litterman():
         return "bv.priors.he_litterman()"
     changed = (f.name for f in dataclasses.fields(value) if getattr(value, f.name) != f.default)
-    arguments = ", ".join(f"{name}={source(getattr(value, name), 'bv.priors')}" for name in changed)
+    given = {name: getattr(value, name) for name in changed}
+    if "low_frequency" in given:
+        given["low_frequency"] = dict(given["low_frequency"])
+    arguments = ", ".join(f"{name}={source(own, 'bv.priors')}" for name, own in given.items())
     return f"{home}.{type(value).__name__}({arguments})"
 
 
@@ -29,19 +32,22 @@ def call(options: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
 
+def download(data: pd.DataFrame) -> Block:
+    """Return the data as a file, under names that any reader takes."""
+    plain = data.set_axis([n if n.isidentifier() else f"x{j}" for j, n in enumerate(data)], axis=1)
+    return Block("download", "data.csv", encoded(csv_text(plain).encode()))
+
+
 def section(data: pd.DataFrame, facts: dict[str, str], lines: list[str]) -> Section:
     """Return the last section, from the ``lines`` of code that follow reading the data."""
     names = f"data.columns = {list(data)!r}"
     code = ["import bayesvar as bv", "", 'data = bv.read_table("data.csv")', names, *lines]
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "pandas"))
-    plain = data.set_axis(
-        [f"x{j}" if not n.isidentifier() else n for j, n in enumerate(data)], axis=1
-    )
     return Section(
         "Reproducing it",
         [
             Block("facts", "", {k: text for k, text in facts.items() if k != "Verdict"}),
-            Block("download", "data.csv", encoded(csv_text(plain).encode())),
+            download(data),
             Block("code", "\n".join(code)),
             paragraph(
                 f"This page was made by bayesvar {__version__} on Python {platform.python_version()}, with "

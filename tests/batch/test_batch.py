@@ -15,6 +15,7 @@ from distributed import Client
 import bayesvar as bv
 from bayesvar.batch.forecasting import ForecastJob
 from bayesvar.batch.jobs import make_jobs
+from bayesvar.batch.words import Downloads
 from bayesvar.execution.workers import Failure, executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
@@ -130,7 +131,13 @@ def test_the_manuals_file_is_valid(us, tmp_path):
     }
     for name, column in columns.items():
         column.rename(name).to_csv(tmp_path / f"{name}.csv")
-    made = make_jobs(tomllib.loads(text.split("```")[1].removeprefix("toml")), tmp_path, 0, "auto")
+    made = make_jobs(
+        tomllib.loads(text.split("```")[1].removeprefix("toml")),
+        tmp_path,
+        0,
+        "auto",
+        Downloads(tmp_path),
+    )
     assert len(made) == 12
     assert made["us/qual,lags=2,tightness=0.2"].model.prior.tightness == 0.2
 

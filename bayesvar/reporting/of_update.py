@@ -1,0 +1,47 @@
+"""The page of a forecast from newer data."""
+
+import pandas as pd
+
+from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.reporting import of_fit, reproduction
+from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
+from bayesvar.results.forecast import Forecast, predictive_of
+from bayesvar.results.news import News
+
+
+def page(
+    fit: Fit,
+    forecast: Forecast,
+    nowcast: pd.Series | pd.DataFrame | None,
+    news: list[News],
+    doubts: list[str],
+) -> Page:
+    """Return the page of a fit's forecast from newer data, and of what moved it."""
+    core, sample = core_of(fit), predictive_of(forecast).sample
+    blocks: list[Block] = []
+    for own in news:
+        blocks.append(paragraph(own.headline))
+        if len(own.table):
+            causes = own.table.set_index(["kind", "variable", "period"])
+            blocks.append(
+                figure(own.plot(), "Each bar is one cause's impact, and they add up to the change.")
+            )
+            blocks.append(
+                table(causes, "A release moves a forecast by how far it is from what was expected.")
+            )
+    held = f"The parameters are those of the fit to {core.parts.sample.index[-1]}; it was not made again."
+    facts = {label: text for label, text in core.facts().items() if label != "Verdict"}
+    newer = reproduction.download(pd.concat([sample.numbers(), sample.exogenous], axis=1))
+    sections = [
+        Section("What moved it", blocks),
+        of_fit.forecast_section(forecast),
+        Section("The fit, and the newer data", [Block("facts", "", facts), newer]),
+    ]
+    return Page(
+        f"{type(fit.model).__name__}, updated to {sample.index[-1]}",
+        [*(own.headline for own in news), *of_fit.outlook(forecast, nowcast, spells=False), held],
+        core.converged,
+        [fit.diagnostics.advice],
+        doubts,
+        [section for section in sections if section.blocks],
+    )
