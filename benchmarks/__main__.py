@@ -12,6 +12,7 @@ import pytest
 CASES = (
     "qualvar",
     "monthly",
+    "nowcast",
     "changepoint",
     "breaks",
     "he",

@@ -1,10 +1,5 @@
 """The change-point VAR against the first release, and its growth with the sample's length."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import bayesvar as bv
 from benchmarks import measure
 from benchmarks.measure import Row
+from benchmarks.release import RELEASE, ROOT, released, run_in
 
-RELEASE, ROOT = "64fe892", Path(__file__).parents[1]
 # Both sides do all that the README's example does, since one leaves the evidence until it is asked for.
 _SCRIPT = """
 import json, time
@@ -50,9 +44,8 @@ class Times(NamedTuple):
 
 def timed_in(folder: Path, case: dict[str, str], runs: Sequence[dict]) -> Times:
     """Run a case in a new process, with an empty cache, on the package in a folder."""
-    command = [sys.executable, "-W", "ignore", "-c", _SCRIPT.format(**case, runs=list(runs))]
-    environment, launched = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.time()
-    first, *later = json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+    launched = time.time()
+    first, *later = run_in(folder, _SCRIPT.format(**case, runs=list(runs)))
     began, ended, converged = np.array(later).T
     return Times(
         first[1] - launched, np.median(ended - began), f"{converged.sum():.0f} of {len(later)}"
@@ -61,15 +54,11 @@ def timed_in(folder: Path, case: dict[str, str], runs: Sequence[dict]) -> Times:
 
 def against_the_release(seeds: Sequence[int]) -> Iterator[Row]:
     """Compare seconds. The release's work does not depend on its seed, so it is timed once."""
-    archive = subprocess.run(["git", "archive", RELEASE, "bayesvar"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs a clone that has commit {RELEASE}")
     ours, brief = [{"seed": seed} for seed in [1, *seeds]], {"seed": 1, "draws": 20, "tune": 0}
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    with released() as folder:
         readme, four = (
-            timed_in(Path(folder), README, ours[:2]),
-            timed_in(Path(folder), FOUR, [brief, ours[1]]),
+            timed_in(folder, README, ours[:2]),
+            timed_in(folder, FOUR, [brief, ours[1]]),
         )
 
     def row(case: str, measured: str, own: float, theirs: float) -> Row:
