@@ -104,9 +104,8 @@ class Slow:
         return table.set_axis(spans_of(table.index, code)) if code else table
 
     def words(self, index: pd.Index) -> str:
-        """Describe the figures."""
-        code = self.frequency(index)
-        return f"{FREQUENCIES[code]} {self.rule}" if code else f"{self.rule} over {self.span} rows"
+        """Say how often there is a figure."""
+        return FREQUENCIES[code] if (code := self.frequency(index)) else f"every {self.span} rows"
 
 
 PLAIN = Slow("last", 1)  # a series that is not slow

@@ -85,12 +85,11 @@ def outlook(
     labels = sample.indicator.labels
     usual = percent((labels[labels >= 0] == len(classes) - 1).mean())
     answer = [f"{words}. Over the sample, it held {usual} of the time."]
-    answer += predictive.any_time() if spells else []
     if len(nowcast := top(nowcast)) and nowcast.index[-1] == sample.index[-1]:
         answer.append(
             f"For {nowcast.index[-1]}, which is not yet labelled, it is {percent(nowcast.iloc[-1])}."
         )
-    return answer + slow
+    return answer + slow + (predictive.any_time() if spells else [])
 
 
 def forecast_section(forecast: Forecast) -> Section:

@@ -27,7 +27,7 @@ def test_the_documented_command_and_its_update(run, monkeypatch):
     with serving(monkeypatch, replies := served("2026-05")) as asked:
         code, out, _ = run(*words)
         assert code == 0
-        assert re.search(r"GDPC1, quarterly growth\n.*\n2026Q2", out)
+        assert re.search(r"GDPC1, quarterly\n.*\n2026Q2", out)
         assert Path("output/fred/GS10.csv").read_bytes() == replies["GS10"]
         assert bv.load("output/fit.nc").data["USREC"].last_valid_index() == pd.Period("2025-05")
         replies |= served()

@@ -23,7 +23,7 @@ def test_a_monthly_path_is_recovered_from_its_quarters():
     data = paths.assign(gdp=kalman.figures(paths["gdp"], "growth"))
     fit = bv.BVAR(lags=2, low_frequency=GROWTH).fit(data, draws=500, tune=500, seed=1)
     assert fit.diagnostics.ok
-    assert "gdp, quarterly growth ending 1990-06 to 2029-12" in repr(fit)
+    assert "gdp, quarterly by 'growth', 1990-06 to 2029-12" in repr(fit)
     imputed, drawn = fit.imputed()["gdp"], fit.posterior["missing"].to_numpy()
     np.testing.assert_allclose(kalman.figures(imputed, "growth"), data["gdp"], atol=1e-9)
     # No estimate can beat the smoother that knows the parameters; spreading each quarter out is the least.

@@ -80,7 +80,9 @@ class DrawnVAR:
         sample, found = self.sample, {}
         for name, slow in sample.slow.items():
             rows = sample.index[slow.rows_of(sample.numbers()[name].to_numpy())]
-            found[name] = f"{name}, {slow.words(sample.index)} ending {rows[0]} to {rows[-1]}"
+            found[name] = (
+                f"{name}, {slow.words(sample.index)} by {slow.rule!r}, {rows[0]} to {rows[-1]}"
+            )
         found = {"Slow": "; ".join(found.values())} if found else {}
         if not self.system.student:
             return found

@@ -19,6 +19,9 @@ _GROUP_WORK = 100_000  # multiplications
 
 
 def _in_small_groups(function: Callable[..., Array]) -> Callable[..., Array]:
+    # JAX 0.10 can fail to compile a LAPACK call that stands directly in a branch of a `cond`.
+    function = jax.jit(function)
+
     def grouped(*matrices: Array) -> Array:
         *batch, rows, columns = matrices[-1].shape
         count, size = math.prod(batch), max(1, _GROUP_WORK // max(1, rows**2 * max(rows, columns)))
