@@ -150,7 +150,11 @@ def forecast_table(forecast: Forecast) -> pd.DataFrame:
     parts, sample = [predictive.probability_columns()], predictive.sample
     means = pd.DataFrame(predictive.means, predictive.index, sample.names)
     for name in sample.observed:
-        mean = predictive.figures(name).mean(axis=1) if name in sample.slow else means[name]
+        mean = (
+            predictive.figures(name, means=True).mean(axis=1)
+            if name in sample.slow
+            else means[name]
+        )
         parts.append(mean.rename(f"{name} mean"))
         quantiles = predictive.as_published(name, FAN)
         parts.append(quantiles.rename(columns=lambda level, name=name: f"{name} {level:.0%}"))

@@ -69,7 +69,7 @@ def imputed(sample: Sample, posterior: xr.Dataset, stacklevel: int) -> pd.DataFr
     if (adrift := sample.adrift() & table.isna().any(axis=1)).any():
         warnings.warn(
             f"No equation bears on the excluded last periods {listing(table.index[adrift])}, so their "
-            "gaps only repeat the latest value.",
+            "gaps only repeat the latest value, or share out a slow series' figure.",
             stacklevel=stacklevel + 1,
         )
     if "missing" in posterior:

@@ -5,7 +5,7 @@ cells are exactly a `BandedNormal`. Gibbs steps on that same normal draw those t
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -146,8 +146,9 @@ def settle(
     if classes:
         classed[slow.reach :, -1] = (path.unknown[:, -1] & (classes.labels >= 0))[slow.reach :]
     if degrees is not None:
-        rng = np.random.default_rng([seed, CONDITION_STREAM])
-        weights = rng.chisquare(degrees, (length, n)).T / degrees[:, None]
+        weights = _first_weights(
+            np.random.default_rng([seed, CONDITION_STREAM]), path, law, degrees
+        )
     elif not classed.any():
         return Settled(path, law, weights)
     held = path._replace(tied=path.ties | classed)
@@ -178,6 +179,28 @@ def settle(
                 partial(_reweighed, stream, degrees)
             )
     return settled
+
+
+def _first_weights(rng: np.random.Generator, path: Stretch, law: Law, degrees: NDArray) -> NDArray:
+    """Draw Student-t weights ``(n, W)`` given each row's own surprises, where its lags are known too.
+
+    From their prior, some draws would put an outlier down to a vast unseen shock just before it, and Gibbs
+    steps seldom find the way back.
+    """
+    equations, root, known = Equations(law), law.root[:, 0], ~path.unknown
+    counts, distances = np.zeros((2, len(known), len(degrees)))
+    unmix = cache(
+        lambda seen: (
+            np.linalg.inv(np.linalg.cholesky(root[:, seen] @ root[:, seen].mT)) @ root[:, seen]
+        )
+    )
+    for row in path.ruled_rows:
+        if seen := tuple(np.flatnonzero(known[row] & known[row - 1])):
+            counts[row] = len(seen)
+            distances[row] = ((unmix(seen) @ equations.shocks(path, row)[..., None]) ** 2).sum(
+                (1, 2)
+            )
+    return (rng.chisquare(degrees + counts) / (degrees + distances)).T
 
 
 def _in_classes(

@@ -1,7 +1,7 @@
 """The change in a forecast between the fitted data and newer ones, split among its causes.
 
-The data change in three stages: revisions, then releases, then labels. Each stage is conditioned on with
-the same draws and random numbers, and `attribution` splits its change among its own causes, so the parts
+The data change in stages: revisions, releases, exclusions, labels. Each stage is conditioned on with the
+same draws and random numbers, and `attribution` splits its change among its own causes, so the parts
 add up and none depends on the order of the columns.
 """
 
@@ -115,7 +115,7 @@ def explained(
     """Explain the change in one forecast, with any warnings on behalf of the user's call."""
     newer, caveats = standing_in(parts, dated_frame(asked.data), exclude)
     found = _news(conditioner, newer, *asked[1:])
-    for caveat in (*caveats, *from_the_prior(newer)):
+    for caveat in dict.fromkeys([*caveats, *from_the_prior(parts.sample), *from_the_prior(newer)]):
         warnings.warn(caveat, stacklevel=3)
     return found
 
@@ -126,6 +126,9 @@ def _news(
     contents = conditioner.contents
     stages = _stages(contents.sample, newer)
     newest, (row, column) = stages[-1], _target(stages[-1], variable, period)
+    # The fit's forecast ran through any new periods that are excluded, so those are left out only later.
+    left_out = newest.excluded & (newest.index > contents.sample.index[-1])
+    stages = [*(replace(own, excluded=own.excluded & ~left_out) for own in stages[:3]), *stages[2:]]
     index, m = newest.index, len(newest.names)
     ahead = following(index, max(row + 1 - len(index), 0))
     regressors = np.zeros((0, newest.exogenous.shape[1]))
@@ -189,19 +192,16 @@ def _news(
             )
         ]
         view = later
-    if relabelled.any():
-        later = question.view(newest)
-        lines.append(
-            [
-                "labels",
-                newest.names[-1],
-                _span(index[relabelled]),
-                np.nan,
-                np.nan,
-                later.answer - view.answer,
-            ]
-        )
-        view = later
+    for kind, name, rows, stage in (
+        ("excluded", "", left_out, stages[3]),
+        ("labels", newest.names[-1], relabelled, newest),
+    ):
+        if rows.any():
+            later = question.view(stage)
+            lines.append(
+                [kind, name, _span(index[rows]), np.nan, np.nan, later.answer - view.answer]
+            )
+            view = later
     name, when = (
         newest.names[column],
         _dated(newest, newest.names[column], index.append(ahead)[row]),

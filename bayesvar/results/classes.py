@@ -83,7 +83,7 @@ def draw_in_box(
             centre = values[j] - (precision[j] * values).sum(0) / precision[j, j]
             values[j] = step(centre, precision[j, j] ** -0.5, low[j], high[j])
         for j in range(size):
-            with np.errstate(divide="ignore", invalid="ignore"):
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 ends = (low[j:] - values[j:]) / root[j, j:], (high[j:] - values[j:]) / root[j, j:]
             back, on = np.fmax.reduce(np.minimum(*ends)), np.fmin.reduce(np.maximum(*ends))
             shock = (unmix[j] * values).sum(0)

@@ -162,6 +162,12 @@ def by_period(forecast: Predictive, frequency: str, aggregate: Any) -> Predictiv
         1 + np.flatnonzero(np.isnan(values[0]).any(1)).max(initial=-1),
         forecast.caveats,
     )
+    caveats += tuple(
+        f"{name!r} is now growth over {span} rows, not {own.span}, on the same scale. If its figures are "
+        f"at an annual rate, multiply these by {own.span}/{span} to keep that."
+        for name, own in sample.slow.items()
+        if own.rule == "growth" and own.span != span and name in observed
+    )
     if start:
         lost = listing(spans_of(index[rows[:start]], code))
         caveats += (

@@ -21,10 +21,10 @@ class News:
     before, after
         Its mean, or for an indicator its probability, on the fitted data and on the newer.
     table
-        A row for each new figure (its ``kind`` is ``"release"``), each revised series (``"revision"``)
-        and the new or changed labels together (``"labels"``), with the ``variable`` and ``period``. A
-        release has its ``actual`` value and the one ``expected`` of it. The ``impact`` column adds up to
-        ``after - before``.
+        A row for each new figure (its ``kind`` is ``"release"``), each revised series (``"revision"``),
+        any new periods that the model excludes (``"excluded"``) and the new or changed labels together
+        (``"labels"``), with the ``variable`` and ``period``. A release has its ``actual`` value and the one
+        ``expected`` of it. The ``impact`` column adds up to ``after - before``.
     """
 
     target: str
@@ -36,7 +36,12 @@ class News:
         """Draw the way from `before` to `after`, the largest causes first."""
         from bayesvar.plots.news import news_figure
 
-        words = {"release": "{} {}", "revision": "{} revised", "labels": "{} labels"}
+        words = {
+            "release": "{} {}",
+            "revision": "{} revised",
+            "labels": "{} labels",
+            "excluded": "{1} excluded",
+        }
         causes = [words[kind].format(*rest) for kind, *rest in self.table.iloc[:, :3].to_numpy()]
         return news_figure(self.target, self.before, self.table["impact"].set_axis(causes))
 

@@ -123,15 +123,17 @@ class Predictive:
         coords = {"chain": chains, "draw": draws, "time": self.index, "variable": self.sample.names}
         return xr.DataArray(self.values, coords, list(coords), name="paths")
 
-    def joined(self) -> tuple[pd.Index, NDArray]:
+    def joined(self, means: bool = False) -> tuple[pd.Index, NDArray]:
         """Return the sample's last periods and the horizon, with the paths ``(n, ...)`` through both.
 
-        Without a `Lead`, what the sample does not show is NaN, and a label is only a sign.
+        Without a `Lead`, what the sample does not show is NaN, and a label is only a sign. With ``means``,
+        the horizon holds each path's expectation.
         """
         future, last = (
             pooled(self.values),
             slice(len(self.sample.index) - self.sample.lead_rows, None),
         )
+        future = self.mixture.mean if means else future
         if self.lead:
             recent = self.lead.recent
         else:
@@ -141,9 +143,9 @@ class Predictive:
             recent = np.broadcast_to(table.to_numpy(), (len(future), *table.shape))
         return self.sample.index[last].append(self.index), np.concatenate([recent, future], axis=1)
 
-    def figures(self, name: str) -> pd.DataFrame:
+    def figures(self, name: str, means: bool = False) -> pd.DataFrame:
         """Return a slow series' figures after its last published one, with a column for each path."""
-        (index, paths), slow = self.joined(), self.sample.slow[name]
+        (index, paths), slow = self.joined(means), self.sample.slow[name]
         published = self.sample.numbers()[name].reindex(index).notna().to_numpy()
         ahead = ~np.logical_or.accumulate(published[::-1])[::-1] & (
             np.arange(len(index)) >= slow.reach

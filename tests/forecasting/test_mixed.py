@@ -87,7 +87,8 @@ def test_the_filter_through_the_sample_agrees_with_the_smoother_of_the_data_so_f
 def test_years_and_other_rules():
     data, _, fit, _ = kalman.case("growth")
     forecast = pickle.loads(pickle.dumps(fit.forecast(26)))
-    years = forecast.at_frequency("Y", aggregate={"jobs": "sum"})
+    with pytest.warns(UserWarning, match="annual rate, multiply these by 3/12"):
+        years = forecast.at_frequency("Y", aggregate={"jobs": "sum"})
     assert list(map(str, years.mean().index)) == ["2002", "2003", "2004"]
     np.testing.assert_allclose(years.paths[..., -1, 1], forecast.paths[..., -12:, 1].sum("time"))
     quarters = forecast.at_frequency("Q").paths[..., -7:, 0]

@@ -163,3 +163,16 @@ def test_probit_models_nowcast_from_newer_data(name):
     fit = bv.load(SAVED / f"{name}-3.nc")
     pd.testing.assert_series_equal(fit.nowcast(fit.data), fit.nowcast())
     assert fit.nowcast(fit.data.assign(event=fit.data["event"].iloc[:-4])).size == 4
+
+
+def test_before_is_the_fits_own_forecast_when_new_periods_are_excluded():
+    whole = kalman.simulated(66)
+    whole.iloc[-5] *= 30
+    fit = bv.BVAR(exclude="1995-02..1995-03").fit(whole.iloc[:-6], seed=1)
+    news, forecast = fit.news(whole), fit.forecast(7).mean()
+    assert (news.before, news.after) == pytest.approx(
+        (forecast.iloc[-1, 0], fit.forecast(1, data=whole).mean().iloc[0, 0])
+    )
+    np.testing.assert_allclose(news.table["expected"][:-1], forecast.iloc[:6].to_numpy().ravel())
+    assert news.table.iloc[-1, :3].tolist() == ["excluded", "", "1995-02..1995-03"]
+    assert news.plot().axes

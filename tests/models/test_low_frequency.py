@@ -218,3 +218,22 @@ def test_what_cannot_be_had_is_refused_and_an_undeclared_slow_series_is_pointed_
             call()
     with pytest.warns(UserWarning, match="'gdp' looks quarterly"):
         bv.BVAR().fit(data, draws=4, tune=0, seed=1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_with_the_parameters_held_an_outlier_stays_in_its_own_month():
+    """It could be put down to a vast hidden shock the month before, which the chains find improbable."""
+    columns = ["gdp_growth", "payroll_growth", "production_growth", "recession"]
+    data = bv.datasets.us_monthly().loc["2007":"2020-03", columns]
+    data.loc["2019-07":, "recession"] = data.loc["2020-03", "gdp_growth"] = np.nan
+    model = bv.QualVAR(
+        indicator="recession", errors="student", low_frequency={"gdp_growth": "growth"}
+    )
+    fit = model.fit(data, draws=250, seed=1)
+    drawn, error = mean_and_error(fit.posterior["latent"][..., -9:] > 0)
+    assert_within(fit.nowcast(data), error, drawn, error)
+    ours, held = (
+        fit.forecast(3, data=own).at_frequency("Q").paths[..., 0, 0] for own in (None, data)
+    )
+    assert_mean(held, *mean_and_error(ours))
