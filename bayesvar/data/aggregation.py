@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesvar.data.mixed import SPANS, evident_frequency, in_last_rows, spans_of
+from bayesvar.data.mixed import SPANS, evident_frequency, in_last_rows, slower, spans_of
 from bayesvar.data.periods import FREQUENCIES
 from bayesvar.errors import DataError, listing, one_of, suggest
 
@@ -130,3 +130,19 @@ def _whole(dates: pd.PeriodIndex, periods: pd.PeriodIndex, method: str) -> Any:
         )
         covered = (np.busday_count(start, a) <= 1) & (np.busday_count(b + 1, end + 1) <= 0)
     return covered & (np.array(gaps) <= _LONGEST_HOLIDAY)
+
+
+def moved_to_last_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Move the figures of any column that has them in its spans' first rows, as FRED dates them."""
+    columns, notes = dict(table.items()), list(table.attrs["notes"])
+    for name, column in table.items():
+        for code, span in slower(table.index).items():
+            moved = column.dropna().shift(span - 1, freq=table.index.freq)
+            if evident_frequency(moved) == code:
+                columns[name] = moved
+                notes.append(
+                    f"{name}: {FREQUENCIES[code]}, and so moved to the last row of each span"
+                )
+    whole = pd.DataFrame(columns)
+    whole.attrs = table.attrs | {"notes": notes}
+    return whole

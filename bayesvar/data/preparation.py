@@ -103,7 +103,11 @@ def prepare(
         done = _transformed(figures, code, scale / span if yearly else scale, kept[ends])
         return done.set_axis(frame.index[ends]).reindex(frame.index)
 
-    frame = frame.apply(lambda c: changed(c) if c.name in steps else c)
+    counts, frame = frame[kept].count(), frame.apply(lambda c: changed(c) if c.name in steps else c)
+    if emptied := list(frame.columns[(counts > 2) & (frame.count() == 0)]):
+        notes.append(
+            f"{listing(emptied)}: no two values in a row, so no change; if slow, read with mixed=True"
+        )
     # Rows that were empty from the first stay: they may be periods to be nowcast.
     held = (frame.notna().any(axis=1) | ~filled).to_numpy() & kept
     if not held.any():

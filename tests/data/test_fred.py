@@ -96,3 +96,17 @@ def test_a_slow_column_is_prepared_at_its_own_frequency():
     changed = bv.prepare(table, difference=["slow"], start="2002Q2")
     assert changed["slow"].dropna().tolist() == [80, 112, 144, 176]
     assert bv.prepare(table, frequency="Y").iloc[0].tolist() == [2.5, 16]
+
+
+def test_figures_in_their_spans_first_rows_are_moved_on_request(tmp_path):
+    table = pd.DataFrame(
+        {"fast": np.arange(10.0)}, pd.period_range("2000-01", periods=10, freq="M")
+    )
+    table.assign(slow=table["fast"][::3] ** 2).to_csv(path := tmp_path / "both.csv")
+    moved = bv.read_table(path, mixed=True, difference="slow")
+    assert (list(map(str, moved.index[-3:])), moved["slow"].iloc[5::3].tolist()) == (
+        ["2000-10", "2000-11", "2000-12"],
+        [9, 27, 45],
+    )
+    assert "slow: quarterly, and so moved to the last row of each span" in moved.attrs["notes"]
+    assert "mixed=True" in bv.read_table(path, difference="slow").attrs["notes"][-1]

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayesvar.data import limits
-from bayesvar.data.aggregation import at_frequency, frequency_code
+from bayesvar.data.aggregation import at_frequency, frequency_code, moved_to_last_rows
 from bayesvar.data.periods import FREQUENCIES, ordinals
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading import fred
@@ -161,4 +161,6 @@ def _join(
         "notes": [note for part in parts for note in part.attrs["notes"]],
         "codes": {name: code for part in parts for name, code in part.attrs["codes"].items()},
     }
-    return joined
+    if mixed:
+        joined = moved_to_last_rows(joined)
+    return _filled(joined, [])
