@@ -145,7 +145,7 @@ def record() -> None:
         "Factor model": partial(factor_model, "eight", 1, known),
     }
     made = run(jobs | {"Probit": probit}, blocks)
-    made["Survey"] = vintages.survey().loc[origins.asfreq("Q")].set_axis(origins)
+    made["Survey"] = vintages.survey().reindex(origins.asfreq("Q")).set_axis(origins)
     gdp, ours = vintages.gdp_outcomes(origins.asfreq("Q")), made["Qual VAR"]
     early = origins[origins <= pd.Period("2022-04")]
     show("To 2022-04", made, early, gdp)

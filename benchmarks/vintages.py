@@ -84,4 +84,6 @@ def survey() -> pd.DataFrame:
 
     chances = sheet("downloads/Mean_RECESS_Level.xlsx")[["RECESS1", "RECESS2", "RECESS4"]] / 100
     compounded = sheet("vintages/spf_meanGrowth.xlsx", sheet_name="RGDP")["drgdp2"]
-    return chances.set_axis(HORIZONS, axis=1).assign(gdp=100 * np.log1p(compounded / 100))
+    return pd.DataFrame(
+        {**chances.set_axis(HORIZONS, axis=1), "gdp": 100 * np.log1p(compounded / 100)}
+    )
