@@ -1,14 +1,11 @@
 """The change in a forecast between the fitted data and newer ones, split among its causes.
 
-The data change in stages: revisions, releases, exclusions, labels. Each stage is conditioned on with the
-same draws and random numbers, and `attribution` splits its change among its own causes, so the parts
-add up and none depends on the order of the columns.
+Each of the `Stages` is conditioned on with the same draws and random numbers, and `attribution` splits its
+change among its own causes, so the parts add up and none depends on the order of the columns.
 """
 
-import itertools
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.columns import dated_frame
-from bayesvar.data.design import padded
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import PLAIN, longest_reach, spans_of
 from bayesvar.data.periods import following, matching
@@ -27,48 +23,14 @@ from bayesvar.forecasting.linear import Conditioner
 from bayesvar.forecasting.nowcasts import memory_of
 from bayesvar.forecasting.origins import standing_in
 from bayesvar.forecasting.past import Window, from_the_prior, window_of
+from bayesvar.forecasting.stages import Stages
 from bayesvar.protocols import Parts, Posterior
 from bayesvar.results.news import News
 
 _DRAWS = 2000  # at most, where each needs Gibbs steps
 _FURTHEST = 400  # periods after the data
-_ROUNDING = 1e-9  # of a series' deviation: a smaller change is no revision
+
 _COLUMNS = ["kind", "variable", "period", "actual", "expected", "impact"]
-
-
-def _table(sample: Sample) -> pd.DataFrame:
-    return pd.concat([sample.observed, sample.exogenous], axis=1)
-
-
-def _stages(fitted: Sample, newer: Sample) -> list[Sample]:
-    """Return the fitted data, the revised, those with the releases, and the newer, on the same rows."""
-    if newer.index[0] > fitted.index[-1] + 1 or newer.index[-1] < fitted.index[-1]:
-        raise DataError(
-            f"The newer data, {newer.index[0]} to {newer.index[-1]}, must go on from the fitted ones, "
-            f"which end in {fitted.index[-1]}. Give the periods since, or fit the older data."
-        )
-    newer = newer.part(slice(int((newer.index < fitted.index[0]).sum()), None))
-    then, now = _table(fitted).reindex(newer.index), _table(newer)
-    then[list(newer.exogenous)] = then[list(newer.exogenous)].fillna(newer.exogenous)
-    now = now.mask((now - then).abs() <= _ROUNDING * then.std(), then)
-    labels = newer.indicator
-    if labels and fitted.indicator:
-        spare = len(newer.index) - len(fitted.index)
-        labels = replace(labels, labels=padded(fitted.indicator.labels, spare, -1))
-    return [
-        replace(
-            newer,
-            observed=table[list(newer.observed)],
-            exogenous=table[list(newer.exogenous)],
-            indicator=own,
-        )
-        for table, own in (
-            (then, labels),
-            (now.where(then.notna()), labels),
-            (now, labels),
-            (now, newer.indicator),
-        )
-    ]
 
 
 def _target(sample: Sample, variable: Any, period: Any) -> tuple[int, int]:
@@ -114,102 +76,83 @@ def explained(
 ) -> News:
     """Explain the change in one forecast, with any warnings on behalf of the user's call."""
     newer, caveats = standing_in(parts, dated_frame(asked.data), exclude)
-    found = _news(conditioner, newer, *asked[1:])
+    stages = Stages(parts.sample, newer)
+    found = _news(stages, *_question(conditioner, stages, asked))
     for caveat in dict.fromkeys([*caveats, *from_the_prior(parts.sample), *from_the_prior(newer)]):
         warnings.warn(caveat, stacklevel=3)
     return found
 
 
-def _news(
-    conditioner: Conditioner, newer: Sample, variable: Any, period: Any, exogenous: Any
-) -> News:
-    contents = conditioner.contents
-    stages = _stages(contents.sample, newer)
-    newest, (row, column) = stages[-1], _target(stages[-1], variable, period)
-    # The fit's forecast ran through any new periods that are excluded, so those are left out only later.
-    left_out = newest.excluded & (newest.index > contents.sample.index[-1])
-    stages = [*(replace(own, excluded=own.excluded & ~left_out) for own in stages[:3]), *stages[2:]]
-    index, m = newest.index, len(newest.names)
-    ahead = following(index, max(row + 1 - len(index), 0))
-    regressors = np.zeros((0, newest.exogenous.shape[1]))
+def _question(conditioner: Conditioner, stages: Stages, asked: Asked) -> tuple[Question, str]:
+    """Return what is asked, and words for it."""
+    sample = stages.newest
+    row, column = _target(sample, asked.variable, asked.period)
+    ahead, regressors = (
+        following(sample.index, max(row + 1 - len(sample.index), 0)),
+        np.zeros((0, sample.exogenous.shape[1])),
+    )
     if len(ahead):
-        regressors = exogenous_values(list(newest.exogenous), ahead, exogenous)
-
-    tables = [_table(stage) for stage in stages[:3]]
-    revised, released = (a.ne(b) & (a.notna() | b.notna()) for a, b in itertools.pairwise(tables))
-    relabelled = (stages[0].numbers().fillna(-1) != newest.numbers().fillna(-1)).iloc[:, -1] & bool(
-        newest.indicator
-    )
+        regressors = exogenous_values(list(sample.exogenous), ahead, asked.exogenous)
     # The window takes in the target and every release, so that each has its expected value.
-    first_release = np.flatnonzero(released.any(axis=1)).min(initial=len(index))
-    since = min(
-        row - memory_of(newest),
-        first_release - longest_reach(newest.slow, 0),
-        row - longest_reach(newest.slow, 0),
-        len(index),
+    first = np.flatnonzero(stages.releases.any(axis=1)).min(initial=min(row, len(sample.index)))
+    since = max(min(row - memory_of(sample), first - longest_reach(sample.slow, 0)), 0)
+    windows = [window_of(own, since) for own in (stages.fitted, stages.revised, sample)]
+    window = Window(*np.min(windows, axis=0))
+    draws = conditioner.contents.path_draws(None if conditioner.is_normal else _DRAWS)
+    name = sample.names[column]
+    words = (
+        f"P({sample.indicator.highest})"
+        if sample.indicator and name not in sample.observed
+        else name
     )
-    window = Window(
-        *np.min(
-            [window_of(stage, max(since, 0)) for stage in (stages[0], stages[1], newest)], axis=0
-        )
-    )
-    draws = contents.path_draws(None if conditioner.is_normal else _DRAWS)
-    question = Question(conditioner, draws, window, regressors, row - window.first, column)
+    when = _dated(sample, name, sample.index.append(ahead)[row])
+    return Question(
+        conditioner, draws, window, regressors, row - window.first, column
+    ), f"{words} in {when}"
+
+
+def _news(stages: Stages, question: Question, target: str) -> News:
+    sample, index, first = stages.newest, stages.newest.index, question.window.first
+    lines: list[tuple] = []
+    views = [question.view(stages.fitted)]
 
     def cause(name: str, rows: NDArray) -> Cause:
-        place = [*newest.names, *newest.exogenous].index(name)
-        return Cause(rows[rows >= window.first] - window.first, place)
+        return Cause(rows[rows >= first] - first, [*sample.names, *sample.exogenous].index(name))
 
-    lines, view = [], question.view(stages[0])
-    before = view.answer
-    if revised.any(axis=None):
-        names, later = list(revised.columns[revised.any()]), question.view(stages[1])
+    if revised := {
+        name: np.flatnonzero(own) for name, own in stages.revisions.items() if own.any()
+    }:
+        views.append(question.view(stages.revised))
         parts = impacts(
-            view, later, [cause(name, np.flatnonzero(revised[name])) for name in names], False
+            views[-2], views[-1], [cause(*item) for item in revised.items()], releases=False
         )
-        lines += [
-            ["revision", name, _span(index[revised[name]]), np.nan, np.nan, part]
-            for name, part in zip(names, parts, strict=True)
-        ]
-        view = later
-    if released.any(axis=None):
-        cells, later = (
-            [(at, released.columns[j]) for at, j in np.argwhere(released)],
-            question.view(stages[2]),
-        )
-        causes = [cause(name, np.array([at])) for at, name in cells]
-        lines += [
-            [
-                "release",
-                name,
-                _dated(newest, name, index[at]),
-                tables[2][name].iloc[at],
-                view.expected(own),
-                part,
-            ]
-            for (at, name), own, part in zip(
-                cells, causes, impacts(view, later, causes, True), strict=True
-            )
-        ]
-        view = later
-    for kind, name, rows, stage in (
-        ("excluded", "", left_out, stages[3]),
-        ("labels", newest.names[-1], relabelled, newest),
+        for (name, rows), part in zip(revised.items(), parts, strict=True):
+            lines.append(("revision", name, _span(index[rows]), np.nan, np.nan, part))
+    if cells := [(stages.releases.columns[j], row) for row, j in np.argwhere(stages.releases)]:
+        views.append(question.view(stages.released))
+        causes = [cause(name, np.array([row])) for name, row in cells]
+        parts = impacts(views[-2], views[-1], causes, releases=True)
+        for (name, row), own, part in zip(cells, causes, parts, strict=True):
+            values = stages.values[name].iloc[row], views[-2].expected(own), part
+            lines.append(("release", name, _dated(sample, name, index[row]), *values))
+    for kind, name, changed, stage in (
+        ("excluded", "", stages.exclusions, stages.excluded),
+        ("labels", sample.names[-1], stages.labels, sample),
     ):
-        if rows.any():
-            later = question.view(stage)
+        if changed.any():
+            views.append(question.view(stage))
             lines.append(
-                [kind, name, _span(index[rows]), np.nan, np.nan, later.answer - view.answer]
+                (
+                    kind,
+                    name,
+                    _span(index[changed]),
+                    np.nan,
+                    np.nan,
+                    views[-1].answer - views[-2].answer,
+                )
             )
-            view = later
-    name, when = (
-        newest.names[column],
-        _dated(newest, newest.names[column], index.append(ahead)[row]),
-    )
-    if newest.indicator and column == m - 1:
-        name = f"P({newest.indicator.highest})"
     table = pd.DataFrame(lines, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))
-    return News(f"{name} in {when}", before, view.answer, table)
+    return News(target, views[0].answer, views[-1].answer, table)
 
 
 def _dated(sample: Sample, name: str, period: Any) -> str:

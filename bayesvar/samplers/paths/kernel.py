@@ -76,9 +76,8 @@ def _noise(key: Array, size: int, always: Array) -> tuple[Array, Array]:
 
     def draw() -> tuple[Array, Array]:
         normal_key, uniform_key = jax.random.split(key)
-        return jax.random.normal(normal_key, (size,), "float32"), jax.random.uniform(
-            uniform_key, (3,)
-        )
+        normals = jax.random.normal(normal_key, (size,), "float32")
+        return normals, jax.random.uniform(uniform_key, (3,))
 
     # The branch keeps XLA from copying the generator into each use of its numbers.
     return jax.lax.cond(always, draw, lambda: (jnp.zeros(size, "float32"), jnp.ones(3)))

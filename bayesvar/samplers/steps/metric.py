@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from bayesvar.samplers.runtime import Tensor
 
 _BLOCK = 32  # the filter remembers between one and two blocks of periods
-
 _RANK = 32
 _TRUST = 0.3  # imaginary draws for each dimension
 _WILD = 30.0  # deviations; a chain that is lost gives values that would leave a singular metric
