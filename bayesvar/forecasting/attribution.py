@@ -84,15 +84,15 @@ class Question:
 
         def work(own: Settled, part: slice) -> tuple[NDArray, ...]:
             means = drawn = own.path.values
-            sd, weights = np.zeros(len(means)), [_weights(own, None, target)[1]]
-            if own.path.unknown.any():
-                normal = own.normal()
+            normal = own.normal() if own.path.unknown.any() else None
+            sd, direct = _weights(own, normal, target)
+            weights = [direct]
+            if normal:
                 noise = np.random.default_rng([seed, part.start]).standard_normal(normal.mean.shape)
                 means, drawn = (
-                    own.filled(normal, normal.mean),
-                    own.filled(normal, normal.draw(noise)),
+                    normal.filled(normal.mean),
+                    normal.filled(normal.draw(noise)),
                 )
-                sd, weights[0] = _weights(own, normal, target)
             if classes:
                 free = own._replace(path=path._replace(values=own.path.values))
                 weights.append(_weights(free, free.normal(), target)[1])

@@ -61,12 +61,6 @@ class Stretch(NamedTuple):
         """Return ``(c, W, m)``: the weights of a column's figures, or plain values, in some rows."""
         return self.slow.get(column, PLAIN).sums(rows, column, self.unknown.shape)
 
-    def keep_figures(self, values: NDArray) -> None:
-        """Make other ``values`` meet this path's figures exactly, in place."""
-        for column, slow in self.slow.items():
-            (rows,) = np.nonzero(self.ties[:, column])
-            slow.meet(values[..., column], rows, slow.of(self.values[..., column])[:, rows])
-
 
 class Equations:
     """Laws ``(n, 1 or W, ...)`` as what turns a period and its lags into standard normal shocks."""
@@ -123,6 +117,7 @@ class BandedNormal:
     """The distribution of a path's unknown cells, in time order, with ``weights (n, W)`` on its rows."""
 
     def __init__(self, path: Stretch, equations: Equations, weights: NDArray) -> None:
+        self._path = path
         self.rows, self.columns = rows, columns = np.nonzero(path.unknown)
         (n, _, m), periods = path.values.shape, np.arange(len(path.unknown))
         firsts, ends = (
@@ -173,6 +168,15 @@ class BandedNormal:
     def draw(self, noise: NDArray) -> NDArray:
         """Turn standard normals ``(n, cells)`` into draws."""
         return self.mean + self._solve(noise)
+
+    def filled(self, cells: NDArray) -> NDArray:
+        """Return the path with these unknown ``cells (n, cells)``, meeting its figures exactly."""
+        path, values = self._path, self._path.values.copy()
+        values[:, self.rows, self.columns] = cells
+        for column, slow in path.slow.items():
+            (rows,) = np.nonzero(path.ties[:, column])
+            slow.meet(values[..., column], rows, slow.of(path.values[..., column])[:, rows])
+        return values
 
     def halves(self, sums: NDArray) -> NDArray:
         """Return ``(n, cells, c)``, whose cross-products are the covariance of ``sums (c, W, m)``."""

@@ -69,13 +69,6 @@ class Settled(NamedTuple):
         """Return the unknown cells' distribution."""
         return BandedNormal(self.path, Equations(self.law), self.weights)
 
-    def filled(self, normal: BandedNormal, cells: NDArray) -> NDArray:
-        """Return the path with these unknown cells."""
-        values = self.path.values.copy()
-        values[:, normal.rows, normal.columns] = cells
-        self.path.keep_figures(values)
-        return values
-
     def until(self, end: int) -> "Settled":
         """Leave out those periods from ``end`` on that say nothing of the earlier ones."""
         end = max(end, _known_until(self.path))
@@ -90,7 +83,7 @@ class Settled(NamedTuple):
             if not own.path.unknown.any():
                 return (mean := np.tensordot(own.path.values, sums, ((1, 2), (1, 2)))), 0 * mean
             normal = own.normal()
-            mean = np.tensordot(own.filled(normal, normal.mean), sums, ((1, 2), (1, 2)))
+            mean = np.tensordot(normal.filled(normal.mean), sums, ((1, 2), (1, 2)))
             return mean, np.linalg.norm(normal.halves(sums), axis=1)
 
         return short.in_chunks(work, len(sums))
@@ -110,7 +103,7 @@ class Settled(NamedTuple):
             cells = slice(None), normal.rows, normal.columns
             sd[cells] = normal.sd() if moments else 0.0
             values, mean = (
-                own.filled(normal, c) for c in (normal.draw(noise[part][cells]), normal.mean)
+                normal.filled(c) for c in (normal.draw(noise[part][cells]), normal.mean)
             )
             return Conditioned(Paths(values, mean, sd), normal.log_density)
 
@@ -215,7 +208,7 @@ def _in_classes(
 
     def normals(own: Settled, _: slice) -> tuple[NDArray, NDArray]:
         normal = own.normal()
-        halves, means = normal.halves(sums), own.filled(normal, normal.mean)
+        halves, means = normal.halves(sums), normal.filled(normal.mean)
         return np.tensordot(means, sums, ((1, 2), (1, 2))), halves.mT @ halves
 
     # Gibbs steps are many and small, so they take far more draws at once than the bands do.
@@ -264,10 +257,7 @@ def _reweigh(
             other = BandedNormal(path, equations, exchanged)
             accepted = rng.exponential(size=n) > normal.log_density - other.log_density
             drawn = np.where(accepted[:, None], other.draw(noise), drawn)
-        values = path.values.copy()
-        values[:, normal.rows, normal.columns] = drawn
-        path.keep_figures(values)
-        path.values[:] = values
+        path.values[:] = normal.filled(drawn)
     for row in path.ruled_rows:
         distance = (equations.shocks(path, row) ** 2).sum(1)
         weights[:, row] = rng.chisquare(degrees + m) / (degrees + distance)
