@@ -31,15 +31,18 @@ def padded(array: NDArray, spare: int, fill: float = 0, axis: int = 0) -> NDArra
 class Design:
     """The standardised regression of a sample.
 
-    ``regressors`` are the exogenous columns that enter its equations; by default, all.
+    ``regressors`` are the exogenous columns that enter its equations; by default, all. Any ``wild``
+    cells of the observed variables have no say in their scales.
     """
 
-    def __init__(self, sample: Sample, regressors: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, sample: Sample, regressors: Sequence[str] | None = None, wild: NDArray | None = None
+    ) -> None:
         self.sample = sample
         self.enters = np.array(
             [regressors is None or n in regressors for n in sample.exogenous], bool
         )
-        self.scaling = measure(sample, self.enters)
+        self.scaling = measure(sample, self.enters, wild)
         self.m, self.p, self.q = len(sample.names), sample.lags, sample.exogenous.shape[1]
         self.k = 1 + self.q + self.p * self.m
         self.latent = int(sample.indicator is not None)  # how many variables are latent

@@ -13,8 +13,8 @@ from bayesvar.errors import DataError, ModelError, listing
 
 # The rules by which a model's defaults are drawn from a sample. A saved fit keeps its own, so that
 # it is extended and weighed under the prior that it was drawn with. Those of edition 1 take no
-# notice of exogenous regressors, drifts, sparse series or exclusions.
-EDITION = 2
+# notice of exogenous regressors, drifts, sparse series or exclusions; nor do those of 2, of outliers.
+EDITION = 3
 _LABEL_DAYS = 3 * 366
 
 
@@ -70,6 +70,7 @@ class Sample:
     slow: Mapping[str, Slow] = field(
         default_factory=dict
     )  # the columns that hold figures, not a path
+    shadow: int = 0  # how many periods after each that the user excludes are left out too
 
     @property
     def index(self) -> pd.Index:
@@ -199,6 +200,7 @@ class Sample:
             self.lags,
             np.append(old.excluded, newer.excluded),
             slow=self.slow,
+            shadow=self.shadow,
         )
         _check_exogenous(joined.exogenous[joined.fitted])
         return joined
@@ -218,8 +220,10 @@ class Sample:
             column = frame.get(indicator.name, pd.Series(np.nan, frame.index))
             indicator = replace(indicator, labels=indicator.labels_of(column))
         observed, exogenous = (_numeric(frame, list(t)) for t in (self.observed, self.exogenous))
-        excluded = periods.matching(frame.index, exclude, "exclude")
-        other = Sample(observed, exogenous, indicator, self.lags, excluded, slow=self.slow)
+        excluded = _excluded(frame.index, exclude, self.shadow)
+        other = Sample(
+            observed, exogenous, indicator, self.lags, excluded, slow=self.slow, shadow=self.shadow
+        )
         for name, slow in self.slow.items():
             require_in_place(other.numbers()[name], slow, "data")
         _check_exogenous(exogenous[other.fitted])
@@ -238,6 +242,7 @@ def checked_sample(
     variables: Sequence[str] | None,
     exogenous: Sequence[str],
     exclude: Sequence[str],
+    exclude_lags: bool = False,
     indicator: str | None = None,
     low_frequency: tuple[tuple[str, str], ...] = (),
 ) -> Sample:
@@ -258,14 +263,19 @@ def checked_sample(
     limits.within("The model", count, limits.VARIABLES, "columns", "Choose some with variables=.")
     periods.check_regular(frame.index)
 
-    excluded = periods.matching(frame.index, exclude, "exclude")
+    excluded = _excluded(frame.index, exclude, lags * exclude_lags)
     _check_length(excluded, lags)
     labelled = None
     if indicator is not None:
         labels, classes = columns.classify(frame[indicator])
         labelled = Indicator(indicator, classes, labels)
     sample = Sample(
-        _numeric(frame, variables), _numeric(frame, exogenous), labelled, lags, excluded
+        _numeric(frame, variables),
+        _numeric(frame, exogenous),
+        labelled,
+        lags,
+        excluded,
+        shadow=lags * exclude_lags,
     )
 
     if low_frequency:
@@ -276,6 +286,14 @@ def checked_sample(
         used.append(pd.Series(labels, frame.index, name=indicator).where(labels >= 0))
     columns.check_variation(pd.concat(used, axis=1)[sample.fitted])
     return sample
+
+
+def _excluded(index: pd.Index, exclude: Sequence[str], shadow: int) -> NDArray:
+    """Mark the periods that are named, and so many after each, even after one before the first row."""
+    excluded = periods.matching(index, exclude, "exclude")
+    for lag in range(1, shadow + 1):
+        excluded |= periods.matching(index - lag, exclude, "exclude")
+    return excluded
 
 
 def _numeric(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

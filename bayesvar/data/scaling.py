@@ -37,8 +37,11 @@ class _Own(NamedTuple):
     effects: NDArray
 
 
-def measure(sample: Sample, enters: NDArray) -> Scaling:
-    """Measure each series on the periods that are not excluded; ``enters`` marks the regressors."""
+def measure(sample: Sample, enters: NDArray, wild: NDArray | None = None) -> Scaling:
+    """Measure each series on the periods that are not excluded, but for any ``wild (T, m)`` cells.
+
+    ``enters`` marks the regressors.
+    """
     exogenous = sample.exogenous.to_numpy()
     middle, width = exogenous[sample.fitted].mean(0), exogenous[sample.fitted].std(0)
     used = np.append(True, enters & (sample.edition > 1))
@@ -55,6 +58,8 @@ def measure(sample: Sample, enters: NDArray) -> Scaling:
         if slow := sample.slow.get(str(name)):  # nor on a figure that takes in an excluded period
             values[np.nan_to_num(slow.of(sample.excluded * 1.0)) > 0] = np.nan
             _require_pairs(values, slow, str(name))
+        if wild is not None:
+            values[wild[:, j]] = np.nan
         centre[j], spread = np.nanmean(values), np.nanstd(values)
         # Regressors that would use up a short series are left out.
         count = len(_pairs(values, slow)) if slow else (~np.isnan(values)).sum()

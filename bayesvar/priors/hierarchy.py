@@ -58,7 +58,7 @@ def hierarchy_prior(
     mean[: 1 + design.q] = deterministic_mean(design, mean)
     if prior.mean is not None:
         mean = design.standardise_coefficients(shaped("mean", prior.mean, mean.shape, REGRESSORS))
-    common = _default_root(_COMMON_SD[design.sample.edition], design)
+    common = _default_root(_COMMON_SD[min(design.sample.edition, 2)], design)
     between = _default_root(_BETWEEN_REGIMES_SD, design)
     gross = np.kron(np.eye(design.k) - design.carried, np.eye(m))
 
