@@ -1,7 +1,9 @@
 """A VAR's data as the kernels see it, and the shocks that they imply."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +21,9 @@ class Series(NamedTuple):
 
     values: Tensor  # (T, m); unknown cells hold starting values
     deterministic: Tensor  # (T - p, d): the constant and exogenous regressors
-    weights: Tensor  # (T - p,): 0 for a row left out; else 1, or its Student-t weight
+    weights: (
+        Tensor  # (T - p,): 0 for a row left out; else what its shocks' precision is multiplied by
+    )
     anchor_mean: Tensor  # (T, m)
     anchor_precision: Tensor  # (T, m): 0 where the cell has an equation
     missing_periods: Tensor  # (n,): the cells that are drawn together, given the parameters
@@ -27,6 +31,7 @@ class Series(NamedTuple):
     # (n, b + 1): the precision that holds the figures, between a cell and itself, the one before, and
     # so on. No cell shares a row or a figure with one that is further back.
     springs: Tensor = None
+    by_equation: Tensor = None  # (T - p, m): further weights, if each equation has its own
 
     @property
     def size(self) -> Array:
@@ -37,6 +42,21 @@ class Series(NamedTuple):
     def lags(self) -> int:
         """The number of lags, ``p``."""
         return self.values.shape[-2] - self.weights.shape[-1]
+
+    def under(self, log_variance: Array) -> Self:
+        """Return it weighted for a volatility, ``(T - p, 1)`` or ``(T - p, m)``."""
+        if log_variance.shape[1] == 1:
+            return self._replace(weights=self.weights * jnp.exp(-log_variance[:, 0]))
+        return self._replace(by_equation=jnp.exp(-log_variance))
+
+    def each(self, work: Callable[[Self], Any]) -> Any:
+        """Work on it once; or, if the equations have their own weights, under each along a first axis."""
+        if self.by_equation is None:
+            return work(self)
+        return jax.lax.map(
+            lambda own: work(self._replace(weights=self.weights * own, by_equation=None)),
+            self.by_equation.T,
+        )
 
 
 def regression_rows(values: Array, series: Series) -> Array:

@@ -10,7 +10,7 @@ _MAX_SHRINKS = 30
 
 
 def slice_step(
-    key: Array, position: Array, log_density: Callable[[Array], Array], width: float
+    key: Array, position: Array, log_density: Callable[[Array], Array], width: float | Array
 ) -> Array:
     """Move ``position`` by shrinking a randomly placed interval of the given width."""
     uniforms = jax.random.uniform(key, (_MAX_SHRINKS + 2,))
