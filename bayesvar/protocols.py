@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar.data.sample import Sample
-from bayesvar.results.draws import Contents, Draws, Labelled
+from bayesvar.results.draws import Contents, Draws, Labelled, pooled
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Evidence
 from bayesvar.results.predictive import Density, Lead, Mixture
@@ -74,6 +74,7 @@ class Posterior(Protocol):
     contents: Contents
     remedy: str = ""  # what to try, besides more draws, when the chains disagree
     independent: bool = False  # whether the draws are so surely independent as to need no check
+    meets_outliers: bool = True  # whether its errors have no way to discount one
 
     @property
     def main(self) -> Draws:
@@ -105,6 +106,7 @@ class History(Protocol):
     """The sample as each of ``n`` draws sees it."""
 
     contents: Contents
+    knows_dates: bool = False  # whether a draw holds the dates of breaks, which no forecaster had
 
     def values(self) -> NDArray:
         """Return the VAR's variables, unknown ones included, to broadcast to ``(n, T, m)``."""
@@ -114,9 +116,18 @@ class History(Protocol):
         """Return each equation's regime after the first lags, to broadcast to ``(n, rows, m)``."""
         return np.zeros((1, 1, 1), int)
 
+    def spreads(self, row: int | None) -> NDArray:
+        """Return the recursive shocks' factors in a row, or on average, to broadcast to ``(n, m)``."""
+        return np.ones((1, 1))
+
     @abstractmethod
     def log_likelihood(self) -> xr.DataArray:
         """Return the pointwise log likelihood, ``chain, draw, time``."""
+
+    def one_step(self) -> pd.DataFrame:
+        """Return the log density of each period given those before, with a row for each of some draws."""
+        logs = self.log_likelihood()
+        return pd.DataFrame(pooled(logs.to_numpy()), columns=logs.indexes["time"])
 
     @abstractmethod
     def replicates(self) -> NDArray:

@@ -48,8 +48,17 @@ MODELS = {
         low_frequency={NAMES[1]: "growth", "event": "mean"},
         **SHARED,
     ),
+    "volatile": bv.QualVAR(
+        indicator="grade", variables=NAMES, errors="student", volatility="common", **SHARED
+    ),
+    "separate": bv.BVAR(variables=NAMES, volatility="separate", exclude_lags=True, **SHARED),
 }
-FIRST_FORMAT = {"exact": 3, "mixed": 4}  # of the models that came after the first
+FIRST_FORMAT = {
+    "exact": 3,
+    "mixed": 4,
+    "volatile": 5,
+    "separate": 5,
+}  # of the models that came after the first
 
 
 def example_data(name):
@@ -61,7 +70,7 @@ def example_data(name):
         noise[:, 3] + np.cos(time / 3), [-3, -0.5, 0.5, 3], labels=["low", "mid", "high"]
     )
     data["event"] = np.where(time < 38, noise[:, 3] + np.cos(time / 3) > 0, np.nan)
-    if name in ("bvar", "qualvar", "exact"):
+    if name in ("bvar", "qualvar", "exact", "separate"):
         data.iloc[-1, [0, 3]] = np.nan
     if name == "mixed":  # annual figures and labels, but for the last two years' labels
         data.loc[time % 4 < 3, [NAMES[1], "event"]] = data.loc["1998":, "event"] = np.nan

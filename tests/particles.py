@@ -1,7 +1,7 @@
 """A plain particle filter at one point of the parameters, which shares no code with the library."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
 import bayesvar as bv
 
@@ -11,7 +11,7 @@ RUNS, PARTICLES = 12, 1500
 def pinned(fit):
     """Make every draw's parameters those of the first, and return them."""
     for name, array in fit.posterior.items():
-        if name not in ("latent", "missing", "weight"):
+        if name not in ("latent", "missing", "weight", "log_variance"):
             array.data[...] = array.data[0, 0]
     return fit.posterior.isel(chain=0, draw=0)
 
@@ -49,18 +49,37 @@ def _moments(model, point, path, row, x):
     return mean, covariance
 
 
-def paths(model, point, known, exogenous, ruled, vague):
+def paths(*arguments):
+    return filtered(*arguments)[0]
+
+
+def filtered(model, point, known, exogenous, ruled, vague):
     """Draw ``(run, particle, time, m)`` given ``known (time, m)``, whose last column may be classes.
 
     Periods that are not ``ruled`` take their unknown cells from ``vague``: means by cell, and deviations.
+    With the paths comes each run's log density of each period.
     """
     rng, (length, m), n = np.random.default_rng(0), known.shape, RUNS * PARTICLES
     edges = [-np.inf, 0.0, *np.ravel(point.get("cut_points", [])), np.inf]
-    path = np.zeros((n, length, m))
+    path, densities = np.zeros((n, length, m)), np.zeros((RUNS, length))
+    centre, persistence, step = (
+        np.ravel(point.get(f"volatility_{name}", 0.0))
+        for name in ("mean", "persistence", "deviation")
+    )
+    log_variance = (
+        centre + step / np.sqrt(1 - persistence**2) * rng.normal(size=(n, len(step)))
+        if step.any()
+        else None
+    )
     for row in range(length):
+        if step.any():
+            log_variance = rng.normal(centre + persistence * (log_variance - centre), step)
         mean, left = np.tile(vague[0][row], (n, 1)), np.tile(np.diag(vague[1] ** 2), (n, 1, 1))
         if ruled[row]:
             mean, left = _moments(model, point, path, row, exogenous[row])
+            if step.any():
+                root = np.linalg.cholesky(left[0]) * np.exp(log_variance / 2)[:, None]
+                left = root @ root.mT
             if "degrees_of_freedom" in point:
                 degrees = point["degrees_of_freedom"].item()
                 left *= (degrees / rng.chisquare(degrees, n))[:, None, None]
@@ -74,13 +93,15 @@ def paths(model, point, known, exogenous, ruled, vague):
                 value = mean[:, j] + sd * ndtri(np.clip(rng.uniform(low, high), 1e-15, 1 - 1e-15))
                 logs += np.log(high - low + 1e-300)
             else:
-                logs -= ((value - mean[:, j]) / sd) ** 2 / 2 + np.log(sd)
+                logs -= ((value - mean[:, j]) / sd) ** 2 / 2 + np.log(sd * (2 * np.pi) ** 0.5)
             path[:, row, j], slope = value, left[:, j] / sd[:, None] ** 2
             mean = mean + slope * (value - mean[:, j])[:, None]
             left = left - slope[:, :, None] * left[:, None, j]
+        densities[:, row] = logsumexp(logs.reshape(RUNS, -1), axis=1) - np.log(PARTICLES)
         for run in np.arange(n).reshape(RUNS, -1) if np.ptp(logs) > 1e-9 else ():
             weights = np.exp(logs[run] - logs[run].max())
-            path[run, : row + 1] = path[
-                rng.choice(run, PARTICLES, p=weights / weights.sum()), : row + 1
-            ]
-    return path.reshape(RUNS, PARTICLES, length, m)
+            chosen = rng.choice(run, PARTICLES, p=weights / weights.sum())
+            path[run, : row + 1] = path[chosen, : row + 1]
+            if step.any():
+                log_variance[run] = log_variance[chosen]
+    return path.reshape(RUNS, PARTICLES, length, m), densities

@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayesvar.errors import ConvergenceWarning, ModelError
 from bayesvar.fitting.conflict import prior_conflict
+from bayesvar.fitting.extremes import outlier_warnings
 from bayesvar.forecasting import origins
 from bayesvar.forecasting.origins import Request
 from bayesvar.priors import Flat
@@ -67,6 +68,8 @@ class Core:
     def _doubts(self) -> list[Warning]:
         posterior = self.parts.posterior
         doubts = [*posterior.doubts(), *map(UserWarning, self.parts.sample.stale_labels())]
+        if posterior.meets_outliers:
+            doubts += outlier_warnings(self.parts.explained, hasattr(self.model, "errors"))
         if self.parts.contents.is_point:
             return doubts
         return doubts + prior_conflict(

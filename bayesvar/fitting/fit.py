@@ -264,6 +264,7 @@ class Fit:
         unit: str = "sd",
         cumulative: bool = False,
         regime: Any = None,
+        period: Any = None,
         seed: int | None = None,
     ) -> Responses:
         """Return linear impulse responses, from impact (horizon 0) to ``horizon``.
@@ -288,10 +289,12 @@ class Fit:
             Add the responses up, as for the level of a growth rate.
         regime
             In a regime model, the one that is assumed to last; by default all, along a dim.
+        period
+            Under changing volatility, the one whose shocks these are; by default the last.
         seed
             For the rotations; by default the fit's own.
         """
-        scheme = Scheme(identification, ordering, signs, sign_horizon, seed)
+        scheme = Scheme(identification, ordering, signs, sign_horizon, seed, period)
         return linear.irf(self._parts, horizon, scheme, regime, size, unit, cumulative)
 
     def fevd(
@@ -303,13 +306,14 @@ class Fit:
         signs: Signs | None = None,
         sign_horizon: int = 0,
         regime: Any = None,
+        period: Any = None,
         seed: int | None = None,
     ) -> Responses:
         """Return each shock's share of the forecast error variance, from impact to ``horizon``.
 
         The arguments are those of `irf`. Generalised shares are rescaled to add up to one.
         """
-        scheme = Scheme(identification, ordering, signs, sign_horizon, seed)
+        scheme = Scheme(identification, ordering, signs, sign_horizon, seed, period)
         return linear.fevd(self._parts, horizon, scheme, regime)
 
     def historical_decomposition(
@@ -360,8 +364,8 @@ class Fit:
             The state that it hits: a period of the sample (by default the last); ``"mean"``, with
             all lags at their sample means; or a mapping that replaces some of those means.
         identification, ordering
-            As for `irf`, but generalised by default. The covariance is that of the period's regime,
-            or without a period the average over the sample.
+            As for `irf`, but generalised by default. The covariance is that of the period's regime
+            or volatility, or without a period the average over the sample.
         exogenous
             The exogenous regressors after the shock; by default, their sample means. An outside
             transition variable is part of the state, and by default stays where it starts.

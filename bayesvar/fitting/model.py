@@ -13,7 +13,7 @@ import pandas as pd
 from bayesvar import priors
 from bayesvar.data import limits
 from bayesvar.data.sample import Sample, checked_sample
-from bayesvar.errors import ModelError, texts, whole_number
+from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting import running
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.priors.kinds import Prior
@@ -46,6 +46,7 @@ class Model(ABC, Generic[FitType]):
     variables: Sequence[str] | None = None
     exogenous: Sequence[str] = ()
     exclude: Sequence[Any] = ()
+    exclude_lags: bool = False
 
     _priors: ClassVar[tuple[type, ...]]  # those it takes, the default first
     _least_lags: ClassVar[int] = 0
@@ -64,6 +65,7 @@ class Model(ABC, Generic[FitType]):
             self._set("variables", texts(self.variables))
         self._set("exogenous", texts(self.exogenous))
         self._set("exclude", texts(self.exclude))
+        self._set("exclude_lags", switch("exclude_lags", self.exclude_lags))
         named = [*(self.variables or ()), *self.exogenous]
         for name in named:
             if named.count(name) > 1:
@@ -103,6 +105,7 @@ class Model(ABC, Generic[FitType]):
             variables=self.variables,
             exogenous=needs.exogenous,
             exclude=self.exclude,
+            exclude_lags=self.exclude_lags,
             indicator=needs.indicator,
             low_frequency=needs.low_frequency,
         )

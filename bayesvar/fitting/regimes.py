@@ -17,7 +17,10 @@ from bayesvar.results.laws import Law, regime_laws
 class RegimeHistory(History):
     """It judges and replicates each period under the regime that ``regimes()`` gives it."""
 
-    def __init__(self, posterior: Posterior, regimes: Callable[[], NDArray]) -> None:
+    def __init__(
+        self, posterior: Posterior, regimes: Callable[[], NDArray], knows_dates: bool
+    ) -> None:
+        self.knows_dates = knows_dates
         self.contents, self._posterior, self._regimes = posterior.contents, posterior, regimes
 
     @cached_property

@@ -65,6 +65,8 @@ class Simulable(Model[FitType]):
             ``intercept``, ``coefficients``, ``covariance`` and any ``exogenous_coefficients``; and
 
             - Student-t errors, ``degrees_of_freedom``;
+            - changing volatility, ``volatility_persistence``, ``volatility_deviation`` and, unless it is
+              zero, ``volatility_mean``. Its path is drawn afresh;
             - an ordered indicator, ``cut_points``: those after the first, which is zero;
             - a binary equation, ``probit_intercept``, ``probit_coefficients`` (variable by
               variable, then lag by lag; then exogenous; then a lagged indicator) and any

@@ -1,7 +1,7 @@
 """One forecast under two sets of data, and the share of each difference between them in its change.
 
 Given the parameters a mean is linear in the data, and a release's share is its weight times its surprise
-(Banbura and Modugno 2014). Labels and Student-t errors bend that a little; what the weights then miss is
+(Banbura and Modugno 2014). Labels and changing errors bend that a little; what the weights then miss is
 shared in proportion to their shares' sizes. A probability also moves with its variance, which releases
 lower. Each cause gets its part of the changes of mean and of variance, at the probability's average slope
 along each, as if all the causes had come together.
@@ -21,7 +21,6 @@ from bayesvar.forecasting.banded import BandedNormal, Equations
 from bayesvar.forecasting.conditioning import Settled
 from bayesvar.forecasting.linear import Conditioner
 from bayesvar.forecasting.past import Window
-from bayesvar.forecasting.scenarios import continued
 
 _LEAST_SD = 1e-9
 
@@ -73,9 +72,9 @@ class Question:
     def view(self, sample: Sample) -> View:
         """Answer it from a sample."""
         seed, m = self.conditioner.contents.seed(), len(sample.names)
-        past, classes = self.conditioner.past(sample, self.draws, self.window)
-        path, classes = continued(
-            past, self.regressors, np.full((len(self.regressors), m), np.nan), classes
+        past = self.conditioner.past(sample, self.draws, self.window)
+        path, classes = self.conditioner.continued(
+            sample, past, self.regressors, np.full((len(self.regressors), m), np.nan)
         )
         settled, target = (
             self.conditioner.settled(path, classes, self.draws, seed),

@@ -32,6 +32,11 @@ class Stretch(NamedTuple):
         None  # (W, m): where one of those ends, which the values meet and must keep
     )
 
+    widening: NDArray | None = None  # (W,): of a row's variance, for outliers among its lags
+    log_variance: NDArray | None = (
+        None  # (n, r): that of the last of the first lags, if it is known
+    )
+
     @property
     def ruled_rows(self) -> list[int]:
         """The rows that have an equation."""
@@ -44,6 +49,7 @@ class Stretch(NamedTuple):
             values=self.values[:, :end],
             anchor_sd=self.deviations[:end],
             tied=self.ties[:end],
+            widening=self.widths[:end],
             **{n: getattr(self, n)[:end] for n in by_period},
         )
 
@@ -51,6 +57,11 @@ class Stretch(NamedTuple):
     def deviations(self) -> NDArray:
         """The anchors' deviations, ``(W, m)``."""
         return np.broadcast_to(self.anchor_sd, self.unknown.shape)
+
+    @property
+    def widths(self) -> NDArray:
+        """The rows' widening, ``(W,)``."""
+        return np.ones(len(self.ruled)) if self.widening is None else self.widening
 
     @property
     def ties(self) -> NDArray:
@@ -75,13 +86,22 @@ class Equations:
         """Return ``(n, m, (p + 1) m)``: a period's loadings on itself, its first lag, and so on."""
         return self.loadings[:, min(row, self.loadings.shape[1] - 1)]
 
-    def shocks(self, path: Stretch, row: int) -> NDArray:
-        """Return ``(n, m)``: a period's shocks, at the path's values."""
-        cells = path.values[:, row - self.lags : row + 1][:, ::-1].reshape(len(path.values), -1, 1)
-        level = self._levels[:, min(row, self._levels.shape[1] - 1)] @ np.append(
-            1.0, path.regressors[row]
-        )
-        return (self.at(row) @ cells)[..., 0] - level
+    def shocks(self, path: Stretch) -> NDArray:
+        """Return ``(n, W, m)``: the shocks at the path's values, and zero where there is no equation."""
+        (n, length, m), p = path.values.shape, self.lags
+        terms = np.column_stack([np.ones(length), path.regressors])
+        shocks = np.zeros((n, length, m))
+        if self.loadings.shape[1] > 1:
+            for row in path.ruled_rows:
+                cells = path.values[:, row - p : row + 1][:, ::-1].reshape(n, -1, 1)
+                shocks[:, row] = (self.at(row) @ cells)[..., 0] - self._levels[:, row] @ terms[row]
+            return shocks
+        shocks[:, p:] = -terms[p:] @ self._levels[:, 0].mT
+        for lag in range(p + 1):
+            shocks[:, p:] += (
+                path.values[:, p - lag : length - lag] @ self.at(0)[..., lag * m : (lag + 1) * m].mT
+            )
+        return shocks * path.ruled[:, None]
 
     def pulled_back(self, change: NDArray, path: Stretch, weights: NDArray) -> NDArray:
         """Return ``(n, W, m + q)``: what a ``change (n, W, m)`` adds to the slope of half the misfit.
@@ -97,7 +117,7 @@ class Equations:
                 self._levels[:, min(row, self._levels.shape[1] - 1)],
             )
             shocks = (self.at(row) @ change[:, own][:, ::-1].reshape(n, -1, 1)).mT * weights[
-                :, row, None, None
+                :, row, None
             ]
             slope[:, own, :m] += (shocks @ self.at(row)).reshape(n, -1, m)[:, ::-1]
             slope[:, row, m:] -= (shocks @ levels)[:, 0, 1:]
@@ -114,7 +134,7 @@ def _block(band: NDArray, first: int, end: int) -> NDArray:
 
 
 class BandedNormal:
-    """The distribution of a path's unknown cells, in time order, with ``weights (n, W)`` on its rows."""
+    """The distribution of a path's unknown cells, in time order, with ``weights (n, W, 1 or m)``."""
 
     def __init__(self, path: Stretch, equations: Equations, weights: NDArray) -> None:
         self._path = path
@@ -132,14 +152,14 @@ class BandedNormal:
         band[..., reach] = ~path.ruled[rows] / path.deviations[rows, columns] ** 2
         slope = band[..., reach] * (guess - path.anchor_mean[rows, columns])
         misfit = (slope * (guess - path.anchor_mean[rows, columns])).sum(1)
-        for row in path.ruled_rows:
-            own, weight = slice(firsts[row], ends[row]), weights[:, row, None]
+        shocks = equations.shocks(path)
+        misfit += (weights * shocks**2 - np.log(weights))[:, path.ruled].sum((1, 2))
+        for row in np.flatnonzero(path.ruled & (ends > firsts)).tolist():
+            own = slice(firsts[row], ends[row])
             effects = equations.at(row)[..., (row - rows[own]) * m + columns[own]]
-            shocks, weighted = equations.shocks(path, row), effects.mT * weight[..., None]
-            if own.stop > own.start:
-                _block(band, own.start, own.stop)[...] += weighted @ effects
-            slope[:, own] += (weighted @ shocks[..., None])[..., 0]
-            misfit += (weight * shocks**2 - np.log(weight)).sum(1)
+            weighted = effects.mT * weights[:, row, None]
+            _block(band, own.start, own.stop)[...] += weighted @ effects
+            slope[:, own] += (weighted @ shocks[:, row, :, None])[..., 0]
         if path.ties.any():  # in the units of each column's shocks
             band[..., reach:] += holding * (equations.at(0)[..., :m] ** 2).sum(1)[:, columns, None]
 

@@ -1,11 +1,11 @@
 """One routine for all that is known of a path: gaps, figures, an indicator's classes, a scenario.
 
-Given the parameters, the Student-t weights and the latent values whose class is known, the other
+Given the parameters, the errors' sizes and the latent values whose class is known, the other
 cells are exactly a `BandedNormal`. Gibbs steps on that same normal draw those two, draw by draw.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from bayesvar.data.mixed import PLAIN, springs
 from bayesvar.forecasting.banded import BandedNormal, Equations, Stretch
+from bayesvar.forecasting.reweighing import Reweigher, Sizes
+from bayesvar.forecasting.scales import Scales
 from bayesvar.forecasting.simulation import Paths
 from bayesvar.results.classes import class_edges, draw_in_box
 from bayesvar.results.draws import CONDITION_STREAM, taken
@@ -22,7 +24,7 @@ from bayesvar.samplers.runtime import T, in_threads
 
 _CHUNK_NUMBERS = 4_000_000  # of a band held at once
 _SWEEPS = 24  # over the latent values whose class is known
-_ROUNDS, _WEIGHT_SWEEPS = 8, 4  # Student-t weights are drawn so often, so many times over
+_ROUNDS = 8  # in which they take turns with the errors' sizes
 
 
 class Classes(NamedTuple):
@@ -44,7 +46,8 @@ class Settled(NamedTuple):
 
     path: Stretch
     law: Law
-    weights: NDArray  # (n, W)
+    weights: NDArray  # (n, W, 1 or m)
+    log_variance: NDArray | None = None  # (n, rows after the first lags, r), if volatility changes
 
     def in_chunks(
         self, work: Callable[["Settled", slice], T], sums: int = 0, threads: bool = True
@@ -60,10 +63,12 @@ class Settled(NamedTuple):
         found = (in_threads if threads else map)(lambda part: work(self.of(part), part), parts)
         return jax.tree.map(lambda *own: np.concatenate(own), *found)
 
-    def of(self, part: slice) -> "Settled":
+    def of(self, part: slice | NDArray) -> "Settled":
         """Return some of the draws."""
         path = self.path._replace(values=self.path.values[part])
-        return Settled(path, taken(self.law, part), self.weights[part])
+        return Settled(
+            path, taken(self.law, part), self.weights[part], taken(self.log_variance, part)
+        )
 
     def normal(self) -> BandedNormal:
         """Return the unknown cells' distribution."""
@@ -94,11 +99,8 @@ class Settled(NamedTuple):
         def work(own: Settled, part: slice) -> Conditioned:
             path, sd = own.path, np.zeros(own.path.values.shape)
             if not path.unknown.any():
-                equations = Equations(own.law)
-                each = ((equations.shocks(path, row) ** 2).sum(1) for row in path.ruled_rows)
-                return Conditioned(
-                    Paths(path.values, path.values, sd), -sum(each, np.zeros(len(sd))) / 2
-                )
+                squares = (Equations(own.law).shocks(path) ** 2).sum((1, 2))
+                return Conditioned(Paths(path.values, path.values, sd), -squares / 2)
             normal = own.normal()
             cells = slice(None), normal.rows, normal.columns
             sd[cells] = normal.sd() if moments else 0.0
@@ -111,89 +113,71 @@ class Settled(NamedTuple):
 
 
 def condition(
-    path: Stretch,
-    law: Law,
-    noise: NDArray,
-    seed: int,
-    classes: Classes | None = None,
-    degrees: NDArray | None = None,
-    moments: bool = True,
+    path: Stretch, law: Law, noise: NDArray, seed: int, moments: bool = True
 ) -> Conditioned:
-    """Draw a path's unknown cells, under laws ``(n, 1 or W, ...)`` and with ``noise (n, W, m)``.
-
-    The errors are Student-t if there are ``degrees (n,)``.
-    """
-    return settle(path, law, seed, classes, degrees).drawn(noise, moments)
+    """Draw a path's unknown cells, under laws ``(n, 1 or W, ...)`` and with ``noise (n, W, m)``."""
+    return settle(path, law, seed, None, Scales()).drawn(noise, moments)
 
 
 def _known_until(path: Stretch) -> int:
     return 1 + np.flatnonzero((~path.unknown | path.ties).any(1)).max(initial=-1)
 
 
-def settle(
-    path: Stretch, law: Law, seed: int, classes: Classes | None, degrees: NDArray | None
-) -> Settled:
-    """Draw the weights and the classed latent values; the arguments are those of `condition`."""
+def settle(path: Stretch, law: Law, seed: int, classes: Classes | None, scales: Scales) -> Settled:
+    """Draw the errors' sizes and the classed latent values, under laws ``(n, 1 or W, ...)``."""
     (n, length, m), classed = path.values.shape, np.zeros_like(path.unknown)
-    slow, weights = path.slow.get(m - 1, PLAIN), np.ones((n, length))
+    slow, weights = path.slow.get(m - 1, PLAIN), np.ones((n, length, 1))
     if classes:
         classed[slow.reach :, -1] = (path.unknown[:, -1] & (classes.labels >= 0))[slow.reach :]
-    if degrees is not None:
-        weights = _first_weights(
-            np.random.default_rng([seed, CONDITION_STREAM]), path, law, degrees
-        )
-    elif not classed.any():
+    if not (scales.vary or classed.any()):
         return Settled(path, law, weights)
     held = path._replace(tied=path.ties | classed)
     if slow is PLAIN:
         held = path._replace(unknown=path.unknown & ~classed)
     # What comes after the last thing that is known says nothing of what came before.
-    end, (rows,) = _known_until(held), np.nonzero(classed[:, -1])
+    end, (rows,) = max(_known_until(held), law.slopes.shape[-1] // m), np.nonzero(classed[:, -1])
     settled = Settled(held._replace(values=path.values.copy()), law, weights)
-    early, rounds = settled.until(end), 1 if degrees is None else _ROUNDS  # which shares its arrays
-    loose = early._replace(path=path.until(end)._replace(values=early.path.values))
-    for done in range(rounds if end else 0):
+    early, rng = (
+        settled.until(end),
+        np.random.default_rng([seed, CONDITION_STREAM]),
+    )  # it shares the values
+    loose = path.until(end)._replace(values=early.path.values)
+    sizes = Sizes.guessed(rng, loose, law, scales) if scales.vary else None
+    rounds = _ROUNDS if sizes and sizes.gammas.size else 1
+    for done in range(rounds):
         stream = [seed, CONDITION_STREAM, 1 + done]
         if classes and len(rows):
             edges, labels, latent = (
                 class_edges(classes.cuts),
                 classes.labels[rows],
-                loose.path.values[..., -1],
+                loose.values[..., -1],
             )
             box = edges[:, labels], edges[:, labels + 1], slow.of(latent)[:, rows]
-            sweeps = _SWEEPS // rounds if len(rows) > 1 else 0
-            slow.meet(
-                latent,
-                rows,
-                _in_classes(stream, loose, loose.path.figure(rows, m - 1), box, sweeps, done > 0),
+            sweeps, own = (
+                _SWEEPS // rounds if len(rows) > 1 else 0,
+                sizes.weights(loose) if sizes else early.weights,
             )
-        if degrees is not None:
-            early.path.values[:], early.weights[:] = early.in_chunks(
-                partial(_reweighed, stream, degrees)
+            drawn = _in_classes(
+                stream, Settled(loose, law, own), loose.figure(rows, m - 1), box, sweeps, done > 0
             )
-    return settled
-
-
-def _first_weights(rng: np.random.Generator, path: Stretch, law: Law, degrees: NDArray) -> NDArray:
-    """Draw Student-t weights ``(n, W)`` given each row's own surprises, where its lags are known too.
-
-    From their prior, some draws would put an outlier down to a vast unseen shock just before it, and Gibbs
-    steps seldom find the way back.
-    """
-    equations, root, known = Equations(law), law.root[:, 0], ~path.unknown
-    counts, distances = np.zeros((2, len(known), len(degrees)))
-    unmix = cache(
-        lambda seen: (
-            np.linalg.inv(np.linalg.cholesky(root[:, seen] @ root[:, seen].mT)) @ root[:, seen]
-        )
+            slow.meet(latent, rows, drawn)
+        if sizes and sizes.gammas.size:
+            loose.values[:], sizes = early.in_chunks(
+                partial(_reweighed, stream, sizes, bool(classes))
+            )
+    if sizes is None:
+        return settled
+    sizes = sizes.continued(rng, length - end)
+    return Settled(
+        settled.path, law, sizes.weights(path), sizes.log_variance if scales.drift else None
     )
-    for row in path.ruled_rows:
-        if seen := tuple(np.flatnonzero(known[row] & known[row - 1])):
-            counts[row] = len(seen)
-            distances[row] = ((unmix(seen) @ equations.shocks(path, row)[..., None]) ** 2).sum(
-                (1, 2)
-            )
-    return (rng.chisquare(degrees + counts) / (degrees + distances)).T
+
+
+def _reweighed(
+    stream: list[int], sizes: Sizes, latent: bool, own: Settled, part: slice
+) -> tuple[NDArray, Sizes]:
+    rng = np.random.default_rng([*stream, 1, part.start])
+    return Reweigher(own.path, own.law, latent)(rng, own.path, taken(sizes, part))
 
 
 def _in_classes(
@@ -222,42 +206,3 @@ def _in_classes(
         return draw_in_box(rng, mean, covariance, (low, high), start if inside else None, sweeps)
 
     return np.concatenate(in_threads(draw, range(0, len(loose.weights), size)))
-
-
-def _reweighed(
-    stream: list[int], degrees: NDArray, own: Settled, part: slice
-) -> tuple[NDArray, NDArray]:
-    """Return the values and the weights after a few rounds of `_reweigh`."""
-    rng, equations = np.random.default_rng([*stream, 1, part.start]), Equations(own.law)
-    own = Settled(own.path._replace(values=own.path.values.copy()), own.law, own.weights.copy())
-    for _ in range(_WEIGHT_SWEEPS):
-        _reweigh(rng, own.path, equations, own.weights, degrees[part])
-    return own.path.values, own.weights
-
-
-def _reweigh(
-    rng: np.random.Generator,
-    path: Stretch,
-    equations: Equations,
-    weights: NDArray,
-    degrees: NDArray,
-) -> None:
-    """Draw the unknown cells given the weights, then the weights given them, both in place."""
-    n, _, m = path.values.shape
-    if path.unknown.any():
-        normal = BandedNormal(path, equations, weights)
-        noise = rng.standard_normal(normal.mean.shape)
-        drawn = normal.draw(noise)
-        # One large shock can explain a far-off value, in any of several periods. Gibbs steps seldom
-        # hand it from one to another, so offer to exchange two periods' weights.
-        if len(rows := np.flatnonzero(path.ruled & path.unknown.any(1))) > 1:
-            every, pairs = np.arange(n)[:, None], rng.permuted(np.tile(rows, (n, 1)), axis=1)[:, :2]
-            exchanged = weights.copy()
-            exchanged[every, pairs] = weights[every, pairs[:, ::-1]]
-            other = BandedNormal(path, equations, exchanged)
-            accepted = rng.exponential(size=n) > normal.log_density - other.log_density
-            drawn = np.where(accepted[:, None], other.draw(noise), drawn)
-        path.values[:] = normal.filled(drawn)
-    for row in path.ruled_rows:
-        distance = (equations.shocks(path, row) ** 2).sum(1)
-        weights[:, row] = rng.chisquare(degrees + m) / (degrees + distance)

@@ -29,22 +29,28 @@ class StudentDensity:
     of them from its posterior were that shock the only one, and is weighted for the mixture of these.
     """
 
-    def __init__(self, law: Law, degrees: NDArray, mean: NDArray, seed: int) -> None:
+    def __init__(
+        self, law: Law, degrees: NDArray, spreads: NDArray, mean: NDArray, seed: int
+    ) -> None:
+        self._spreads = spreads  # (n or 1, horizon, r): the other factors on the shocks' deviations
         self._law, self._degrees, self._mean, self._seed = law, degrees[:, None], mean, seed
 
     @cached_property
     def _variances(self) -> NDArray:
-        """The variance that a period's shocks add so many periods on, ``(n, horizon, m)``."""
+        """The variance that a period's shocks add so many periods on, ``(n, horizon, m, r)``."""
         law, horizon = self._law, self._mean.shape[1] - 1
-        shocks = range(law.root.shape[2])
-        return np.sum(
-            [propagate(law.slopes, law.root[..., [j]], horizon)[..., 0] ** 2 for j in shocks], 0
-        )
+        groups = np.split(np.arange(law.root.shape[2]), self._spreads.shape[2])
+        each = [
+            sum(propagate(law.slopes, law.root[..., [j]], horizon) ** 2 for j in own)
+            for own in groups
+        ]
+        return np.concatenate(each, axis=3)
 
     def __call__(self, step: int, place: int, value: float) -> NDArray:
         """Return a term for each draw."""
         errors, degrees = value - self._mean[:, step, place, None], self._degrees
-        parts = np.maximum(self._variances[:, : step + 1, place], 1e-300)
+        parts = (self._variances[:, : step + 1, place] * self._spreads[:, step::-1] ** 2).sum(2)
+        parts = np.maximum(parts, 1e-300)
         alone, n = stats.t.logpdf(errors, degrees, scale=np.sqrt(parts)), len(errors)
         if step == 0:
             return alone[:, 0] - np.log(n)

@@ -1,209 +1,254 @@
-"""A linear VAR's unknown lags at each origin, given only the data up to it: a particle filter.
+"""A linear VAR's state at each origin, given only the data up to it: a particle filter.
 
-A fit's latent path is informed by the whole sample, so a forecast that started from it would know
-the answer. Here each of some posterior draws filters the data forward, its parameters held. A slow
-series' path is not sampled, since few particles would meet its figures: each carries a Kalman filter.
+A fit's latent path and volatility are informed by the whole sample, so a forecast that started from them
+would know the answer. Here each of some posterior draws filters the data forward, its parameters held.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import gammaln, logsumexp, softmax
 
-from bayesvar.data.anchors import anchor_spread
-from bayesvar.data.mixed import PLAIN, Slow, longest_reach
+from bayesvar.data.anchors import anchor_spread, anchors
+from bayesvar.data.mixed import PLAIN, longest_reach
 from bayesvar.data.sample import Sample
+from bayesvar.forecasting.kalman import Kalman, ShockOf
+from bayesvar.forecasting.linear import Conditioner
+from bayesvar.forecasting.scales import Outlook
 from bayesvar.protocols import Start
 from bayesvar.results.classes import class_edges, draw_within
-from bayesvar.results.draws import taken
-from bayesvar.results.laws import Law
+from bayesvar.results.draws import FORECAST_STREAM, taken
+from bayesvar.samplers.runtime import in_threads
 
 _FILTERS, _PARTICLES = 250, 96
+_SCORING_PARTICLES, _AT_ONCE = 256, 16  # particles, and filters
+
+
+def _spaced(held: Conditioner, sample: Sample, draws: NDArray) -> NDArray:
+    """Return as many of some draws as are worth filtering."""
+    count = min(_FILTERS, len(draws))
+    if sample.slow and held.scales.vary:  # each particle has a Kalman filter of its own
+        count = -(-count // 4)
+    return draws[np.arange(count) * len(draws) // count]
 
 
 def filtered_starts(
-    rng: np.random.Generator,
-    sample: Sample,
-    rows: Sequence[int],
-    draws: NDArray,
-    law: Law,
-    cuts: NDArray | None,
-    degrees: NDArray | None,
-    anchor: NDArray,
+    held: Conditioner, sample: Sample, rows: Sequence[int], draws: NDArray
 ) -> Iterator[Start]:
-    """Yield the start at each of ``rows``; ``anchor (2, m)`` is for cells that have no equation."""
-    count = min(_FILTERS, len(draws))
-    filters = draws[np.arange(count) * len(draws) // count]
+    """Yield the start at each of ``rows``."""
+    count = len(filters := _spaced(held, sample, draws))
     owner, slot = np.arange(len(draws)) % count, np.arange(len(draws)) // count % _PARTICLES
-    law, edges = taken(law, filters), None if cuts is None else class_edges(cuts[filters])
-    known, exogenous, seen = (
-        sample.numbers().to_numpy(),
-        sample.exogenous.to_numpy(),
-        sample.observed.shape[1],
-    )
-    p, m, slow = sample.lags, known.shape[1], sample.slow_columns
-    size, offsets = longest_reach(slow, p) * m, np.arange(count)[:, None]
-    lags, wide = np.zeros((count, _PARTICLES, size)), anchor_spread(sample, *anchor)
-    plain = np.setdiff1d(np.arange(m), list(slow))
-    kalman = _Kalman(slow, m, size, count)
+    running = _Filter(held.contents.rng(FORECAST_STREAM), held, sample, filters, _PARTICLES)
+    for row in range(rows[-1] + 1):
+        running.advance(row)
+        if row in rows:
+            yield Start(filters[owner], *running.state(row, owner, slot))
 
-    for row, fitted in enumerate(sample.fitted[: rows[-1] + 1]):
-        mean, root = np.tile(anchor[0], (count, _PARTICLES, 1)), np.diag(wide[row])[None]
+
+def one_step_densities(held: Conditioner, draws: NDArray | None = None) -> NDArray:
+    """Return ``(n, fitted periods)``: the log density of what is seen of each, given those before."""
+    sample = held.contents.sample
+    draws = _spaced(held, sample, held.contents.path_draws()) if draws is None else draws
+
+    def filtered(first: int) -> NDArray:
+        rng = np.random.default_rng([held.contents.seed(), FORECAST_STREAM, 5, first])
+        running = _Filter(rng, held, sample, draws[first : first + _AT_ONCE], _SCORING_PARTICLES)
+        return np.column_stack([running.advance(row) for row in range(len(sample.index))])
+
+    return np.concatenate(in_threads(filtered, range(0, len(draws), _AT_ONCE)))[:, sample.fitted]
+
+
+class _Filter:
+    """Some draws' particles, each with its lags and any log variances."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        held: Conditioner,
+        sample: Sample,
+        draws: NDArray,
+        particles: int,
+    ) -> None:
+        self._rng, self._p, self._slow, self._fitted = (
+            rng,
+            sample.lags,
+            sample.slow_columns,
+            sample.fitted,
+        )
+        self._law, self._degrees = taken((held.law, held.scales.degrees), draws)
+        self._drift = taken(held.scales.drift, (draws, None))
+        self._edges = None if held.cuts is None else class_edges(held.cuts[draws])
+        self._known, self._exogenous = sample.numbers().to_numpy(), sample.exogenous.to_numpy()
+        self._anchor, m = anchors(held.contents.sample), len(sample.names)
+        self._wide = anchor_spread(sample, *self._anchor)
+        self._widening = held.widening
+        self._observed = sample.observed.to_numpy()
+        self._widths = held.widening(self._observed, 0)
+        self._plain = np.setdiff1d(np.arange(m), list(self._slow))
+        self._lags = np.zeros((len(draws), particles, longest_reach(self._slow, self._p) * m))
+        self._kalman = Kalman(self._slow, m, self._lags.shape[2], len(draws))
+        self._log_variance = np.zeros((len(draws), particles, 1))
+        if drift := self._drift:
+            noise = rng.standard_normal((len(draws), particles, drift.mean.shape[2]))
+            self._log_variance = drift.mean + drift.spread * noise
+
+    def state(self, row: int, owner: NDArray, slot: NDArray) -> tuple[NDArray, Outlook]:
+        """Return the lags ``(n, p, m)`` and the outlook of some particles, which have seen a row."""
+        lags, p = (
+            self._kalman.drawn(self._rng, self._lags[owner, slot], owner, slot, self._anchor[1]),
+            self._p,
+        )
+        m, ahead = self._known.shape[1], self._widening(self._observed[: row + 1], p)[row + 1 :]
+        outlook = Outlook(self._log_variance[owner, slot] if self._drift else None, ahead)
+        return lags[:, : p * m].reshape(len(lags), p, m)[:, ::-1], outlook
+
+    def advance(self, row: int) -> NDArray:
+        """Take in the next row, and return the log density ``(n,)`` of what is known of it."""
+        law, known, fitted, m = self._law, self._known[row], self._fitted[row], self._known.shape[1]
+        mean, root = (
+            np.tile(self._anchor[0], (*self._lags.shape[:2], 1)),
+            np.diag(self._wide[row])[None],
+        )
         if fitted:
-            level = law.intercept + law.exogenous @ exogenous[row]
-            mean, root = level[:, None] + lags[..., : p * m] @ law.slopes.mT, law.root
-        scales, log_prior = np.ones(mean.shape[:2]), np.zeros(())
-        if fitted and degrees is not None:
-            errors = (np.where(np.isin(np.arange(m), plain), known[row], np.nan) - mean)[..., :seen]
-            scales, log_prior = _propose_scales(rng, errors, root, degrees[filters, None])
+            level = law.intercept + law.exogenous @ self._exogenous[row]
+            mean, root = level[:, None] + self._lags[..., : self._p * m] @ law.slopes.mT, law.root
+        scales, log_prior = self._sizes(row, mean)
         # What is known comes first, so that the rest is drawn given it and no particle is wasted.
         given = [
             j
-            for j in np.flatnonzero(~np.isnan(known[row])).tolist()
-            if row >= slow.get(j, PLAIN).reach
+            for j in np.flatnonzero(~np.isnan(known)).tolist()
+            if row >= self._slow.get(j, PLAIN).reach
         ]
-        order = np.array([*given, *(j for j in plain if j not in given)], int)
-        draw = partial(
-            _complete,
-            rng,
-            known[row, order],
-            None if edges is None or m - 1 not in given else (len(given) - 1, edges),
+        order = np.array([*given, *(j for j in self._plain if j not in given)], int)
+        classed = (
+            None if self._edges is None or m - 1 not in given else (len(given) - 1, self._edges)
         )
-        lags = np.concatenate([mean, lags], axis=2)
-        if slow:
-            shared = degrees is None or not fitted
-            covariance = (root @ root.mT)[:, None] * (
-                1.0 if shared else scales[..., None, None] ** 2
+        shock_of, lags = (
+            partial(_shock, self._rng, known[order], classed),
+            np.concatenate([mean, self._lags], axis=2),
+        )
+        if self._slow:
+            log_weights = self._kalman.advance(
+                lags, law.slopes * fitted, (root, scales**2), order, shock_of
             )
-            log_weights = kalman.advance(lags, law.slopes * fitted, covariance, order, draw)
         else:
-            factor = np.linalg.cholesky(root[:, order] @ root[:, order].mT)[:, None]
-            lags[..., order], log_weights = draw(mean[..., order], factor, scales)
-        # Systematic resampling of all filters at once, each within its own unit interval.
-        cumulative = offsets + softmax(log_weights + log_prior, axis=1).cumsum(1)
-        points = offsets + (rng.random((count, 1)) + rng.permutation(_PARTICLES)) / _PARTICLES
+            lags[..., order], log_weights = _in_turn(mean, root[:, None], scales, order, shock_of)
+        log_weights += log_prior
+        self._resample(lags[..., : self._lags.shape[2]], log_weights)
+        return logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+
+    def _resample(self, lags: NDArray, log_weights: NDArray) -> None:
+        """Resample all filters at once and systematically, each within its own unit interval."""
+        (count, particles), rng = log_weights.shape, self._rng
+        offsets = np.arange(count)[:, None]
+        cumulative = offsets + softmax(log_weights, axis=1).cumsum(1)
+        points = offsets + (rng.random((count, 1)) + rng.permutation(particles)) / particles
         chosen = np.minimum(
-            np.searchsorted(cumulative.ravel(), points), (offsets + 1) * _PARTICLES - 1
+            np.searchsorted(cumulative.ravel(), points), (offsets + 1) * particles - 1
         )
-        lags = lags[..., :size].reshape(count * _PARTICLES, size)[chosen]
-        kalman.resample(chosen)
-        if row in rows:
-            state = kalman.drawn(rng, lags[owner, slot], owner, slot, anchor[1])
-            yield Start(filters[owner], state[:, : p * m].reshape(len(draws), p, m)[:, ::-1])
-
-
-class _Kalman:
-    """The covariance of the slow series' lags, for each filter or each particle, whose means they hold."""
-
-    def __init__(self, slow: Mapping[int, Slow], m: int, size: int, count: int) -> None:
-        self._slow, self._m = slow, m
-        self._lags = np.flatnonzero(np.isin(np.arange(size) % m, list(slow)))
-        self._places = np.r_[:m, m + self._lags]  # among a period and its lags
-        self._spread = np.zeros((count, 1, len(self._lags), len(self._lags)))
-
-    def advance(
-        self, means: NDArray, slopes: NDArray, covariance: NDArray, order: NDArray, draw: Callable
-    ) -> NDArray:
-        """Learn of, or draw, a period's cells and figures in some ``order``; return the log weights.
-
-        The ``means`` of that period and its lags are brought up to date in place.
-        """
-        m, places, size = self._m, self._places, means.shape[2]
-        links = np.pad(slopes, ((0, 0), (0, 0), (0, size - slopes.shape[2])))[
-            :, None, :, self._lags
-        ]
-        carry = np.concatenate(
-            [
-                links,
-                np.broadcast_to(np.eye(len(self._lags)), (len(links), 1, *self._spread.shape[2:])),
-            ],
-            axis=2,
+        self._lags, self._log_variance = (
+            own.reshape(count * particles, own.shape[2])[chosen]
+            for own in (lags, self._log_variance)
         )
-        joint = carry @ self._spread @ carry.mT + np.pad(
-            covariance, [(0, 0)] * 2 + [(0, len(self._lags))] * 2
+        self._kalman.resample(chosen)
+
+    def _sizes(self, row: int, mean: NDArray) -> tuple[NDArray, NDArray]:
+        """Draw factors on the shocks' deviations that suit a row, with their log importance weights."""
+        drift, rng, fitted = self._drift, self._rng, self._fitted[row]
+        if drift is None and (self._degrees is None or not fitted):
+            return np.ones((1, 1, 1)), np.zeros(())
+        squares, counts = self._surprises(row, mean)
+        degrees, log_ratio = (
+            taken(self._degrees, np.s_[:, None, None]),
+            np.zeros((*mean.shape[:2], 1)),
         )
-        log_weights, sums = np.zeros(means.shape[:2]), np.zeros((len(order), size))
-        for place, j in enumerate(order):
-            weights = self._slow.get(j, PLAIN).weights
-            sums[place, j : m * len(weights) : m] = weights
-        if len(order):
-            cross, expected = sums[:, places] @ joint, means[..., places] @ sums[:, places].T
-            factor = np.linalg.cholesky(cross @ sums[:, places].T)
-            values, log_weights = draw(expected, factor, np.ones(means.shape[:2]))
-            gain, errors = np.linalg.solve(factor @ factor.mT, cross), values - expected
-            means[..., places] += (
-                errors @ gain[:, 0] if gain.shape[1] == 1 else (errors[:, :, None] @ gain)[:, :, 0]
+        if drift:
+            expected, pulls = drift.expected(self._log_variance), squares
+            if degrees is not None:
+                pulls = (
+                    squares
+                    * (degrees + counts.sum())
+                    / (degrees + (squares * np.exp(-expected)).sum(2, keepdims=True))
+                )
+            shift, noise = (
+                _mode(pulls * np.exp(-expected), counts, drift.deviation),
+                rng.standard_normal(squares.shape),
             )
-            joint = joint - cross.mT @ gain
-        kept = np.searchsorted(places, self._lags)
-        self._spread = joint[..., kept[:, None], kept]
-        self._spread = (self._spread + self._spread.mT) / 2
-        return log_weights
+            self._log_variance = expected + drift.deviation * (shift + noise)
+            log_ratio -= (shift * (noise + shift / 2)).sum(2, keepdims=True)
+        if not fitted:
+            return np.ones((1, 1, 1)), log_ratio[..., 0]
+        precision = np.exp(-self._log_variance)
+        if degrees is not None:
+            half, shape = degrees / 2, (degrees + counts.sum()) / 2
+            rate = half + (squares * precision).sum(2, keepdims=True) / 2
+            gammas = rng.gamma(shape, 1 / rate)
+            log_ratio += (
+                (rate - half) * gammas + (half - shape) * np.log(gammas) - shape * np.log(rate)
+            )
+            log_ratio += gammaln(shape) - gammaln(half) + half * np.log(half)
+            precision *= gammas
+        return np.sqrt(self._widths[row] / precision), log_ratio[..., 0]
 
-    def resample(self, chosen: NDArray) -> None:
-        """Follow the particles."""
-        if self._spread.shape[1] > 1:
-            self._spread = self._spread.reshape(-1, *self._spread.shape[2:])[chosen]
-
-    def drawn(
-        self,
-        rng: np.random.Generator,
-        means: NDArray,
-        owner: NDArray,
-        slot: NDArray,
-        sizes: NDArray,
-    ) -> NDArray:
-        """Return some particles' lags, with the slow series' drawn."""
-        if len(self._lags):
-            # A figure leaves no spread in one direction.
-            least = np.diag(1e-10 * sizes[self._lags % self._m] ** 2)
-            root = np.linalg.cholesky(self._spread[owner, slot % self._spread.shape[1]] + least)
-            means[:, self._lags] += (root @ rng.standard_normal((len(root), len(self._lags), 1)))[
-                ..., 0
-            ]
-        return means
+    def _surprises(self, row: int, mean: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the squared shocks of a row's observed cells, and their number, for each volatility."""
+        (seen,), (m, r) = (
+            np.nonzero(~np.isnan(self._observed[row])),
+            (mean.shape[2], self._log_variance.shape[2]),
+        )
+        seen = np.intersect1d(seen, self._plain)[: m * self._fitted[row]]
+        root, groups = self._law.root[:, seen], np.eye(r)[seen % r]
+        unmix = np.linalg.inv(np.linalg.cholesky(root @ root.mT))
+        shocks = (self._observed[row, seen] - mean[..., seen]) @ unmix.mT
+        return shocks**2 @ groups / self._widths[row], groups.sum(0)
 
 
-def _propose_scales(
-    rng: np.random.Generator, errors: NDArray, root: NDArray, degrees: NDArray
+def _mode(squares: NDArray, counts: NDArray, deviation: NDArray) -> NDArray:
+    """Return about the likeliest step of a log variance, in deviations, given shocks in the old units."""
+    fall = counts * deviation**2 / 2
+    grown = np.log1p(squares * deviation**2 / 2 * np.exp(fall))
+    # The mode is a value of Lambert's function, which this gives to 2%.
+    return (grown * (1 - np.log1p(grown) / (2 + grown)) - fall) / deviation
+
+
+def _in_turn(
+    mean: NDArray, root: NDArray, scales: NDArray, order: NDArray, shock_of: ShockOf
 ) -> tuple[NDArray, NDArray]:
-    """Draw Student-t scales that suit the observed ``errors``, with their log importance weights."""
-    (seen,) = np.nonzero(~np.isnan(errors[0, 0]))
-    precision = np.linalg.inv(root[:, seen] @ root[:, seen].mT)
-    shape = (degrees + len(seen)) / 2
-    rate = (degrees + (errors[..., seen] @ precision * errors[..., seen]).sum(2)) / 2
-    weights = rng.gamma(shape, 1 / rate)
-    log_ratio = (
-        (rate - degrees / 2) * weights - len(seen) * np.log(weights) / 2 - shape * np.log(rate)
+    """Learn of, or draw, a period's cells in some ``order``; return them, and the log weights."""
+    if (
+        scales.shape[2] > 1 and (np.diff(order) < 0).any()
+    ):  # the shocks are no longer those that are scaled
+        root, scales = root * scales[:, :, None], np.ones((1, 1, 1))
+    factor, scales = (
+        np.linalg.cholesky(root[..., order, :] @ root[..., order, :].mT),
+        np.broadcast_to(scales, mean.shape),
     )
-    return weights**-0.5, log_ratio
+    values, log_weights = (
+        np.ascontiguousarray(mean[..., order].transpose(2, 0, 1)),
+        np.zeros(mean.shape[:2]),
+    )
+    for place, column in enumerate(factor.transpose(3, 2, 0, 1)):
+        shock, logs = shock_of(place, values[place], column[place] * scales[..., place])
+        values[place:] += column[place:] * (scales[..., place] * shock)
+        log_weights += logs
+    return values.transpose(1, 2, 0), log_weights
 
 
-def _complete(
+def _shock(
     rng: np.random.Generator,
     known: NDArray,
     classed: tuple[int, NDArray] | None,
-    mean: NDArray,
-    root: NDArray,
-    scales: NDArray,
-) -> tuple[NDArray, NDArray]:
-    """Draw some normals in turn, where not ``known``; return them all, and the log density of the known.
-
-    Of the one that is ``classed``, with its classes' edges, only the class is known.
-    """
-    values, log_weights = mean, np.zeros(mean.shape[:2])
-    for j, value in enumerate(known):
-        centre, sd = values[..., j], root[..., j, j] * scales
-        if np.isnan(value):
-            shock = rng.standard_normal(centre.shape)
-        elif classed and j == classed[0]:
-            low, high = ((classed[1][:, int(value) + side, None] - centre) / sd for side in (0, 1))
-            shock, mass = draw_within(rng, low, high)
-            log_weights += mass
-        else:
-            shock = (value - centre) / sd
-            log_weights -= shock**2 / 2 + np.log(sd)
-        values = values + (scales * shock)[..., None] * root[..., j]
-    return values, log_weights
+    place: int,
+    centre: NDArray,
+    sd: NDArray,
+) -> tuple[NDArray, NDArray | float]:
+    """Serve as a `ShockOf`. Of the value that is ``classed``, with these edges, only the class is known."""
+    if np.isnan(value := known[place]):
+        return rng.standard_normal(centre.shape), 0.0
+    if classed and place == classed[0]:
+        low, high = ((classed[1][:, int(value) + side, None] - centre) / sd for side in (0, 1))
+        return draw_within(rng, low, high)
+    shock = (value - centre) / sd
+    return shock, -(shock**2 + np.log(2 * np.pi)) / 2 - np.log(sd)

@@ -1,17 +1,24 @@
 """One linear VAR's draws, conditioned on any sample: the way into `conditioning` for all who ask."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.forecasting.banded import Stretch
 from bayesvar.forecasting.conditioning import Classes, Settled, settle
 from bayesvar.forecasting.past import Window, recent_past, window_of
+from bayesvar.forecasting.scales import Scales, log_variances
 from bayesvar.forecasting.scenarios import continued
 from bayesvar.results.draws import Contents, taken
 from bayesvar.results.laws import Law
+
+WEIGHED_DRAWS = 1000  # at most, for which the errors' sizes are drawn again
+
+Past = tuple[Stretch, Classes | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,32 +28,67 @@ class Conditioner:
     contents: Contents
     law: Law
     cuts: NDArray | None  # (n, classes - 1), if the last variable is latent
-    degrees: NDArray | None  # (n,), if the errors are Student-t
+    scales: Scales
+    widening: Callable[[NDArray, int], NDArray]  # see `Outliers.widening`
 
     @property
     def is_normal(self) -> bool:
         """Whether the unknown cells are normal given the parameters, so that no Gibbs step is needed."""
-        return self.cuts is None and self.degrees is None
+        return self.cuts is None and not self.scales.vary
 
-    def past(
-        self, sample: Sample, draws: NDArray, window: Window
-    ) -> tuple[Stretch, Classes | None]:
+    def shared(self, sample: Sample, draws: NDArray) -> NDArray:
+        """Return the draws of some paths from a sample; neighbours share one where each is costly."""
+        if not self.scales.vary or not (sample.slow or sample.indicator or self.scales.drift):
+            return draws
+        each = -(-len(draws) // WEIGHED_DRAWS)
+        return draws[np.arange(len(draws)) // each * each]
+
+    def window(self, sample: Sample, since: int, brief: bool = False) -> Window:
+        """Return `window_of`, long enough to tell any volatility."""
+        drift = self.scales.drift
+        return window_of(sample, since, brief, drift.memory(len(sample.names)) if drift else 0)
+
+    def past(self, sample: Sample, draws: NDArray, window: Window) -> Past:
         """Return a window of a sample, as some draws see it."""
-        posterior = self.contents.draws[""].posterior
-        past, labels = recent_past(sample, self.contents.sample, posterior, draws, window)
+        posterior, fitted, before = self.contents.draws[""].posterior, self.contents.sample, None
+        past, labels = recent_past(sample, fitted, posterior, draws, window)
+        # The volatility begins at the fit's own, if that is so long before the end as to give nothing away.
+        row = int(ordinals(sample.index)[0] - ordinals(fitted.index)[0]) + window.first - 1
+        if self.scales.drift and window.first and 0 <= row < len(fitted.index) - fitted.lags:
+            before = log_variances(posterior)[draws, row]
+        past = past._replace(
+            widening=self.widening(sample.observed.to_numpy(), 0)[window.first :],
+            log_variance=before,
+        )
         return past, None if self.cuts is None else Classes(labels, self.cuts[draws])
 
-    def lead(self, sample: Sample, draws: NDArray) -> tuple[Stretch, Classes | None]:
+    def lead(self, sample: Sample, draws: NDArray) -> Past:
         """Return the `past` that a forecast needs."""
         brief = sample is self.contents.sample and not self.is_normal
         return self.past(
-            sample, draws, window_of(sample, len(sample.index) - sample.lead_rows, brief)
+            sample, draws, self.window(sample, len(sample.index) - sample.lead_rows, brief)
         )
 
+    def continued(self, sample: Sample, past: Past, regressors: NDArray, fixed: NDArray) -> Past:
+        """Add a scenario's periods to a sample's past."""
+        path, classes = continued(past[0], regressors, fixed, past[1])
+        widening = self.widening(
+            np.vstack([sample.observed, fixed[:, : sample.observed.shape[1]]]), 0
+        )
+        return path._replace(widening=widening[-len(path.ruled) :]), classes
+
     def settled(self, path: Stretch, classes: Classes | None, draws: NDArray, seed: int) -> Settled:
-        """Draw all that keeps a path from being normal."""
+        """Draw all that keeps a path from being normal; any errors' sizes, once a distinct draw."""
+        _, firsts, back = np.unique(draws, return_index=True, return_inverse=True)
+        if self.scales.vary and len(firsts) < len(draws):
+            path = path._replace(
+                values=path.values[firsts], log_variance=taken(path.log_variance, firsts)
+            )
+            return self.settled(
+                path, classes and classes._replace(cuts=classes.cuts[firsts]), draws[firsts], seed
+            ).of(back)
         return settle(
-            path, taken(self.law, (draws, None)), seed, classes, taken(self.degrees, draws)
+            path, taken(self.law, (draws, None)), seed, classes, taken(self.scales, draws)
         )
 
     def moments(
@@ -58,7 +100,6 @@ class Conditioner:
         sums: NDArray,
     ) -> tuple[NDArray, NDArray]:
         """Return those of some sums of a sample's last rows and a scenario's; see `Lead`."""
-        past, classes = self.lead(sample, draws)
-        path, classes = continued(past, *scenario, classes)
+        path, classes = self.continued(sample, self.lead(sample, draws), *scenario)
         sums = np.pad(sums, ((0, 0), (len(path.unknown) - sums.shape[1], 0), (0, 0)))
         return self.settled(path, classes, draws, seed).moments(sums)

@@ -19,10 +19,10 @@ from bayesvar.data.periods import following, matching
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, one_of
 from bayesvar.forecasting.attribution import Cause, Question, impacts
-from bayesvar.forecasting.linear import Conditioner
+from bayesvar.forecasting.linear import WEIGHED_DRAWS, Conditioner
 from bayesvar.forecasting.nowcasts import memory_of
 from bayesvar.forecasting.origins import standing_in
-from bayesvar.forecasting.past import Window, from_the_prior, window_of
+from bayesvar.forecasting.past import Window, from_the_prior
 from bayesvar.forecasting.stages import Stages
 from bayesvar.protocols import Parts, Posterior
 from bayesvar.results.news import News
@@ -96,9 +96,10 @@ def _question(conditioner: Conditioner, stages: Stages, asked: Asked) -> tuple[Q
     # The window takes in the target and every release, so that each has its expected value.
     first = np.flatnonzero(stages.releases.any(axis=1)).min(initial=min(row, len(sample.index)))
     since = max(min(row - memory_of(sample), first - longest_reach(sample.slow, 0)), 0)
-    windows = [window_of(own, since) for own in (stages.fitted, stages.revised, sample)]
+    windows = [conditioner.window(own, since) for own in (stages.fitted, stages.revised, sample)]
     window = Window(*np.min(windows, axis=0))
-    draws = conditioner.contents.path_draws(None if conditioner.is_normal else _DRAWS)
+    most = None if conditioner.is_normal else WEIGHED_DRAWS if conditioner.scales.vary else _DRAWS
+    draws = conditioner.contents.path_draws(most)
     name = sample.names[column]
     words = (
         f"P({sample.indicator.highest})"

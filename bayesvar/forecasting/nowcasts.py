@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from bayesvar.data.mixed import PLAIN
 from bayesvar.data.sample import Sample
-from bayesvar.forecasting.linear import Conditioner
-from bayesvar.forecasting.past import MEMORY, window_of
+from bayesvar.forecasting.linear import WEIGHED_DRAWS, Conditioner
+from bayesvar.forecasting.past import MEMORY
 from bayesvar.results.classes import log_class_probabilities
 
 
@@ -18,10 +18,10 @@ def memory_of(sample: Sample) -> int:
 def nowcast_of(conditioner: Conditioner, sample: Sample, rows: NDArray) -> NDArray:
     """Return the log probabilities ``(rows, class)``. Rows that are far apart are worked on apart."""
     contents, reach, found = conditioner.contents, memory_of(sample), []
-    draws = contents.path_draws()
+    draws = contents.path_draws(WEIGHED_DRAWS if conditioner.scales.vary else None)
     for own in np.split(rows, 1 + np.flatnonzero(np.diff(rows) > 2 * reach)):
         near = sample.through(min(own[-1] + reach, len(sample.index) - 1))
-        window = window_of(near, max(own[0] - reach, 0))
+        window = conditioner.window(near, max(own[0] - reach, 0))
         path, classes = conditioner.past(near, draws, window)
         assert classes is not None
         sums = path.figure(own - window.first, len(sample.names) - 1)

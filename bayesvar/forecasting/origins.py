@@ -10,7 +10,7 @@ from bayesvar.data.columns import dated_frame
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following, matching
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, ModelError, suggest, whole_number
+from bayesvar.errors import DataError, ModelError, listing, suggest, whole_number
 from bayesvar.forecasting.calibration import Calibration
 from bayesvar.forecasting.scenarios import read_conditions
 from bayesvar.protocols import Parts, Posterior, Start
@@ -82,10 +82,20 @@ def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) 
         made.mixture,
         made.joint,
         made.broken,
-        caveats + made.caveats,
+        caveats + made.caveats + _excluded_lags(sample, exclude),
         None if fixed is None else ~np.isnan(fixed),
         Calibration(parts) if sample.indicator else None,
         made.lead,
+    )
+
+
+def _excluded_lags(sample: Sample, exclude: Sequence[str]) -> tuple[str, ...]:
+    """Say so, if a forecast must start from periods that the fit kept out of its lags."""
+    last = sample.index[max(len(sample.index) - sample.shadow, 0) :]
+    if not (len(last) and (named := matching(last, exclude, "exclude")).any()):
+        return ()
+    return (
+        f"exclude_lags kept {listing(last[named])} out of the fit, but this forecast starts there.",
     )
 
 

@@ -50,11 +50,11 @@ class Window(NamedTuple):
     labelled: int  # the first row whose label is met
 
 
-def window_of(sample: Sample, since: int, brief: bool = False) -> Window:
+def window_of(sample: Sample, since: int, brief: bool = False, memory: int = 0) -> Window:
     """Return the window that tells the rows ``since`` one on, and the future.
 
     It begins at ``p`` whole rows, which cut it off from all before them. A ``brief`` one leans on the
-    fit's own draws of earlier gaps instead.
+    fit's own draws of earlier gaps instead. It takes in at least ``memory`` rows before those.
     """
     p, length = sample.lags, len(sample.index)
     latest = labelled = since
@@ -65,6 +65,7 @@ def window_of(sample: Sample, since: int, brief: bool = False) -> Window:
     for name in slow:  # its rows are never whole, but enough figures cut it off as well
         (seen,) = np.nonzero(sample.observed[name].notna().to_numpy()[: labelled + 1])
         latest = min(latest, seen[-_FIGURES] if len(seen) >= _FIGURES else 0)
+    latest = min(latest, max(since - memory, 0))
     whole = np.append(0, sample.observed.drop(columns=slow).notna().all(axis=1).cumsum())
     starts = np.arange(max(latest - p + 1, 0))
     exact = int(starts[whole[starts + p] - whole[starts] == p].max(initial=0))

@@ -5,9 +5,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.forecasting.densities import StudentDensity
-from bayesvar.forecasting.simulation import Paths, path_noise, run_paths
+from bayesvar.forecasting.scales import Outlook, Scales, tail_scales
+from bayesvar.forecasting.simulation import Paths, path_noise
 from bayesvar.protocols import Projection
-from bayesvar.results.draws import FORECAST_STREAM
+from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import equal_mixture
 from bayesvar.samplers.runtime import in_threads
@@ -16,30 +17,37 @@ _BATCH_NUMBERS = 250_000  # so that a batch stays in the processor's cache
 
 
 def scaled_law(parameters: tuple[Law, Array], step: Array, lags: Array, regressors: Array) -> Law:
-    """Return one law, with its errors stretched by a given factor in each period."""
+    """Return one law, with its errors stretched by given factors in each period."""
     law, scales = parameters
     return law._replace(root=law.root * scales[step])
 
 
-def error_scales(
-    rng: np.random.Generator, degrees: NDArray | None, shape: tuple[int, int]
-) -> NDArray:
-    """Return the factors ``(n, periods)`` that make normal errors Student-t with ``degrees (n,)``."""
-    return (
-        np.ones(shape)
-        if degrees is None
-        else np.sqrt(degrees / rng.chisquare(degrees, shape[::-1])).T
-    )
+def _variances(responses: NDArray, scales: NDArray | None) -> NDArray:
+    """Add up the squares of ``responses (n, horizon, m, shock)`` to each period's shocks."""
+    n, horizon, m, _ = responses.shape
+    grouped = responses.reshape(n, horizon, m, 1 if scales is None else scales.shape[2], -1)
+    squares = np.einsum("nhigj,nhigj->nhig", grouped, grouped)
+    if scales is None:
+        return squares[..., 0].cumsum(1)
+    variances = np.zeros((n, horizon, m))
+    for step in range(horizon):
+        variances[:, step:] += np.einsum(
+            "nhig,ng->nhi", squares[:, : horizon - step], scales[:, step] ** 2
+        )
+    return variances
 
 
-def _constant_paths(law: Law, history: NDArray, regressors: NDArray, seed: int) -> Paths:
-    """Do as `run_paths` does for a law that never changes, but more cheaply.
+def _constant_paths(
+    law: Law, history: NDArray, regressors: NDArray, seed: int, scales: NDArray | None
+) -> Paths:
+    """Do as `run_paths` does for a law that changes only by its shocks' ``scales (n, horizon, r)``.
 
-    The variances then follow from the responses to one period's shocks, which obey the same
+    That is cheaper. The variances follow from the responses to one period's shocks, which obey the same
     recursion as the path and its mean, so no covariance of all the lags is carried.
     """
     (n, p, m), horizon = history.shape, len(regressors)
     noise, paths = path_noise(seed, history, horizon), Paths(*np.empty((3, n, horizon, m)))
+    noise = noise if scales is None else noise * scales
     size = max(_BATCH_NUMBERS // ((horizon + p) * m * (m + 2)), 1)
 
     def project(first: int) -> None:
@@ -57,7 +65,7 @@ def _constant_paths(law: Law, history: NDArray, regressors: NDArray, seed: int) 
                 rows[:, at] += own.slopes @ rows[:, at + 1 : at + 1 + p].reshape(
                     len(rows), -1, m + 2
                 )
-            variances = np.einsum("nhij,nhij->nhi", ahead[..., 2:], ahead[..., 2:]).cumsum(1)
+            variances = _variances(ahead[..., 2:], taken(scales, part))
         paths.values[part], paths.mean[part] = ahead[..., 0], ahead[..., 1]
         paths.sd[part] = np.sqrt(variances)
 
@@ -71,15 +79,21 @@ def project_linear(
     regressors: NDArray,
     seed: int,
     cuts: NDArray | None,
-    degrees: NDArray | None = None,
+    sizes: tuple[Scales, Outlook] | None = None,
 ) -> Projection:
     """Project one law a path; with ``cuts (n, classes - 1)``, its last variable is latent."""
-    if degrees is None:
-        return as_projection(_constant_paths(law, history, regressors, seed), cuts)
-    shape = len(history), len(regressors)
-    scales = error_scales(np.random.default_rng([seed, FORECAST_STREAM, 1]), degrees, shape)
-    paths = run_paths(scaled_law, seed, (law, scales), history, regressors)
-    return as_projection(paths, cuts).refined(StudentDensity(law, degrees, paths.mean, seed))
+    if sizes is None:
+        return as_projection(_constant_paths(law, history, regressors, seed, None), cuts)
+    ((degrees, drift), outlook), shape = sizes, (len(history), len(regressors))
+    spreads = outlook.spreads(
+        np.random.default_rng([seed, FORECAST_STREAM, 4]), drift, len(regressors)
+    )
+    scales = spreads * tail_scales(
+        np.random.default_rng([seed, FORECAST_STREAM, 1]), degrees, shape
+    )
+    paths = _constant_paths(law, history, regressors, seed, scales)
+    density = None if degrees is None else StudentDensity(law, degrees, spreads, paths.mean, seed)
+    return as_projection(paths, cuts).refined(density)
 
 
 def as_projection(paths: Paths, cuts: NDArray | None) -> Projection:

@@ -14,6 +14,7 @@ from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, listing, suggest
 from bayesvar.forecasting.banded import Stretch
 from bayesvar.forecasting.conditioning import Classes, Conditioned, Settled, settle
+from bayesvar.forecasting.scales import Scales
 from bayesvar.forecasting.simulation import path_noise
 from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
@@ -145,6 +146,8 @@ def continued(
         np.vstack([past.deviations, np.ones((horizon, m))]),
         past.slow,
         np.vstack([past.ties, tied]),
+        np.append(past.widths, np.ones(horizon)),
+        past.log_variance,
     )
     return path, classes
 
@@ -173,7 +176,7 @@ def under_scenario(
 ) -> Conditioned:
     """Draw a ``fixed`` scenario's periods under normal errors, given also what is known of the ``past``."""
     path, classes = continued(past, regressors, fixed, classes)
-    paths, log_density = scenario_paths(settle(path, law, seed, classes, None), past, seed)
+    paths, log_density = scenario_paths(settle(path, law, seed, classes, Scales()), past, seed)
     return Conditioned(taken(paths, np.s_[:, len(past.unknown) :]), log_density)
 
 

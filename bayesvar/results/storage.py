@@ -25,7 +25,7 @@ from bayesvar.results.draws import Contents, Draws
 from bayesvar.results.files import atomic
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Groups = dict[str, xr.Dataset]
 
@@ -144,6 +144,7 @@ def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
         "indicator": indicator and {"name": indicator.name, "classes": indicator.classes},
         "lags": sample.lags,
         "edition": sample.edition,
+        "shadow": sample.shadow,
         "slow": {name: dataclasses.asdict(own) for name, own in sample.slow.items()},
     }
     table = pd.concat([sample.observed, sample.exogenous], axis=1)
@@ -168,7 +169,10 @@ def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
     observed, exogenous = table[header["observed"]], table[header["exogenous"]]
     excluded = group["excluded"].to_numpy() > 0
     slow = {name: Slow(**own) for name, own in header.get("slow", {}).items()}  # since version 4
-    return Sample(observed, exogenous, indicator, header["lags"], excluded, header["edition"], slow)
+    shadow = header.get("shadow", 0)  # since version 5
+    return Sample(
+        observed, exogenous, indicator, header["lags"], excluded, header["edition"], slow, shadow
+    )
 
 
 def _name(path: tuple) -> str:

@@ -24,6 +24,7 @@ class Scheme(NamedTuple):
     signs: Signs | None = None
     sign_horizon: int = 0
     seed: int | None = None
+    period: Any = None  # whose volatility the shocks have
 
 
 class Shocks(NamedTuple):

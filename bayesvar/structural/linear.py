@@ -14,7 +14,7 @@ from bayesvar.results.laws import propagate
 from bayesvar.results.responses import Responses
 from bayesvar.samplers.runtime import one_blas_thread
 from bayesvar.structural.identification import Scheme, Shocks
-from bayesvar.structural.shocks import identify, shock_variables, sized
+from bayesvar.structural.shocks import identify, shock_row, shock_variables, sized
 
 _DIVIDED_BY_ZERO = (
     "under sign restrictions a shock can move its own variable by almost nothing, so with "
@@ -54,6 +54,11 @@ def _responses(
     )
 
 
+def _dated(title: str, parts: Parts[Posterior], scheme: Scheme) -> str:
+    row = shock_row(parts, scheme.period)
+    return title if row is None else f"{title}, at the volatility of {parts.sample.index[row]}"
+
+
 def irf(
     parts: Parts[Posterior],
     horizon: int,
@@ -74,7 +79,9 @@ def irf(
 
     title = "Cumulative responses" if summed else "Impulse responses"
     no_mean = _DIVIDED_BY_ZERO * (scheme.signs is not None and unit == "variable")
-    return _responses(parts, title, compute, shocks, horizons, no_mean=no_mean)
+    return _responses(
+        parts, _dated(title, parts, scheme), compute, shocks, horizons, no_mean=no_mean
+    )
 
 
 def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> Responses:
@@ -87,13 +94,23 @@ def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> 
 
     total = cache(lambda: sum(map(variance, range(len(shocks.names)))))
     return _responses(
-        parts, "Variance shares", lambda shock: variance(shock) / total(), shocks, horizons
+        parts,
+        _dated("Variance shares", parts, scheme),
+        lambda shock: variance(shock) / total(),
+        shocks,
+        horizons,
     )
 
 
 def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Responses:
     """Split each period's values into the shocks that led to them, and a baseline."""
     law, shocks = identify(parts, scheme)
+    reordered = scheme.signs is not None or np.triu(shocks.impact, 1).any()
+    if reordered and parts.history.spreads(len(parts.sample.index) - 1).shape[1] > 1:
+        raise ModelError(
+            "Under separate volatilities, only the shocks in the variables' own order are alike in every "
+            "period. Leave out ordering and signs, or fit the model with variables= in another order."
+        )
     sample, values = parts.sample, parts.history.values()
     p, (n, regimes, m) = sample.lags, law.intercept.shape
     exogenous, rows = sample.exogenous.to_numpy()[p:], len(sample.index) - p

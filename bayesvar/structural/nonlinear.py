@@ -111,7 +111,10 @@ def _changes(
 def _root_at(parts: Parts[Posterior], row: int | None) -> NDArray:
     """Return the covariance's factor ``(n, m, m)`` in a row's regime, or averaged over the sample."""
     lags = parts.sample.lags
-    root = regime_laws(parts.posterior.main.posterior, lags).root
+    root = (
+        regime_laws(parts.posterior.main.posterior, lags).root
+        * parts.history.spreads(row)[:, None, None]
+    )
     n, regimes, m = root.shape[:3]
     path = np.broadcast_to(parts.history.regimes(), (n, len(parts.sample.index) - lags, m))
     path = path if row is None else path[:, [max(row - lags, 0)]]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesvar.errors import ModelError, one_of, real_number
+from bayesvar.data.periods import matching
+from bayesvar.errors import DataError, ModelError, one_of, real_number
 from bayesvar.protocols import Parts, Posterior
 from bayesvar.results import laws
 from bayesvar.results.draws import ROTATION_STREAM, taken
@@ -30,11 +31,29 @@ def shock_variables(parts: Parts[Posterior]) -> list[str]:
     return [str(name) for name in posterior.indexes["equation"]]
 
 
+def shock_row(parts: Parts[Posterior], period: Any) -> int | None:
+    """Return the row whose volatility the shocks have, if it changes; by default the last."""
+    index = parts.sample.index[parts.sample.lags :]
+    if "log_variance" not in parts.posterior.main.posterior:
+        if period is None:
+            return None
+        raise ModelError(
+            "period= picks a volatility, and this model's does not change. Leave it out; or, for a "
+            "regime's responses, use regime=."
+        )
+    (found,) = np.nonzero(matching(index, [str(index[-1] if period is None else period)], "period"))
+    if len(found) != 1:
+        raise DataError(f"period={period} must name one period from {index[0]} to {index[-1]}.")
+    return parts.sample.lags + int(found[0])
+
+
 def identify(parts: Parts[Posterior], scheme: Scheme, regime: Any = None) -> tuple[Law, Shocks]:
     """Return the laws ``(n, regime, ...)`` of the draws that have such shocks, and the shocks."""
-    identification, ordering, signs, sign_horizon, seed = scheme
+    identification, ordering, signs, sign_horizon, seed, _ = scheme
     names = shock_variables(parts)
     law = regime_laws(parts.posterior.main.posterior, parts.sample.lags, regime)
+    if (row := shock_row(parts, scheme.period)) is not None:
+        law = law._replace(root=law.root * parts.history.spreads(row)[:, None, None])
     if signs is None:
         return law, from_covariance(law.root, names, identification, ordering)
     if law.root.shape[1] > 1:

@@ -32,7 +32,11 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(scope="module", params=list(MODELS))
+# The kernel of the one that is left to the slow tests is the longest to compile.
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(n, marks=[pytest.mark.slow] * (n == "volatile")) for n in MODELS],
+)
 def name(request):
     return request.param
 
@@ -77,7 +81,8 @@ def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
         with pytest.raises(bv.ModelError, match="has no VAR"):
             fit.irf(3)
         return
-    parts = fit.historical_decomposition(ordering=shock_variables(core_of(fit).parts)[::-1])
+    direction = 1 if getattr(fit.model, "volatility", "") == "separate" else -1
+    parts = fit.historical_decomposition(ordering=shock_variables(core_of(fit).parts)[::direction])
     actual = core_of(fit).parts.sample.direct[NAMES].loc[parts.draws.indexes["time"]]
     gap = parts.draws.sum("shock").sel(variable=NAMES) - actual.to_numpy()
     assert np.nanmax(np.abs(gap)) < 1e-9
@@ -113,7 +118,7 @@ def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     xr.testing.assert_identical(*(f.forecast(3, exogenous=future(f)).paths for f in (loaded, fit)))
     xr.testing.assert_identical(loaded.extend(5).posterior, fit.extend(5).posterior)
-    if not (getattr(fit.model, "errors", None) == "student" or core_of(fit).parts.sample.slow):
+    if not ({"weight", "log_variance"} & set(fit.posterior) or core_of(fit).parts.sample.slow):
         assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
 
 

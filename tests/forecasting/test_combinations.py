@@ -31,6 +31,9 @@ KINDS = {
 }
 SLOW = {
     "both": replace(MODELS["qualvar"], errors="student", lags=2, exclude="1998Q4"),
+    "volatile": MODELS["volatile"],
+    "common": bv.BVAR(lags=2, volatility="common", exclude="1998Q4", **PLAIN),
+    "apart": bv.BVAR(errors="student", volatility="separate", exogenous=X, **PLAIN),
     "binary": bv.QualVAR(indicator="event", lags=3, **PLAIN),
 }
 
@@ -42,6 +45,11 @@ def fitted(kind):
         fit = model.fit_ml(example_data(kind), paths=2000)
     else:
         fit = model.fit(example_data(kind), draws=500, tune=60, chains=2, seed=7)
+    if "log_variance" in fit.posterior:  # so that it matters, and that where it began does not
+        fit.posterior["volatility_persistence"][:], fit.posterior["volatility_deviation"][:] = (
+            0.85,
+            0.5,
+        )
     return fit, particles.pinned(fit)
 
 
@@ -66,7 +74,7 @@ def check(kind, gaps, first, last, fixed):
     # Data that begin later lean on the fitted ones, which have none of these gaps.
     first = min([first, *(last - back for back, _ in gaps)])
     options = {"data": data.iloc[first:], "origin": data.index[last], "exogenous": future}
-    if not (gaps or first) and (last < 39 or conditions):
+    if not (gaps or first) and (last < 39 or (conditions and "log_variance" not in point)):
         del options["data"]
 
     refusal = None
@@ -130,7 +138,7 @@ def test_a_forecast_equals_a_particle_filters_or_is_refused(kind, gaps, first, l
 
 
 @pytest.mark.slow
-@settings(max_examples=150)
+@settings(max_examples=190)
 @given(st.sampled_from([*SLOW, *KINDS]), *CASES)
 def test_the_same_for_more_models_and_cases(kind, gaps, first, last, fixed):
     check(kind, gaps, first, last, fixed)

@@ -1,5 +1,7 @@
 """Joint-distribution tests of the Qual VAR's and the BVAR's kernels."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.steps import collapsed, stability
 from bayesvar.samplers.steps.metric import covariance_of, diagonal_metric, learn_metric, sharpened
 from bayesvar.samplers.steps.series import Series
+from bayesvar.samplers.steps.volatility import Volatility
+from bayesvar.samplers.steps.weights import PLAIN_ERRORS, Errors
 from tests.monte_carlo import assert_mean, drift, side_by_side, stacked
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -60,16 +64,57 @@ def draw_tails(rng):
     return np.append(np.log(excess), rng.chisquare(2 + excess, T - P) / (2 + excess))
 
 
-def draw_jointly(rng, latent, gaps, stationary=False, tails=NORMAL):
+def draw_weights(rng, errors):
+    """Return the tails, any volatility with a tuning that is not its own, and the shocks' spreads."""
+    tails, r = draw_tails(rng) if errors.student else NORMAL, errors.paths(M)
+    if not r:
+        return tails, None, 1.0
+    persistence, deviation = 2 * rng.beta(20, 1.5, r) - 1, np.abs(rng.normal(0, 0.5, r))
+    paths = deviation * rng.normal(size=(T - P, r))
+    paths[0] /= np.sqrt(1 - persistence**2)
+    for t in range(1, T - P):
+        paths[t] += persistence * paths[t - 1]
+    mean, law = (
+        -np.delete(paths, EXCLUDED - P, 0).mean(0),
+        np.array([np.arctanh(persistence), np.log(deviation)]),
+    )
+    centre, reference = (
+        np.concatenate([[2.5] * errors.student, np.repeat([1.3, -1.2], r)]),
+        np.cos(np.arange(T - P))[:, None] / 3 - np.ones(r),
+    )
+    root = 0.6 * np.eye(len(centre)) + 0.1 * np.tri(len(centre))
+    return (
+        tails,
+        Volatility(paths + mean, mean, law, reference, centre, root, np.log(0.3)),
+        np.exp((paths + mean) / 2),
+    )
+
+
+def of_weights(state, errors):
+    """Return the weights, and the squared shocks under them."""
+    squares, found = errors**2, [state.tails]
+    if state.volatility is not None:
+        squares, paths = (
+            squares * np.exp(-state.volatility.log_variance),
+            state.volatility.log_variance,
+        )
+        found += [*state.volatility[:3], (np.diff(paths, axis=1) ** 2).sum(1)]
+    squares = np.delete(
+        squares * (state.tails[:, 1:, None] if state.tails.size else 1), EXCLUDED - P, 1
+    )
+    return [*found, squares.sum(1), squares.sum(2)]
+
+
+def draw_jointly(rng, latent, gaps, stationary=False, tails=NORMAL, spreads=1.0):
     log_tightness, coefficients, root = draw_parameters(rng, latent)
     while stationary and spectral_radius(coefficients) >= 1:
         log_tightness, coefficients, root = draw_parameters(rng, latent)
     deterministic = np.column_stack([np.ones(T), np.sin(np.arange(T))])
     modelled = (np.arange(T) >= P) & (np.arange(T) != EXCLUDED)
-    values = ANCHOR_SD * rng.normal(size=(T, M))
+    values, spreads = ANCHOR_SD * rng.normal(size=(T, M)), np.broadcast_to(spreads, (T - P, M))
     for t in np.flatnonzero(modelled):
         row = np.concatenate([deterministic[t], values[t - 1], values[t - 2]])
-        values[t] = row @ coefficients + root @ rng.normal(size=M) / (
+        values[t] = row @ coefficients + root @ (spreads[t - P] * rng.normal(size=M)) / (
             tails[1 + t - P] ** 0.5 if len(tails) else 1
         )
     anchor = np.outer(~modelled, np.ones(M)) / ANCHOR_SD**2
@@ -97,15 +142,15 @@ def strong_pistons(rng, r, size):
 
 
 def qualvar_drift(
-    classes, gaps, stationary=False, replicates=2500, latent_only=False, student=False
+    classes, gaps, stationary=False, replicates=2500, latent_only=False, errors=PLAIN_ERRORS
 ):
     rng = np.random.default_rng(classes + 10 * gaps)
     size = T + classes - 1
     metric = learn_metric(rng.normal(size=(300, size)) * 0.7 + 0.4 * rng.normal(size=(300, 1)), P)
     states, problems, pistons = [], [], strong_pistons(rng, 1, size)
     for _ in range(replicates):
-        tails = draw_tails(rng) if student else NORMAL
-        series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary, tails)
+        tails, volatility, spreads = draw_weights(rng, errors)
+        series, log_tightness, equations = draw_jointly(rng, True, gaps, stationary, tails, spreads)
         log_gaps = rng.normal(size=classes - 2)
         labels = np.searchsorted(np.append(0, np.exp(log_gaps).cumsum()), series.values[:, 0])
         if gaps:
@@ -120,6 +165,7 @@ def qualvar_drift(
                 metric,
                 tails,
                 pistons,
+                volatility,
             )
         )
         problems.append(Problem(series, labels, PRIOR))
@@ -131,9 +177,8 @@ def qualvar_drift(
         assert not stationary or max(radius) < 1
         if latent_only:
             return side_by_side(state.values[:, :, 0], errors[:, :, 0], (errors**2).sum(1))
-        tails = [state.tails, state.tails[:, 1:] * (errors**2).sum(2)] if student else []
         unknown = [
-            *tails,
+            *of_weights(state, errors),
             state.values[:, :, 0],
             state.values[:, *MISSING.T] if gaps else errors[:, 0],
         ]
@@ -141,11 +186,12 @@ def qualvar_drift(
         return side_by_side(*unknown, *sums, state.log_gaps, state.log_tightness, state.equations)
 
     kernel = (
-        gibbs_alone
-        if latent_only
-        else qualvar.PathKernel(Space(classes, True), stationary, student)
+        gibbs_alone if latent_only else qualvar.PathKernel(Space(classes, True), stationary, errors)
     )
-    return drift(kernel, states, problems, statistics)
+    # A second round of a sweep reflects the weights.
+    pace = qualvar._SHORT._replace(trajectories=(1, 1) if errors.plain else (2, 2))
+    with mock.patch.object(qualvar, "_SHORT", pace):
+        return drift(kernel, states, problems, statistics, sweeps=6 if errors.plain else 3)
 
 
 @pytest.mark.parametrize(
@@ -195,31 +241,32 @@ def test_redrawing_until_stable_without_the_metropolis_step_is_detected(monkeypa
     assert qualvar_drift(2, False, stationary=True, replicates=10_000) > 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("classes", "gaps"), [(2, False), (4, True)])
-def test_qualvar_kernel_with_student_errors_keeps_the_joint_distribution(classes, gaps):
-    assert qualvar_drift(classes, gaps, student=True) < 1
-
-
-@pytest.mark.parametrize("student", [False, True])
-@pytest.mark.parametrize("broken", [False, True])
-def test_bvar_kernel_keeps_the_joint_distribution_unless_broken(broken, student):
-    rng = np.random.default_rng(1)
-    tails = [draw_tails(rng) if student else NORMAL for _ in range(2500)]
-    drawn = [draw_jointly(rng, latent=False, gaps=True, tails=own) for own in tails]
-    prior = PRIOR._replace(degrees_of_freedom=DEGREES + 6 * broken)
-    states = stacked(
-        [bvar.State(d[0].values, d[1], own) for d, own in zip(drawn, tails, strict=True)]
-    )
-    problems = stacked([bvar.Problem(series, prior) for series, *_ in drawn])
+def bvar_drift(errors, prior=PRIOR):
+    rng, states, problems = np.random.default_rng(1), [], []
+    for _ in range(2500):
+        tails, volatility, spreads = draw_weights(rng, errors)
+        series, log_tightness, _ = draw_jointly(rng, False, True, False, tails, spreads)
+        states.append(bvar.State(series.values, log_tightness, tails, volatility))
+        problems.append(bvar.Problem(series, prior))
 
     def statistics(state):
         changes = np.diff(state.values, axis=1)
+        own = state.values[:, *MISSING.T], state.log_tightness, (changes**2).sum((1, 2))
         return side_by_side(
-            state.values[:, *MISSING.T], state.tails, state.log_tightness, (changes**2).sum((1, 2))
+            *own,
+            *of_weights(state, changes[:, P - 1 :])[
+                : None if errors.volatility != "constant" else 1
+            ],
         )
 
-    assert (drift(bvar.GibbsKernel(True, student), states, problems, statistics) > 1) == broken
+    return drift(bvar.GibbsKernel(True, errors), stacked(states), stacked(problems), statistics)
+
+
+@pytest.mark.parametrize("student", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("broken", [False, True])
+def test_bvar_kernel_keeps_the_joint_distribution_unless_broken(broken, student):
+    prior = PRIOR._replace(degrees_of_freedom=DEGREES + 6 * broken)
+    assert (bvar_drift(Errors(student), prior) > 1) == broken
 
 
 def test_stability_agrees_with_eigenvalues():

@@ -12,15 +12,16 @@ from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.steps import cells
 from bayesvar.samplers.steps.metric import diagonal_metric
 from bayesvar.samplers.steps.series import Series
+from bayesvar.samplers.steps.weights import PLAIN_ERRORS, Errors
 from tests.monte_carlo import assert_mean, drift, side_by_side, stacked
 from tests.samplers.test_linear_kernels import (
-    NORMAL,
     PRIOR,
     M,
     P,
     T,
     draw_jointly,
-    draw_tails,
+    draw_weights,
+    of_weights,
     shocks,
     strong_pistons,
 )
@@ -28,7 +29,7 @@ from tests.samplers.test_linear_kernels import (
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def slow_drift(slow, classes, student=False, replicates=2500):
+def slow_drift(slow, classes, errors=PLAIN_ERRORS, replicates=2500):
     """Figures end in rows 5, 8 and 11, and the third variable's in 8 is missing."""
     rng, space = np.random.default_rng(len(slow) + classes), Space(classes, True, tuple(slow))
     columns, unknown, ends = space.columns, np.zeros((T, M), bool), np.zeros((T, M), bool)
@@ -40,8 +41,10 @@ def slow_drift(slow, classes, student=False, replicates=2500):
     tuned = np.log(0.12), diagonal_metric(np.full(size, 0.7))
     states, problems, strong = [], [], strong_pistons(rng, len(columns), size)
     for _ in range(replicates):
-        tails = draw_tails(rng) if student else NORMAL
-        series, log_tightness, equations = draw_jointly(rng, bool(classes), False, tails=tails)
+        tails, volatility, spreads = draw_weights(rng, errors)
+        series, log_tightness, equations = draw_jointly(
+            rng, bool(classes), False, False, tails, spreads
+        )
         series = Series(*series[:5], *np.nonzero(unknown), holding)
         paths, log_gaps = series.values[:, columns].T, rng.normal(size=space.gaps)
         slots = Slots.of(
@@ -67,7 +70,9 @@ def slow_drift(slow, classes, student=False, replicates=2500):
                 strong.centre, strong.rates * (shape.rates > 0), strong.links * (shape.links > 0)
             )
         states.append(
-            kernel.State(series.values, log_gaps, log_tightness, equations, *tuned, tails, moving)
+            kernel.State(
+                series.values, log_gaps, log_tightness, equations, *tuned, tails, moving, volatility
+            )
         )
     states, problems = stacked(states), stacked(problems)
 
@@ -84,23 +89,25 @@ def slow_drift(slow, classes, student=False, replicates=2500):
             (errors[:, 1:] * errors[:, :-1]).sum(1),
             (np.diff(state.values, axis=1) ** 2).sum((1, 2)),
         )
-        return side_by_side(state.values[:, free], *sums, state.tails, *state[1:4])
+        return side_by_side(state.values[:, free], *sums, *of_weights(state, errors), *state[1:4])
 
-    return drift(kernel.PathKernel(space, False, student), states, problems, statistics, sweeps=3)
+    return drift(kernel.PathKernel(space, False, errors), states, problems, statistics, sweeps=3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("slow", "classes", "student"),
+    ("slow", "classes", "errors"),
     [
-        ({2: Slow("growth", 3)}, 2, False),
-        ({0: Slow("mean", 3), 2: Slow("last", 3)}, 0, False),
-        ({0: Slow("mean", 3), 2: Slow("sum", 3)}, 3, False),
-        ({2: Slow("growth", 3)}, 2, True),
+        ({2: Slow("growth", 3)}, 2, PLAIN_ERRORS),
+        ({0: Slow("mean", 3), 2: Slow("last", 3)}, 0, PLAIN_ERRORS),
+        ({0: Slow("mean", 3), 2: Slow("sum", 3)}, 3, PLAIN_ERRORS),
+        ({2: Slow("growth", 3)}, 2, Errors(True)),
+        ({0: Slow("mean", 3), 2: Slow("sum", 3)}, 3, Errors(True, "common")),
+        ({1: Slow("growth", 3)}, 0, Errors(True, "separate")),
     ],
 )
-def test_the_kernel_keeps_the_joint_distribution_and_the_figures(slow, classes, student):
-    assert slow_drift(slow, classes, student) < 1
+def test_the_kernel_keeps_the_joint_distribution_and_the_figures(slow, classes, errors):
+    assert slow_drift(slow, classes, errors) < 1
 
 
 @pytest.mark.slow

@@ -1,38 +1,26 @@
-"""One conjugate VAR with its draws: what they say of the sample, and their marginal likelihood."""
+"""One conjugate VAR with its draws: what they say of the sample."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.data.mixed import evident_frequency
 from bayesvar.data.periods import FREQUENCIES
 from bayesvar.errors import ModelError, listing, real_number
-from bayesvar.fitting.gaps import imputed, pointwise
+from bayesvar.fitting.gaps import imputed
 from bayesvar.forecasting.linear import Conditioner
-from bayesvar.forecasting.projection import error_scales
+from bayesvar.forecasting.scales import Drift, Scales, log_variances
 from bayesvar.models.bvar.system import System
-from bayesvar.protocols import History
 from bayesvar.results import laws
-from bayesvar.results.draws import DRAW_DIMS, EVIDENCE_STREAM, REPLICATE_STREAM, Contents, pooled
+from bayesvar.results.draws import DRAW_DIMS, Contents, pooled
 from bayesvar.results.laws import Law
-from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate, normal_ratios
-from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
-from bayesvar.samplers.steps import collapsed
 
-
-class Latent(NamedTuple):
-    """What `DrawnVAR.integrate` needs to know of a latent variable."""
-
-    path: NDArray  # (chain, draw, d): its unconstrained coordinates
-    constrain: Callable[[Array, Array], tuple[Array, Array]]
-    weighting: Callable[[NDArray], Normal]
-    stationary: bool
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class DrawnVAR:
@@ -47,11 +35,41 @@ class DrawnVAR:
         """The law of motion, ``(n, ...)``."""
         return pooled(laws.law_of(self.posterior))
 
-    @property
-    def degrees(self) -> NDArray | None:
-        """The degrees of freedom ``(n,)``, if the errors are Student-t."""
-        student = self.system.student
-        return pooled(self.posterior["degrees_of_freedom"].to_numpy()) if student else None
+    @cached_property
+    def scales(self) -> Scales:
+        """The law of the errors' sizes."""
+        degrees = self.posterior.get("degrees_of_freedom")
+        return Scales(
+            None if degrees is None else pooled(degrees.to_numpy()), Drift.of(self.posterior)
+        )
+
+    def spreads(self, rows: Any = slice(None)) -> NDArray:
+        """Return ``(n or 1, rows, 1 or m)``: the factors on the shocks' deviations in some of the rows.
+
+        The rows are those after the first lags, and any Student-t weights are left out.
+        """
+        known = self.system.widening(self.sample.observed.to_numpy())[self.sample.lags :]
+        paths = log_variances(self.posterior)[:, rows] if self.scales.drift else 0.0
+        return np.sqrt(known[None, rows, None] * np.exp(paths))
+
+    def volatility(self, levels: Sequence[float]) -> list[pd.DataFrame]:
+        """Return some quantiles of each variable's shocks' deviation, by period."""
+        spreads, squares = self.spreads() ** 2, self.law.root**2
+        squares = squares.reshape(*squares.shape[:2], spreads.shape[2], -1).sum(3, keepdims=True)
+        each = [
+            np.quantile(np.sqrt(spreads @ own)[..., 0], levels, axis=0)
+            for own in squares.swapaxes(0, 1)
+        ]
+        index = self.sample.index[self.sample.lags :]
+        return [pd.DataFrame(own, index, self.sample.names) for own in np.stack(each, axis=2)]
+
+    def plot_volatility(self) -> "Figure":
+        """Draw the first few variables'."""
+        from bayesvar.plots.series import FAN
+        from bayesvar.plots.volatility import volatility_figure
+
+        outliers = self.discounted().index if self.system.errors.student else self.sample.index[:0]
+        return volatility_figure(dict(zip(FAN, self.volatility(FAN), strict=True)), outliers)
 
     @property
     def cuts(self) -> NDArray | None:
@@ -66,17 +84,17 @@ class DrawnVAR:
     @cached_property
     def conditioner(self) -> Conditioner:
         """What conditions these draws on other data."""
-        return Conditioner(self.contents, self.law, self.cuts, self.degrees)
+        return Conditioner(self.contents, self.law, self.cuts, self.scales, self.system.widening)
 
     def discounted(self, below: float = 0.25) -> pd.Series:
         """Return the mean weights of Student-t errors that are less than ``below``."""
-        if not self.system.student:
+        if not self.system.errors.student:
             raise ModelError("Normal errors weigh all periods alike. Fit with errors='student'.")
         weights = self.posterior["weight"].mean(DRAW_DIMS).to_series().rename_axis("time")
         return weights[weights < real_number("below", below)]
 
     def findings(self) -> dict[str, str]:
-        """Describe any slow series and Student-t errors."""
+        """Describe any slow series, changing volatility and Student-t errors."""
         sample, found = self.sample, {}
         for name, slow in sample.slow.items():
             rows = sample.index[slow.rows_of(sample.numbers()[name].to_numpy())]
@@ -84,13 +102,25 @@ class DrawnVAR:
                 f"{name}, {slow.words(sample.index)} by {slow.rule!r}, {rows[0]} to {rows[-1]}"
             )
         found = {"Slow": "; ".join(found.values())} if found else {}
-        if not self.system.student:
+        if self.scales.drift:
+            found["Volatility"] = self._latest_volatility()
+        if not self.system.errors.student:
             return found
         degrees = float(self.posterior["degrees_of_freedom"].median())
         lightest = listing(self.discounted().sort_values().index, limit=8) or "none"
         return found | {
             "Errors": f"Student-t with about {degrees:.0f} degrees of freedom; discounted: {lightest}"
         }
+
+    def _latest_volatility(self) -> str:
+        sample, latest = self.sample, np.median(self.spreads([-1]), axis=0)[0]
+        words = f"{self.system.errors.volatility}; in {sample.index[-1]}, shocks are "
+        if len(latest) == 1:
+            return f"{words}{latest[0]:.2f} times their typical size"
+        low, high = (
+            f"{latest[j]:.2f} ({sample.names[j]})" for j in (latest.argmin(), latest.argmax())
+        )
+        return f"{words}from {low} to {high} times their typical size"
 
     def doubts(self) -> list[Warning]:
         """Point out a column that looks slow, and is not said to be."""
@@ -121,87 +151,3 @@ class DrawnVAR:
         law, values = laws.law_of(self.posterior), laws.completed(self.sample, self.posterior)
         means = laws.one_step_means(self.sample, law, values)
         return values[:, :, self.sample.fitted], means, law.root
-
-    def integrate(self, latent: Latent | None = None) -> Estimates:
-        """Estimate the log marginal likelihood of the standardised data.
-
-        The integral is over any latent path, the missing cells and the tightness.
-        """
-        posterior, system, indicator = self.posterior, self.system, self.sample.indicator
-        self.refuse_slow("The marginal likelihood")
-        if system.student:
-            raise ModelError(
-                "The marginal likelihood is not available with Student-t errors. Compare by "
-                "arviz.loo, or by the forecasts' log_density."
-            )
-        parts = [latent.path] if latent else []
-        if "missing" in posterior:
-            centre, scale = (own[self.sample.missing[1]] for own in system.design.scaling[:2])
-            parts.append((posterior["missing"].to_numpy() - centre) / scale)
-        if system.samples_tightness:
-            parts.append(np.log(posterior["tightness"].to_numpy())[..., None])
-        rng, stationary = self.contents.rng(EVIDENCE_STREAM), bool(latent and latent.stationary)
-        rows, columns = (
-            self.sample.missing
-        )  # without the latent values that a kernel draws beside them
-        series = system.series._replace(
-            missing_periods=rows, missing_variables=columns + system.design.latent
-        )
-
-        def log_density(points: NDArray, from_posterior: bool) -> NDArray:
-            logs = collapsed.log_densities(
-                make_key(int(rng.integers(2**31))),
-                points,
-                series,
-                indicator and indicator.labels,
-                system.prior,
-                constrain=latent.constrain if latent else None,
-                sample_tightness=system.samples_tightness,
-                stable_only=stationary and not from_posterior,  # posterior draws are stable
-            )
-            return np.asarray(logs)
-
-        points = np.concatenate(parts, axis=2)
-        times = int(np.clip(points.shape[2] // 80, 1, 8))
-        ratios = normal_ratios(log_density, latent.weighting if latent else Normal.fit, times)
-        with double_precision(), one_blas_thread():
-            return estimate(points, ratios, rng)
-
-
-class LinearHistory(History):
-    """The sample under one VAR, with each draw's own unknown cells."""
-
-    def __init__(self, var: DrawnVAR) -> None:
-        self.contents, self._var = var.contents, var
-
-    def values(self) -> NDArray:
-        sample = self._var.sample
-        if sample.indicator or len(sample.missing[0]):
-            return pooled(laws.completed(sample, self._var.posterior))
-        return super().values()
-
-    def log_likelihood(self) -> xr.DataArray:
-        sample, degrees = self._var.sample, self._var.degrees
-        self._var.refuse_slow("A pointwise likelihood")
-        if sample.indicator:
-            raise ModelError(
-                "A Qual VAR has no pointwise likelihood in closed form, because its latent lags are "
-                "unknown. Compare models by their forecasts' log_density instead."
-            )
-        values, means, root = self._var.one_step()
-        if degrees is None:
-            logs = laws.log_normal(values - means, root)
-        else:
-            logs = laws.log_student(
-                values - means, root, self.contents.by_chain(degrees)[..., None]
-            )
-        return pointwise(sample, logs)
-
-    def replicates(self) -> NDArray:
-        _, means, root = self._var.one_step()
-        rng, by_chain = self.contents.rng(REPLICATE_STREAM), self.contents.by_chain
-        scales = by_chain(error_scales(rng, self._var.degrees, pooled(means).shape[:2]))
-        values = means + scales[..., None] * rng.standard_normal(means.shape) @ root.mT
-        if (cuts := self._var.cuts) is not None:
-            values[..., -1] = (values[..., -1:] > by_chain(cuts)[:, :, None]).sum(-1)
-        return values

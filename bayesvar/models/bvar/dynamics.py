@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesvar.data.anchors import anchors
 from bayesvar.data.mixed import Slow, slower
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, real_number
@@ -18,13 +17,15 @@ from bayesvar.forecasting.densities import FirstStep, Students, conjugate_step, 
 from bayesvar.forecasting.filtering import filtered_starts
 from bayesvar.forecasting.origins import observed_starts
 from bayesvar.forecasting.past import from_the_prior
-from bayesvar.forecasting.projection import as_projection, error_scales, project_linear, scaled_law
-from bayesvar.forecasting.scenarios import continued, past_noise, scenario_paths
+from bayesvar.forecasting.projection import as_projection, project_linear, scaled_law
+from bayesvar.forecasting.scales import Drift, Outlook, log_variances, tail_scales
+from bayesvar.forecasting.scenarios import past_noise, scenario_paths
 from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results import laws
-from bayesvar.results.draws import FORECAST_STREAM, pooled, taken
+from bayesvar.results.draws import pooled, taken
 from bayesvar.results.predictive import Lead
+from bayesvar.samplers.steps.weights import Errors
 
 
 class LinearDynamics(Dynamics):
@@ -37,59 +38,82 @@ class LinearDynamics(Dynamics):
 
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         var = self._var
-        if not (sample.indicator or len(sample.missing[0])):
-            yield from observed_starts(sample, rows, draws)
-        elif len(rows) > 1:  # one pass serves every origin
-            rng, spread = var.contents.rng(FORECAST_STREAM), anchors(var.sample)
+        if len(rows) > 1 and (sample.indicator or len(sample.missing[0]) or var.scales.drift):
             yield from filtered_starts(
-                rng, sample, rows, draws, var.law, var.cuts, var.degrees, spread
-            )
-        else:
-            until = sample if rows[0] == len(sample.index) - 1 else sample.through(rows[0])
-            yield Start(
-                draws,
-                self._recent(until, draws, var.contents.seed())[:, until.lead_rows - until.lags :],
-            )
+                var.conditioner, sample, rows, draws
+            )  # one pass serves them all
+            return
+        if len(rows) > 1 and not var.scales.vary:
+            yield from observed_starts(sample, rows, draws)
+            return
+        for row in rows:
+            until = sample if row == len(sample.index) - 1 else sample.through(row)
+            start = self._recent(until, draws, var.contents.seed())
+            yield start._replace(history=start.history[:, until.lead_rows - until.lags :])
 
-    def _recent(self, sample: Sample, draws: NDArray, seed: int) -> NDArray:
-        """Return a sample's `Sample.lead_rows`, with their unknown cells drawn."""
+    def _recent(self, sample: Sample, draws: NDArray, seed: int) -> Start:
+        """Return a start whose history is a sample's `Sample.lead_rows`, with their unknown cells drawn."""
         var, last = self._var, slice(len(sample.index) - sample.lead_rows, None)
-        if not (sample.indicator or np.isnan(known := sample.direct.to_numpy()[last]).any()):
-            return np.broadcast_to(known, (len(draws), *known.shape))
+        known, drift = sample.direct.to_numpy()[last], var.scales.drift
+        widening = var.system.widening(sample.observed.to_numpy(), sample.lags)[len(sample.index) :]
+        if not (sample.indicator or drift or np.isnan(known).any()):
+            return Start(
+                draws, np.broadcast_to(known, (len(draws), *known.shape)), Outlook(None, widening)
+            )
         if sample is var.sample:
-            return pooled(laws.completed(sample, var.posterior, last))[draws]
+            outlook = Outlook(log_variances(var.posterior)[draws, -1] if drift else None, widening)
+            return Start(draws, pooled(laws.completed(sample, var.posterior, last))[draws], outlook)
+        draws = var.conditioner.shared(sample, draws)
         past, classes = var.conditioner.lead(sample, draws)
-        drawn = var.conditioner.settled(past, classes, draws, seed).drawn(
-            past_noise(seed, past), False
+        settled = var.conditioner.settled(past, classes, draws, seed)
+        values, paths = (
+            settled.drawn(past_noise(seed, past), False).paths.values,
+            settled.log_variance,
         )
-        return drawn.paths.values[:, len(past.unknown) - sample.lead_rows :].copy()
+        outlook = Outlook(paths[:, -1] if paths is not None and paths.size else None, widening)
+        return Start(draws, values[:, len(past.unknown) - sample.lead_rows :].copy(), outlook)
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
-        law, cuts, degrees = taken((self._var.law, self._var.cuts, self._var.degrees), start.draws)
-        return project_linear(law, start.history, regressors, seed, cuts, degrees)
+        law, cuts, scales = taken((self._var.law, self._var.cuts, self._var.scales), start.draws)
+        sizes = (scales, start.context) if scales.vary else None
+        return project_linear(law, start.history, regressors, seed, cuts, sizes)
 
     def forecast(
         self, sample: Sample, draws: NDArray, regressors: NDArray, fixed: NDArray | None, seed: int
     ) -> Projection:
-        conditioner, cuts = self._var.conditioner, taken(self._var.cuts, draws)
+        conditioner = self._var.conditioner
         if fixed is None:
-            recent, fixed = (
+            start, fixed = (
                 self._recent(sample, draws, seed),
                 np.full((len(regressors), len(sample.names)), np.nan),
             )
+            draws, recent = start[:2]
             made = self.project(
-                Start(draws, recent[:, sample.lead_rows - sample.lags :]), regressors, seed
+                start._replace(history=recent[:, sample.lead_rows - sample.lags :]),
+                regressors,
+                seed,
             )
             if self._is_conjugate(sample):
                 made = made.refined(FirstStep(partial(self._first_step, sample, regressors)))
         else:
+            draws = conditioner.shared(sample, draws)
             past, classes = conditioner.lead(sample, draws)
-            settled = conditioner.settled(*continued(past, regressors, fixed, classes), draws, seed)
+            settled = conditioner.settled(
+                *conditioner.continued(sample, (past, classes), regressors, fixed), draws, seed
+            )
             paths, end = scenario_paths(settled, past, seed).paths, len(past.unknown)
             recent = paths.values[:, end - sample.lead_rows : end].copy()
-            made = as_projection(taken(paths, np.s_[:, end:]), cuts)
+            made = as_projection(taken(paths, np.s_[:, end:]), taken(self._var.cuts, draws))
         moments = partial(conditioner.moments, sample, draws, (regressors, fixed), seed)
-        return made._replace(caveats=from_the_prior(sample), lead=Lead(recent, moments, cuts))
+        return made._replace(
+            caveats=from_the_prior(sample), lead=Lead(recent, moments, taken(self._var.cuts, draws))
+        )
+
+    def at_rest(self, start: Start, values: pd.Series) -> Start:
+        typical = Outlook(
+            0 * drift.mean[start.draws] if (drift := self._var.scales.drift) else None, np.ones(0)
+        )
+        return super().at_rest(start, values)._replace(context=typical)
 
     def _is_conjugate(self, sample: Sample) -> bool:
         """Return whether the period after a sample has a Student-t density."""
@@ -102,15 +126,39 @@ class LinearDynamics(Dynamics):
         return conjugate_step(design, prior, design.weights, tightness, row)
 
 
-def linear_process(
-    model: Model, errors: str, parameters: Parameters, index: pd.Index, seed: int
-) -> Process:
-    """Return the process of one VAR that a user writes down, with normal or Student-t errors."""
-    law, degrees = synthetic.checked_law(model, parameters), None
-    if errors == "student":
+def _simulated_scales(
+    rng: np.random.Generator, errors: Errors, parameters: Parameters, shape: tuple[int, int]
+) -> NDArray:
+    """Draw the factors on the deviations of ``shape = (periods, m)`` shocks."""
+    degrees, r = None, errors.paths(shape[1])
+    if errors.student:
         degrees = synthetic.parameter(parameters, "degrees_of_freedom", (1,), "a number")
         real_number("degrees_of_freedom", degrees.item(), above=0)
-    scales = error_scales(np.random.default_rng(seed), degrees, (1, len(index)))[0]
+    scales = tail_scales(rng, degrees, (1, shape[0]))[0]
+    if not r:
+        return scales
+    given, dims = (
+        {"volatility_mean": np.zeros(r), **parameters},
+        "equation" if r > 1 else "a number",
+    )
+    drift = Drift._make(
+        synthetic.parameter(given, f"volatility_{name}", (r,), dims)[None] for name in Drift._fields
+    )
+    if (np.abs(drift.persistence) >= 1).any() or (drift.deviation < 0).any():
+        raise ModelError(
+            "'volatility_persistence' must be between -1 and 1, and 'volatility_deviation' not negative."
+        )
+    return scales * np.exp(drift.ahead(rng, None, shape[0])[0] / 2)
+
+
+def linear_process(
+    model: Model, errors: Errors, parameters: Parameters, index: pd.Index, seed: int
+) -> Process:
+    """Return the process of one VAR that a user writes down."""
+    law = synthetic.checked_law(model, parameters)
+    scales = _simulated_scales(
+        np.random.default_rng(seed), errors, parameters, (len(index), len(law.root))
+    )
     names, rules = (
         synthetic.variable_names(model, parameters, len(law.intercept)),
         needs_of(model).low_frequency,

@@ -1,14 +1,13 @@
 """The description of a BVAR, and its fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
-from bayesvar.errors import one_of
 from bayesvar.fitting import least_squares
 from bayesvar.fitting.fit import Fit
 from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs
@@ -16,11 +15,15 @@ from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
 from bayesvar.models.bvar.sampler import BVARPosterior, BVARSampler
-from bayesvar.models.bvar.system import ERRORS, System
+from bayesvar.models.bvar.system import System, checked_errors
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.protocols import Parts
 from bayesvar.results.news import News
+from bayesvar.samplers.steps.weights import Errors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class BVARFit(Fit):
@@ -45,6 +48,17 @@ class BVARFit(Fit):
             A period's weight is about 1 if it is ordinary; list those whose weight is less than this.
         """
         return self._parts.posterior.var.discounted(below)
+
+    def volatility(self) -> pd.DataFrame:
+        """Return the median deviation of each variable's shock, period by variable, in its own units.
+
+        Under Student-t errors it is their scale, without the period's own weight; see `discounted`.
+        """
+        return self._parts.posterior.var.volatility([0.5])[0]
+
+    def plot_volatility(self) -> "Figure":
+        """Draw `volatility` with its bands, marking the periods that are `discounted`."""
+        return self._parts.posterior.var.plot_volatility()
 
     def news(
         self,
@@ -81,7 +95,7 @@ class BVARFit(Fit):
 class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
     """A vector autoregression with a conjugate prior.
 
-    With complete data and normal errors the draws are exact and independent.
+    With complete data and constant normal errors the draws are exact and independent.
 
     Parameters
     ----------
@@ -92,6 +106,10 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
         is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+    volatility
+        ``"constant"``; ``"common"``, one persistent factor on all the shocks' variances; or
+        ``"separate"``, one for each recursive shock, so that the order of the variables matters.
+        ``covariance`` is then that of a typical period.
     low_frequency
         Columns that are seen once every few rows, in the last row of each span and ``NaN`` between,
         with the rule that ties each to its hidden path: ``{"gdp": "growth"}``, or ``"mean"``,
@@ -103,18 +121,24 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
     exclude
         Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]``, ``"2020"`` or
         ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
+    exclude_lags
+        Keep them out of the lags too, by leaving out each period that has one among its own.
     """
 
     prior: Conjugate = DEFAULT_PRIOR
     errors: str = "normal"
+    volatility: str = "constant"
     low_frequency: Any = ()
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("errors", self.errors, ERRORS)
+        self._errors()
         self._set("low_frequency", checked_rules(self.low_frequency))
+
+    def _errors(self) -> Errors:
+        return checked_errors(self.errors, self.volatility, ("common", "separate"))
 
     def _fit_type(self) -> type[BVARFit]:
         return BVARFit
@@ -123,12 +147,12 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
         return super()._needs()._replace(takes_gaps=True, low_frequency=self.low_frequency)
 
     def _sampler(self, sample: Sample, spare: int = 0) -> BVARSampler:
-        return BVARSampler(System(sample, self.prior, self.errors, spare))
+        return BVARSampler(System(sample, self.prior, self._errors(), spare))
 
     def _process(
         self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
     ) -> Process:
-        return linear_process(self, self.errors, parameters, index, seed)
+        return linear_process(self, self._errors(), parameters, index, seed)
 
     def select_lags(self, data: pd.DataFrame, max_lags: int) -> pd.DataFrame:
         """Tabulate AIC and BIC for 1 to ``max_lags`` lags, by least squares on a common sample.

@@ -10,8 +10,10 @@ from scipy.linalg import lapack
 
 from bayesvar.errors import ModelError
 from bayesvar.fitting import least_squares
-from bayesvar.models.bvar.drawn import DrawnVAR, LinearHistory
+from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.models.bvar.dynamics import LinearDynamics
+from bayesvar.models.bvar.evidence import integrate
+from bayesvar.models.bvar.history import LinearHistory
 from bayesvar.models.bvar.system import System
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.protocols import Maximiser, Parts, Posterior
@@ -77,7 +79,7 @@ class BVARSampler(Maximiser):
         system = self.system
         if self.sample.slow:
             return {"": system.path_target()}
-        gibbs = kernel.GibbsKernel(system.samples_tightness, system.student)
+        gibbs = kernel.GibbsKernel(system.samples_tightness, system.errors)
         return {"": Target(gibbs, kernel.Problem(system.series, system.prior))}
 
     def exact_records(self, settings: Settings, done: int) -> Records | None:
@@ -107,8 +109,10 @@ class BVARSampler(Maximiser):
         return self.system.parameters(records), stats, xr.Dataset()
 
     def maximise(self) -> Maximum:
-        if self.system.student:
-            raise ModelError("fit_ml is least squares, which needs errors='normal'. Use fit.")
+        if not self.system.errors.plain:
+            raise ModelError(
+                "fit_ml is least squares, which needs errors='normal' and volatility='constant'. Use fit."
+            )
         self.sample.require_complete("Least squares")
         return least_squares.estimate(self.system.design, self.system.design.weights, "The sample")
 
@@ -122,7 +126,7 @@ class BVARPosterior(Posterior):
 
     def __init__(self, sampler: BVARSampler, var: DrawnVAR) -> None:
         self.contents, self.var, self._sampler = var.contents, var, sampler
-        self.independent = var.system.is_exact
+        self.independent, self.meets_outliers = var.system.is_exact, not var.system.errors.student
 
     def prior_draws(self) -> xr.Dataset:
         system = self.var.system
@@ -136,7 +140,7 @@ class BVARPosterior(Posterior):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        values, errors = self.var.integrate()
+        values, errors = integrate(self.var)
         return Estimates(values + self.var.system.design.log_jacobian, errors)
 
     def evidence(self, method: str | None) -> Evidence:

@@ -158,7 +158,7 @@ class RegimeSampler(Sampler):
 
     def parts(self, contents: Contents) -> Parts[ChangePointPosterior]:
         posterior = self.posterior(contents)
-        history = RegimeHistory(posterior, posterior.regimes)
+        history = RegimeHistory(posterior, posterior.regimes, True)
         return Parts(posterior, history, ChangePointDynamics(posterior, history))
 
     def supplement(self, contents: Contents, progress: bool) -> None:

@@ -60,7 +60,7 @@ class ChangePointVAR(Simulable[ChangePointFit]):
         `priors.Hierarchical` (the default), `priors.FixedHierarchy`, `priors.he_diffuse` or
         `priors.he_litterman`; or, for conjugate regimes with exact answers and no chains,
         `priors.Minnesota` or `priors.NormalInverseWishart`.
-    variables, exogenous, exclude
+    variables, exogenous, exclude, exclude_lags
         As for `BVAR`.
     """
 

@@ -40,6 +40,7 @@ class ChangePointPosterior(Posterior):
     Draws given a number, and whatever else is slow, are made when first wanted and saved with the fit.
     """
 
+    meets_outliers = False  # a regime can take them
     remedy = (
         "If the chains still disagree, the data do not settle where the breaks are: try fewer lags "
         "or variables, set min_regime_length, or use prior=Minnesota(), which is exact."

@@ -67,7 +67,7 @@ class QRVAR(JointModel[QRVARFit]):
         ``"probit"`` or ``"logit"``.
     prior, probit_prior
         Each VAR's prior, as for `BVAR`; and the binary equation's, a `priors.Probit`.
-    variables, exogenous, exclude
+    variables, exogenous, exclude, exclude_lags
         As for `BVAR`. Exogenous regressors enter the binary equation too.
     """
 

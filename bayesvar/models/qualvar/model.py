@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 
 from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
-from bayesvar.errors import ModelError, one_of, switch
+from bayesvar.errors import ModelError, switch
 from bayesvar.fitting.indicator import IndicatorFit
 from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
-from bayesvar.models.bvar.system import ERRORS, System
+from bayesvar.models.bvar.system import System, checked_errors
 from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.models.qualvar.sampler import QualVARSampler
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.protocols import Parts
 from bayesvar.results.news import News
+from bayesvar.samplers.steps.weights import Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +41,17 @@ class QualVARFit(IndicatorFit):
     def discounted(self, below: float = 0.25) -> pd.Series:
         """Return the periods whose mean weight under Student-t errors is ``below`` this; 1 is usual."""
         return self._parts.posterior.var.discounted(below)
+
+    def volatility(self) -> pd.DataFrame:
+        """Return the median deviation of each variable's shock, period by variable, in its own units.
+
+        Under Student-t errors it is their scale, without the period's own weight; see `discounted`.
+        """
+        return self._parts.posterior.var.volatility([0.5])[0]
+
+    def plot_volatility(self) -> "Figure":
+        """Draw `volatility` with its bands, marking the periods that are `discounted`."""
+        return self._parts.posterior.var.plot_volatility()
 
     def news(
         self,
@@ -90,6 +102,9 @@ class QualVAR(Simulable[QualVARFit]):
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
         is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+    volatility
+        ``"constant"``, or ``"common"``: one persistent factor on all the shocks' variances, the latent
+        variable's too. ``covariance`` is then that of a typical period.
     low_frequency
         Columns that are seen once every few rows, in the last row of each span and ``NaN`` between,
         with the rule that ties each to its hidden path: ``{"gdp": "growth"}``, or ``"mean"``,
@@ -101,12 +116,15 @@ class QualVAR(Simulable[QualVARFit]):
     exclude
         Periods left out of the likelihood, such as ``["2020Q2", "2020Q3"]``, ``"2020"`` or
         ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
+    exclude_lags
+        Keep them out of the lags too, by leaving out each period that has one among its own.
     """
 
     prior: Conjugate = DEFAULT_PRIOR
     indicator: str
     stationary: bool = False
     errors: str = "normal"
+    volatility: str = "constant"
     low_frequency: Any = ()
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
@@ -115,9 +133,12 @@ class QualVAR(Simulable[QualVARFit]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("indicator", self._checked_indicator(self.indicator))
-        one_of("errors", self.errors, ERRORS)
+        self._errors()
         self._set("low_frequency", checked_rules(self.low_frequency))
         self._set("stationary", switch("stationary", self.stationary))
+
+    def _errors(self) -> Errors:
+        return checked_errors(self.errors, self.volatility, ("common",))
 
     def _fit_type(self) -> type[QualVARFit]:
         return QualVARFit
@@ -130,7 +151,7 @@ class QualVAR(Simulable[QualVARFit]):
         )
 
     def _sampler(self, sample: Sample, spare: int = 0) -> QualVARSampler:
-        return QualVARSampler(System(sample, self.prior, self.errors, spare), self.stationary)
+        return QualVARSampler(System(sample, self.prior, self._errors(), spare), self.stationary)
 
     def _process(
         self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
@@ -140,7 +161,7 @@ class QualVAR(Simulable[QualVARFit]):
             raise ModelError(
                 "'cut_points' must be positive and rising; the first, zero, is implied."
             )
-        process = linear_process(self, self.errors, parameters, index, seed)
+        process = linear_process(self, self._errors(), parameters, index, seed)
 
         def classed(values: NDArray) -> NDArray:
             *observed, latent = process.seen(values).T

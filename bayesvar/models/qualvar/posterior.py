@@ -12,15 +12,15 @@ from scipy.special import ndtr
 from bayesvar.data.anchors import LATENT_ANCHOR_SD
 from bayesvar.data.sample import Sample
 from bayesvar.forecasting.nowcasts import nowcast_of
-from bayesvar.models.bvar.drawn import DrawnVAR, Latent
+from bayesvar.models.bvar.drawn import DrawnVAR
+from bayesvar.models.bvar.evidence import Latent, integrate, require_evidence
 from bayesvar.protocols import Nowcaster, Posterior
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import PRIOR_STREAM, pooled
-from bayesvar.results.marginal_likelihood import Estimates, Evidence, Normal
+from bayesvar.results.marginal_likelihood import Estimates, Evidence
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.paths import coordinates
 from bayesvar.samplers.runtime import double_precision
-from bayesvar.samplers.steps.metric import covariance_of, learn_metric
 from bayesvar.samplers.steps.stability import are_stable
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ class QualVARPosterior(Posterior, Nowcaster):
     def __init__(self, sampler: "QualVARSampler", var: DrawnVAR) -> None:
         self.contents, self.var, self._sampler = var.contents, var, sampler
         self._indicator, self._system = sampler.indicator, var.system
+        self.meets_outliers = not var.system.errors.student
 
     @property
     def cuts(self) -> NDArray:
@@ -87,21 +88,14 @@ class QualVARPosterior(Posterior, Nowcaster):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        self.var.refuse_slow("The marginal likelihood")
-        stationary, lags = self._sampler.stationary, self.contents.sample.lags
+        require_evidence(self.var)
+        stationary = self._sampler.stationary
         latent = pooled(self.var.posterior["latent"].to_numpy())
         with double_precision():
             free = _unconstrain(latent, np.log(np.diff(self.cuts)), self._indicator.labels)
 
-        def weighting(points: NDArray) -> Normal:
-            return Normal(
-                points.mean(0), np.linalg.cholesky(covariance_of(learn_metric(points, lags)))
-            )
-
         path = self.contents.by_chain(np.asarray(free))
-        values, errors = self.var.integrate(
-            Latent(path, coordinates.constrain, weighting, stationary)
-        )
+        values, errors = integrate(self.var, Latent(path, coordinates.constrain, stationary))
         # Condition on the labels of periods without an equation, and on the prior's restriction.
         log_given, error = self._log_probability_of_anchored_labels(), 0.0
         if stationary:

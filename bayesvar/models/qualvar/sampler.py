@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from bayesvar.data.design import lagged
 from bayesvar.data.separation import is_separated
 from bayesvar.errors import ModelError
-from bayesvar.models.bvar.drawn import DrawnVAR, LinearHistory
+from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.models.bvar.dynamics import LinearDynamics
+from bayesvar.models.bvar.history import LinearHistory
 from bayesvar.models.bvar.system import System
 from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.protocols import Parts, Sampler
@@ -66,7 +67,7 @@ class QualVARSampler(Sampler):
         posterior = self.parameters(records)
         latent = records["latent"][..., : len(index)]
         posterior["latent"] = xr.DataArray(latent, {"time": index}, (*DRAW_DIMS, "time"))
-        reported = list(STATISTICS)
+        reported = [key for key in STATISTICS if key in records]
         if self.stationary:
             reported.append("stable_share")
             _require_stable_draws(records["stable_share"])

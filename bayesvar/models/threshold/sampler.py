@@ -58,7 +58,7 @@ class ThresholdSampler(Maximiser):
 
     def parts(self, contents: Contents) -> Parts[ThresholdPosterior]:
         posterior = ThresholdPosterior(self, contents)
-        history = RegimeHistory(posterior, posterior.regimes)
+        history = RegimeHistory(posterior, posterior.regimes, self.model.structural_break)
         return Parts(posterior, history, ThresholdDynamics(posterior, history))
 
     def parameters(self, equations: NDArray) -> xr.Dataset:

@@ -1,1 +1,1 @@
-"""The Gibbs sampler of a conjugate VAR with gaps or Student-t errors."""
+"""The Gibbs sampler of a conjugate VAR with gaps or weighted rows."""

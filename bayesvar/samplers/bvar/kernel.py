@@ -1,4 +1,4 @@
-"""Gibbs steps for a conjugate VAR whose data are not complete, or whose errors are Student-t."""
+"""Gibbs steps for a conjugate VAR whose data are not complete, or whose rows have weights."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,9 +10,12 @@ from jax import Array
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
-from bayesvar.samplers.steps import conjugate, student
+from bayesvar.samplers.steps import conjugate, weights
 from bayesvar.samplers.steps.cells import draw_missing, scatter_missing
+from bayesvar.samplers.steps.level import Unknowns
 from bayesvar.samplers.steps.series import Series
+from bayesvar.samplers.steps.volatility import Volatility
+from bayesvar.samplers.steps.weights import Errors, Weights
 
 
 class Problem(NamedTuple):
@@ -27,43 +30,49 @@ class State(NamedTuple):
 
     values: Tensor  # (T, m), completed
     log_tightness: Tensor
-    tails: Tensor  # see `student.start_tails`
+    tails: Tensor  # see `Weights`
+    volatility: Volatility | None = None
 
 
 @dataclass(frozen=True)
 class GibbsKernel:
-    """Draw the parameters, the missing cells and any Student-t weights, each as one block."""
+    """Draw the parameters, the missing cells and any weights, each as one block."""
 
     sample_tightness: bool
-    student: bool = False
+    errors: Errors = weights.PLAIN_ERRORS
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from scattered cells and tightness."""
         offset = self.sample_tightness * rng.normal(scale=0.7)
         values = scatter_missing(rng, problem.series)
-        tails = student.start_tails(rng, problem.series, self.student)
-        return State(values, problem.prior.log_tightness_mean + offset, tails)
+        return State(
+            values,
+            problem.prior.log_tightness_mean + offset,
+            *self.errors.start(rng, problem.series),
+        )
 
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
         """Make one sweep."""
-        parameter_key, missing_key, tail_key = jax.random.split(key, 3)
-        series, prior = student.weighted(problem.series, state.tails), problem.prior
+        parameter_key, missing_key, weight_key = jax.random.split(key, 3)
+        own = Weights(state.tails, state.volatility)
+        series, prior = own.applied(problem.series), problem.prior
         moments = conjugate.data_moments(series._replace(values=state.values))
         given = prior, moments, series.size, series.values.shape[1]
         log_tightness, equations = conjugate.update(
             parameter_key, state.log_tightness, given, self.sample_tightness
         )
         values = draw_missing(missing_key, state.values, equations, series)
-        tails = student.update_tails(tail_key, state.tails, values, equations, problem.series)
-        return State(values, log_tightness, tails), {
-            "tails": tails,
-            "equations": equations,
+        own, unknowns, record = weights.update(
+            weight_key, own, Unknowns(values, equations), (log_tightness, *problem), gain
+        )
+        return State(values, log_tightness, *own), record | {
+            "equations": unknowns.equations,
             "log_tightness": log_tightness,
             "missing": values[series.missing_periods, series.missing_variables],
         }
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
-        """Leave the states alone: there is nothing to tune."""
-        return states
+        """Tune any volatility's move."""
+        return weights.adapted(states, records)

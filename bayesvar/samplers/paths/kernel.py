@@ -20,8 +20,9 @@ from bayesvar.samplers.paths import coordinates, gibbs, marginal
 from bayesvar.samplers.paths.pistons import Pistons, trajectory
 from bayesvar.samplers.paths.space import Point, Problem, Space
 from bayesvar.samplers.runtime import Tensor, select
-from bayesvar.samplers.steps import student
+from bayesvar.samplers.steps import weights
 from bayesvar.samplers.steps.cells import draw_missing, scatter_missing
+from bayesvar.samplers.steps.level import Unknowns
 from bayesvar.samplers.steps.metric import (
     DenseMetric,
     Metric,
@@ -31,8 +32,15 @@ from bayesvar.samplers.steps.metric import (
 )
 from bayesvar.samplers.steps.metropolis import acceptance
 from bayesvar.samplers.steps.stability import redraw_equations
+from bayesvar.samplers.steps.volatility import Volatility
+from bayesvar.samplers.steps.weights import Errors, Weights
 
-STATISTICS = ("acceptance_rate", "step_size", "n_steps")  # the records that users see
+STATISTICS = (
+    "acceptance_rate",
+    "step_size",
+    "n_steps",
+    *weights.STATISTICS,
+)  # the records that users see
 
 _TARGET_ACCEPTANCE = 0.8
 _EFFORT = 0.55  # a sweep's trajectories times their step size
@@ -63,8 +71,9 @@ class State(NamedTuple):
     equations: Tensor  # (k + m, m)
     log_step_size: Tensor
     metric: Metric
-    tails: Tensor  # see `student.start_tails`
+    tails: Tensor  # see `Weights`
     pistons: Pistons
+    volatility: Volatility | None = None
 
 
 def _single(tree: Any) -> Any:
@@ -89,12 +98,12 @@ class PathKernel:
 
     space: Space
     stationary: bool = False
-    student: bool = False
+    errors: Errors = weights.PLAIN_ERRORS
     gaps: bool = False  # whether cells are missing outside the hidden paths
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
         """Start from paths, cut points and persistence of a chain's own size."""
-        series, labels, prior, _, slots, _ = problem
+        series, labels, prior, _, slots, *_ = problem
         space, values = self.space, scatter_missing(rng, series)
         m, log_gaps = values.shape[1], rng.normal(size=space.gaps)
         if space.classes:
@@ -119,10 +128,18 @@ class PathKernel:
         # would throw it so far that the chain could not come back.
         of_tightness = [(1 + m * float(prior.shrunk)) ** -0.5] * space.sample_tightness
         deviations = np.append(np.ones(len(space.columns) * len(labels) + space.gaps), of_tightness)
-        metric, tails = diagonal_metric(deviations), student.start_tails(rng, series, self.student)
+        metric, (tails, volatility) = diagonal_metric(deviations), self.errors.start(rng, series)
         pistons = Pistons.at_rest(len(space.columns), len(deviations))
         return State(
-            values, log_gaps, log_tightness, equations, np.log(0.1), metric, tails, pistons
+            values,
+            log_gaps,
+            log_tightness,
+            equations,
+            np.log(0.1),
+            metric,
+            tails,
+            pistons,
+            volatility,
         )
 
     def _pace(self, state: State) -> _Pace:
@@ -133,8 +150,50 @@ class PathKernel:
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
-        """Make one sweep."""
-        tail_key, missing_key, joint_key, parameter_key, choice_key = jax.random.split(key, 5)
+        """Make one sweep. Weights hold the paths back, so they move before each trajectory."""
+        # Small steps are the mark of a posterior that is far from normal, and slow to cross.
+        count = jnp.clip(
+            jnp.round(_EFFORT / jnp.exp(state.log_step_size)), *self._pace(state).trajectories
+        )
+        count = jnp.where(gain > 0, 1, count.astype(int))
+        if self.errors.plain:
+            return self._round(key, state, problem, gain, count)
+        # Compiled functions are traced once, and not also for their shapes.
+        once, reweighed = jax.jit(partial(self._round, count=1)), jax.jit(self._reweighed)
+        blank = jax.tree.map(
+            jnp.zeros_like,
+            [jax.eval_shape(f, key, state, problem, gain)[1] for f in (reweighed, once)],
+        )
+
+        def again(done: Array, carry: tuple[State, list[dict]]) -> tuple[State, list[dict]]:
+            (state, (of_weights, last)), keys = (
+                carry,
+                jax.random.split(jax.random.fold_in(key, done)),
+            )
+            draw = partial(reweighed, keys[0], state, problem, gain)
+            if self.errors.student and self.errors.volatility != "separate":
+                own = Weights(state.tails, state.volatility), self._unknowns(state), problem.series
+                state, of_weights = jax.lax.cond(
+                    done == 0,
+                    draw,
+                    lambda: (
+                        state._replace(tails=weights.reflected(keys[0], *own).tails),
+                        of_weights,
+                    ),
+                )
+            else:
+                state, of_weights = draw()
+            state, record = once(keys[1], state, problem, gain)
+            return state, [of_weights, record | {"n_steps": record["n_steps"] + last["n_steps"]}]
+
+        state, (of_weights, record) = jax.lax.fori_loop(0, count, again, (state, blank))
+        return state, of_weights | record
+
+    def _round(
+        self, key: Array, state: State, problem: Problem, gain: Array, count: Array | int
+    ) -> tuple[State, dict]:
+        """Draw everything but the weights, with so many trajectories."""
+        _, missing_key, joint_key, parameter_key, choice_key = jax.random.split(key, 5)
         for_brevity, for_gibbs = jax.random.uniform(choice_key, (2,))
         # A chain that is still far out, and so takes small steps, needs all the others to bring it in.
         settled = _FEW_STEPS * jnp.exp(state.log_step_size) > _TUNING_DURATION
@@ -142,15 +201,14 @@ class PathKernel:
         self_contained = problem.projection is not None and not self.stationary
         brief = self_contained & (gain > 0) & settled & (for_brevity < _BRIEF_SHARE)
 
-        tails = student.update_tails(
-            tail_key, state.tails, state.values, state.equations, problem.series
-        )
-        series = student.weighted(problem.series, tails)
+        series = Weights(state.tails, state.volatility).applied(problem.series)
 
         def completed() -> tuple[Array, marginal.Projection | None]:
             values = draw_missing(missing_key, state.values, state.equations, series)
             if problem.projection is None or self.gaps:
-                return values, marginal.project(self.space.hidden, values, series, problem.prior)
+                return values, series.each(
+                    lambda own: marginal.project(self.space.hidden, values, own, problem.prior)
+                )
             return values, problem.projection
 
         if self_contained and series.missing_periods.size:
@@ -159,12 +217,16 @@ class PathKernel:
             )
         else:
             values, projection = completed()
-        state = state._replace(values=values, tails=tails)
+        state = state._replace(values=values)
         problem = problem._replace(series=series, projection=projection)
+        if self.space.classes and not self.errors.plain:
+            problem = problem._replace(
+                bends=coordinates.bends(series.weights, problem.labels, self.space.classes)
+            )
 
-        current, moved, record = self._joint_move(joint_key, state, problem, gain > 0)
+        current, moved, record = self._joint_move(joint_key, state, problem, gain > 0, count)
         astray = (gain > 0) & (~settled | (record["acceptance_rate"] <= _SOUND))
-        sweeps = astray | (for_gibbs < self._pace(state).gibbs_share)
+        sweeps = astray | (for_gibbs < self._pace(state).gibbs_share) | (not self.errors.plain)
         state, record["stable_share"] = jax.lax.cond(
             brief & ~astray,
             lambda: (self._placed(state, moved, problem), jnp.ones(())),
@@ -178,8 +240,8 @@ class PathKernel:
             )
         miss = record["acceptance_rate"] - _TARGET_ACCEPTANCE
         return state._replace(log_step_size=state.log_step_size + gain * miss), record | {
+            "tails": state.tails,
             "latent": state.values[:, 0],
-            "tails": tails,
             "missing": state.values[series.missing_periods, series.missing_variables],
             "log_gaps": state.log_gaps,
             "log_tightness": state.log_tightness,
@@ -187,8 +249,28 @@ class PathKernel:
             "step_size": jnp.exp(state.log_step_size),
         }
 
+    def _unknowns(self, state: State) -> Unknowns:
+        return Unknowns(
+            state.values, state.equations, state.log_gaps if self.space.classes else None
+        )
+
+    def _reweighed(
+        self, key: Array, state: State, problem: Problem, gain: Array
+    ) -> tuple[State, dict]:
+        own, (values, equations, log_gaps), record = weights.update(
+            key,
+            Weights(state.tails, state.volatility),
+            self._unknowns(state),
+            (state.log_tightness, problem.series, problem.prior),
+            gain,
+        )
+        log_gaps = state.log_gaps if log_gaps is None else log_gaps
+        return state._replace(
+            values=values, equations=equations, log_gaps=log_gaps, **own._asdict()
+        ), record
+
     def _joint_move(
-        self, key: Array, state: State, problem: Problem, tuning: Array
+        self, key: Array, state: State, problem: Problem, tuning: Array, count: Array | int
     ) -> tuple[Point, Point, dict]:
         """Move the paths, cut points and tightness together; return where from, and where to."""
         space, pace, step_size = self.space, self._pace(state), jnp.exp(state.log_step_size)
@@ -196,15 +278,12 @@ class PathKernel:
         # so trajectories can be in single precision, which is much quicker.
         projection, slots = _single((problem.projection, problem.slots))
         single = problem._replace(
-            projection=projection._replace(columns=projection.rows.T), slots=slots
+            projection=projection._replace(columns=projection.rows.mT), slots=slots
         )
         gradient, tuned = (
             partial(space.gradient, problem=single),
             _single((state.metric, state.pistons)),
         )
-        # Small steps are the mark of a posterior that is far from normal, and slow to cross.
-        count = jnp.clip(jnp.round(_EFFORT / step_size), *pace.trajectories).astype(int)
-        count = jnp.where(tuning, 1, count)
         duration = jnp.where(tuning, _TUNING_DURATION, pace.duration)
         size = state.metric.noise_size + 2 * len(space.columns)
 
@@ -274,6 +353,7 @@ class PathKernel:
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
         """Learn one metric, and the pistons, from all chains."""
+        states = weights.adapted(states, records)
         sound, r = records["acceptance_rate"] > _SOUND, len(self.space.columns)
         points, gradients = (records[name][sound].astype(float) for name in ("probe", "force"))
         if len(points) < 40:

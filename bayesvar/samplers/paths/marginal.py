@@ -3,7 +3,8 @@
 A trajectory evaluates this many times, so the other regressors are dealt with once: in a basis
 that diagonalises both their cross-products and the prior's shrinkage, projecting them out at any
 tightness is a division. What remains is a matrix of only ``r p + m`` columns: the ``r`` hidden
-paths' lags, and the current values.
+paths' lags, and the current values. If each equation has its own weights, each has its own projection,
+along a first axis.
 """
 
 from functools import partial
@@ -87,6 +88,8 @@ class Factor(NamedTuple):
 
     def whole(self) -> Array:
         """Return it as one matrix."""
+        if self.corner.ndim == 3:
+            return jax.vmap(Factor.whole)(self)
         root = jnp.sqrt(self.diagonal)
         top = jnp.pad(jnp.diag(root), ((0, 0), (0, len(self.corner))))
         return jnp.vstack([top, jnp.hstack([self.loadings * root, self.corner])])
@@ -149,12 +152,16 @@ def log_density(
     With it comes the Cholesky factor of the posterior cross-products of the projection's columns.
     """
     m, (precision, distance) = series.values.shape[1], _anchors(hidden, paths, series)
-    reduced = _reduce(hidden, paths, _extra_precision(log_tightness, prior), projection)
+    reduce = partial(_reduce, hidden, paths, _extra_precision(log_tightness, prior))
+    reduced = reduce(projection) if projection.rows.ndim == 2 else jax.lax.map(reduce, projection)
     degrees = prior.degrees_of_freedom + series.size
     corner = linalg.cholesky(reduced.moments)
     factor = Factor(reduced.diagonal, reduced.loadings, corner)
     total = regression.log_normaliser(corner, degrees, m, hidden.latent)
-    total -= (m * jnp.log(reduced.diagonal).sum() + (precision * distance**2).sum()) / 2
+    total -= (
+        m * jnp.log(jnp.atleast_2d(reduced.diagonal)).mean(0).sum()
+        + (precision * distance**2).sum()
+    ) / 2
     return total + regression.tightness_log_prior(log_tightness, prior, m), factor
 
 
@@ -168,27 +175,58 @@ def gradients(
 ) -> tuple[Array, Array]:
     """Return the gradients of `log_density`, computed in the precision of the paths and projection."""
     (r, length), p, m, kind = paths.shape, series.lags, series.values.shape[1], paths.dtype
-    extra, places = _extra_precision(log_tightness, prior).astype(kind), _places(hidden, p)
+    extra, degrees = (
+        _extra_precision(log_tightness, prior).astype(kind),
+        (prior.degrees_of_freedom + series.size).astype(kind),
+    )
+    slopes = partial(_slopes, hidden, paths, extra)
+    if projection.rows.ndim == 2:
+        by_column, by_precision = slopes(
+            projection, jnp.where(np.arange(r * p + m) >= r * p, degrees, m), m
+        )
+    else:
+        powers = regression.own_powers(regression.equation_degrees(degrees, m).astype(kind), r * p)
+        each = jax.lax.map(lambda own: slopes(own[0], own[1], 1), (projection, powers))
+        by_column, by_precision = (own.sum(0) for own in each)
+
+    wide = jnp.pad(by_column.reshape(p + 1, r, -1), ((0, 0), (0, 0), (p, p)))
+    shifted = (wide[row, :, lag : lag + length] for row, lag in enumerate((*range(1, p + 1), 0)))
+    precision, distance = _anchors(hidden, paths, series)
+    by_prior = jax.grad(regression.tightness_log_prior)(log_tightness, prior, m)
+    return sum(shifted, -precision * distance), jnp.exp(
+        -2 * log_tightness
+    ) * by_precision + by_prior
+
+
+def _slopes(
+    hidden: Hidden,
+    paths: Array,
+    extra: Array,
+    projection: Projection,
+    powers: Array,
+    equations: int,
+) -> tuple[Array, Array]:
+    """Return the gradient in the hidden columns, and minus twice that in the ``extra`` precision.
+
+    They are those of some ``equations``, whose integral is divided by these ``powers`` of the diagonal.
+    """
+    p = paths.shape[1] - len(projection.weights)
+    places, first = _places(hidden, p), len(paths) * p
     columns, diagonal, loadings, moments = _reduce(hidden, paths, extra, projection)
     factor = linalg.cholesky(moments)
 
     # Minus twice the derivative of `regression.log_normaliser` in the projected cross-products.
-    index, degrees = np.arange(r * p + m), (prior.degrees_of_freedom + series.size).astype(kind)
-    powers = jnp.where(index >= r * p, degrees, m)
     if hidden.latent:
-        powers = jnp.where(index == r * p, m - 1 + factor[r * p, r * p] ** 2, powers)
+        powers = jnp.where(
+            np.arange(len(powers)) == first, equations - 1 + factor[first, first] ** 2, powers
+        )
     inverse = linalg.inverse(factor)
     slope = ((inverse * powers[:, None])[:, :, None] * inverse[:, None]).sum(0)
     through = slope @ loadings
 
     by_column = jnp.concatenate([through, -slope], axis=1)[places] @ projection.columns
     by_column -= slope[np.ix_(places, places)] @ columns
-    wide = jnp.pad(by_column.reshape(p + 1, r, -1), ((0, 0), (0, 0), (p, p)))
-    shifted = (wide[row, :, lag : lag + length] for row, lag in enumerate((*range(1, p + 1), 0)))
-    precision, distance = _anchors(hidden, paths, series)
     by_precision = (jnp.concatenate([-2 * through, slope], axis=1) * projection.per_shrinkage).sum()
-    by_precision += projection.shrinkage @ (m / diagonal + (through * loadings).sum(0))
-    by_prior = jax.grad(regression.tightness_log_prior)(log_tightness, prior, m)
-    return sum(shifted, -precision * distance), jnp.exp(
-        -2 * log_tightness
-    ) * by_precision + by_prior
+    return by_column, by_precision + projection.shrinkage @ (
+        equations / diagonal + (through * loadings).sum(0)
+    )

@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     projection: marginal.Projection | None = None  # given if sweeps change it little, or not at all
     slots: Slots | None = None  # given if any series is slow
     nowcasts: Tensor = None  # the periods whose latent values' normals are recorded
+    bends: Tensor = coordinates.BEND
 
 
 class Point(NamedTuple):
@@ -77,7 +78,9 @@ class Space:
         )
         if self.classes:
             free = jnp.append(slots[0], position[r * length :][: self.gaps])
-            latent, adjustment = coordinates.constrain(free, problem.labels)
+            latent, adjustment = coordinates.constrain(
+                free, problem.labels, jnp.asarray(problem.bends, free.dtype)
+            )
             slots = jnp.concatenate([latent[None], slots[1:]])
         return slots if problem.slots is None else problem.slots.paths(slots), adjustment
 
@@ -89,7 +92,7 @@ class Space:
         if problem.slots is not None:
             slots = problem.slots.filled(slots) * ~problem.slots.given
         if self.classes:
-            free = coordinates.unconstrain(slots[0], log_gaps, problem.labels)
+            free = coordinates.unconstrain(slots[0], log_gaps, problem.labels, problem.bends)
             slots = slots.at[0].set(free[: slots.shape[1]])
         return jnp.concatenate(
             [slots.T.ravel(), log_gaps, log_tightness[None][: self.sample_tightness]]

@@ -33,17 +33,23 @@ def draw_missing(key: Array, values: Array, equations: Array, series: Series) ->
     effect, ahead = loadings(equations, series.lags), jnp.arange(series.lags + 1)
     shocks, weights = shocks_at(periods, values, equations, series)
     anchor = series.anchor_precision[periods, variables]
-    slope = (weights[..., None] * effect.swapaxes(0, 1)[variables] * shocks).sum((1, 2))
+    weights = weights[..., None]
+    if series.by_equation is not None:
+        weights *= jnp.pad(series.by_equation, ((series.lags,) * 2, (0, 0)))[
+            periods[:, None] + ahead
+        ]
+    slope = (weights * effect.swapaxes(0, 1)[variables] * shocks).sum((1, 2))
     slope += anchor * (values - series.anchor_mean)[periods, variables]
 
     # A cell at lag l meets one that is d periods earlier at lag l + d.
-    products = jnp.einsum("lie,kje->likj", effect, effect)
-    products = jnp.pad(products, ((0, 0), (0, 0), (0, len(ahead)), (0, 0)))
-    by_distance = products[ahead, :, np.arange(len(ahead) + 1)[:, None] + ahead]  # (d, l, i, j)
+    grouped = effect.reshape(*effect.shape[:2], weights.shape[2], -1)  # by the equations' weights
+    products = jnp.einsum("lige,kjge->likjg", grouped, grouped)
+    products = jnp.pad(products, ((0, 0), (0, 0), (0, len(ahead)), (0, 0), (0, 0)))
+    by_distance = products[ahead, :, np.arange(len(ahead) + 1)[:, None] + ahead]  # (d, l, i, j, g)
     earlier = np.maximum(np.arange(count)[:, None] - np.arange(width), 0)
     distance = jnp.minimum(periods[:, None] - periods[earlier], len(ahead))
-    shared = by_distance.transpose(0, 2, 3, 1)[distance, variables[:, None], variables[earlier]]
-    band = (shared * weights[:, None]).sum(2).at[:, 0].add(anchor)
+    shared = by_distance.transpose(0, 2, 3, 1, 4)[distance, variables[:, None], variables[earlier]]
+    band = (shared * weights[:, None]).sum((2, 3)).at[:, 0].add(anchor)
     if series.springs is not None:
         band += series.springs
     return values.at[periods, variables].add(_draw(key, band, -slope))

@@ -1,6 +1,6 @@
 """The joint density of a conjugate VAR's data and unknown cells, its parameters integrated out.
 
-A point is ``[path and cut point coordinates, missing cells, log tightness]``, each part present
+A point is ``[weights, path and cut point coordinates, missing cells, log tightness]``, each part present
 only if the model has it. This is what the marginal likelihood estimators integrate.
 """
 
@@ -13,8 +13,10 @@ from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.steps import regression
+from bayesvar.samplers.steps.charts import Chart
 from bayesvar.samplers.steps.series import Series, anchor_log_density, regression_rows
 from bayesvar.samplers.steps.stability import is_stable
+from bayesvar.samplers.steps.weights import Errors
 
 
 def log_kernel(
@@ -27,7 +29,7 @@ def log_kernel(
     )
 
 
-@partial(jax.jit, static_argnames=("constrain", "sample_tightness", "stable_only"))
+@partial(jax.jit, static_argnames=("constrain", "sample_tightness", "stable_only", "errors"))
 def log_densities(
     key: Array,
     points: Array,
@@ -38,6 +40,8 @@ def log_densities(
     constrain: Callable[[Array, Array], tuple[Array, Array]] | None,
     sample_tightness: bool,
     stable_only: bool,
+    errors: Errors,
+    chart: Chart | None,
 ) -> Array:
     """Return the normalised log density of ``points (n, d)``.
 
@@ -48,19 +52,24 @@ def log_densities(
     m, count = series.values.shape[1], series.size
     latent = labels is not None
     cells = series.missing_periods, series.missing_variables
-    path_size = points.shape[1] - len(series.missing_periods) - sample_tightness
+    of_weights = chart.size(errors) if chart else 0
+    path_size = points.shape[1] - of_weights - len(series.missing_periods) - sample_tightness
     unknown = jnp.zeros(series.values.shape, bool).at[cells].set(True).at[:, 0].max(latent)
 
     def evaluate(inputs: tuple[Array, Array]) -> Array:
-        key, point = inputs
+        key, point = inputs[0], inputs[1][of_weights:]
+        weighted, adjustment = (
+            chart.weighted(inputs[1][:of_weights], errors, series)
+            if chart
+            else (series, jnp.zeros(()))
+        )
         log_tightness = point[-1] if sample_tightness else prior.log_tightness_mean
         values = series.values.at[cells].set(point[path_size : len(point) - sample_tightness])
-        adjustment = jnp.zeros(())
         if constrain and labels is not None:
-            path, adjustment = constrain(point[:path_size], labels)
+            path, log_jacobian = constrain(point[:path_size], labels)
             values = values.at[:, 0].set(path)
-            adjustment -= (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
-        total, factor = log_kernel(values, log_tightness, series, prior, latent)
+            adjustment += log_jacobian - (path_size - len(labels)) * jnp.log(2 * jnp.pi) / 2
+        total, factor = log_kernel(values, log_tightness, weighted, prior, latent)
         if stable_only:
             equations = regression.draw_equations(
                 key, factor, prior.degrees_of_freedom + count, m, latent

@@ -33,7 +33,8 @@ def log_density(
 @jax.jit
 def data_moments(series: Series) -> Array:
     """Return the cross-products of complete data."""
-    return regression.cross_products(regression_rows(series.values, series), series.weights)
+    rows = regression_rows(series.values, series)
+    return series.each(lambda own: regression.cross_products(rows, own.weights))
 
 
 @jax.jit

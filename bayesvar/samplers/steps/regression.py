@@ -5,6 +5,9 @@ A row is ``[regressors (k), responses (m)]``. The parameters are held as ``equat
 ``j`` explains response ``j`` by the regressors and the responses before it. With ``unit_first``,
 the first response has variance one, which is how a latent variable is identified; the prior is
 then the normal-inverse-Wishart conditioned on that variance.
+
+That prior makes the equations independent. So if each has its own weights, and there is a factor for each
+along a first axis, equation ``j`` is as it would be were factor ``j`` that of all.
 """
 
 from functools import partial
@@ -34,16 +37,28 @@ def equation_degrees(degrees_of_freedom: Array, m: int) -> Array:
     return jnp.asarray(degrees_of_freedom)[..., None] - m + 1 + jnp.arange(m)
 
 
+def own_powers(degrees: Array, k: int) -> Array:
+    """Return ``(m, k + m)``: those of a factor's diagonal that divide each equation's integral."""
+    m = len(degrees)
+    return (
+        np.tri(m, k + m, k - 1, degrees.dtype)
+        + np.eye(m, k + m, k, degrees.dtype) * degrees[:, None]
+    )
+
+
 def log_normaliser(factor: Array, degrees_of_freedom: Array, m: int, unit_first: bool) -> Array:
     """Return the log integral over all parameters of the kernel with this Cholesky factor.
 
     The posterior's value minus the prior's, less ``n m log(2 pi) / 2``, is the log marginal
     likelihood of ``n`` rows.
     """
-    diagonal = jnp.diagonal(factor)
-    k = len(diagonal) - m
+    diagonal = jnp.diagonal(factor, axis1=-2, axis2=-1)
+    k = diagonal.shape[-1] - m
     logs = jnp.log(diagonal)
     degrees = equation_degrees(degrees_of_freedom, m)
+    if factor.ndim == 3:
+        constant = gammaln(degrees / 2) + degrees * jnp.log(2.0) / 2
+        return constant.sum() - (own_powers(degrees, k) * logs).sum()
     variances = gammaln(degrees / 2) + degrees * (jnp.log(2.0) / 2 - logs[k:])
     if unit_first:
         variances = variances.at[0].set(-(diagonal[k] ** 2) / 2)
@@ -87,7 +102,7 @@ def draw_equations(
     key: Array, factor: Array, degrees_of_freedom: Array, m: int, unit_first: bool
 ) -> Array:
     """Draw the parameters exactly, given the Cholesky factor of their cross-products."""
-    k = len(factor) - m
+    k = factor.shape[-1] - m
     normal_key, gamma_key = jax.random.split(key)
     # Drawn in the layout that LAPACK takes, and never scattered into, so that it stays vectorised.
     normals = jnp.triu(jax.random.normal(normal_key, (m, k + m)).T, 1 - k)
@@ -97,6 +112,8 @@ def draw_equations(
 
 def equations_from(noise: Array, factor: Array, unit_first: bool) -> Array:
     """Turn noise that is free of the data into a draw; ``factor.T @ equations`` is the way back."""
+    if factor.ndim == 3:
+        return linalg.solve(factor, noise.T, transposed=True).T
     if unit_first:
         k = noise.shape[0] - noise.shape[1]
         first = np.zeros(noise.shape, bool)

@@ -86,7 +86,8 @@ def redraw_equations(
     m, (change, change_back) = equations.shape[1], basis
 
     def draw(key: Array, factor: Array) -> Array:
-        return change @ regression.draw_equations(key, factor, degrees_of_freedom, m, unit_first)
+        drawn = regression.draw_equations(key, factor, degrees_of_freedom, m, unit_first)
+        return change @ drawn if change.ndim == 2 else jnp.einsum("jik,kj->ij", change, drawn)
 
     if stable_lags is None:
         return draw(key, after), jnp.array(True), jnp.ones(())
