@@ -1,14 +1,19 @@
-"""Posterior probabilities of models, from their marginal likelihoods."""
+"""Models side by side: by their marginal likelihoods, or else by their one-step predictive densities."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
-from bayesvar.errors import ModelError, listing
+from bayesvar.errors import ModelError, listing, one_of
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import default_names
+from bayesvar.results.marginal_likelihood import METHODS
+
+_ONE_STEP = "one-step"
+_UNSURE = 3.0  # log points, that a period's density may vary by between draws
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, method: str | None = None) -> pd.DataFrame:
@@ -19,12 +24,16 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, method: str | None = Non
     fits
         The fits by name, or a list of them. All must explain the same variables in the same periods.
     method
-        ``"gelfand-dey"`` or ``"bridge"``, where there is no closed form.
+        ``"gelfand-dey"`` or ``"bridge"``, where there is no closed form; or ``"one-step"``, to go by each
+        period's density given those before it. By default that is used where a fit has no marginal
+        likelihood, or has weights that leave it unreliable.
 
     Returns
     -------
     pandas.DataFrame
         ``log_marginal_likelihood``, ``standard_error``, ``method`` and ``probability``, best first.
+        One step ahead there is no probability, but a ``log_predictive_density``, its ``difference`` from
+        the best, and that difference's ``standard_error`` across the periods.
 
     Raises
     ------
@@ -38,11 +47,65 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, method: str | None = Non
             raise ModelError(
                 f"{first!r} and {name!r} have different effective samples: {difference}"
             )
+    if method is not None:
+        one_of("method", method, [*METHODS, _ONE_STEP])
+    if method == _ONE_STEP or (method is None and not all(map(_has_evidence, named.values()))):
+        return _by_one_step(named)
     estimates = [fit.log_marginal_likelihood(method) for fit in named.values()]
     table = pd.DataFrame(estimates, pd.Index(list(named), name="model"))
     table = table.rename(columns={"value": "log_marginal_likelihood"})
     table["probability"] = softmax(table["log_marginal_likelihood"])
     return table.sort_values("log_marginal_likelihood", ascending=False)
+
+
+def _has_evidence(fit: Fit) -> bool:
+    core, posterior = core_of(fit), fit.posterior
+    weighted = "log_variance" in posterior or "weight" in posterior
+    if not (weighted or core.parts.sample.slow):
+        return True
+    try:
+        core.require_posterior("marginal likelihood")
+        return not core.parts.posterior.evidence(None).doubt
+    except ModelError:
+        return False
+
+
+def _by_one_step(fits: dict[str, Fit]) -> pd.DataFrame:
+    """Add up each period's log density, with its own pull on the parameters weighed out of their draws."""
+    scores = {}
+    for name, fit in fits.items():
+        if (parts := core_of(fit).parts).contents.is_point:
+            core_of(fit).require_posterior("predictive density")
+        if parts.history.knows_dates:
+            raise ModelError(
+                f"{name!r} dates its breaks with hindsight, so it has no one-step densities. Compare these "
+                "models by bayesvar.backtest, whose log scores are out of sample."
+            )
+        logs = parts.history.one_step()
+        scores[name] = pd.Series(
+            np.log(len(logs)) - logsumexp(-logs.to_numpy(), axis=0), logs.columns
+        )
+        if len(rough := logs.columns[logs.std() > _UNSURE]):
+            warnings.warn(
+                f"{name!r} is so surprised by {listing(rough)} that a few draws set its density there, "
+                "which may be out by many points.",
+                stacklevel=3,
+            )
+    table = pd.DataFrame(scores)
+    if len(lacking := table.index[table.isna().any(axis=1)]):
+        warnings.warn(
+            f"Not every model has a density for {listing(lacking)}, so none is scored there.",
+            stacklevel=3,
+        )
+    table = table.dropna()
+    behind = table.sub(table[table.sum().idxmax()], axis=0)
+    columns = {
+        "log_predictive_density": table.sum(),
+        "difference": behind.sum(),
+        "standard_error": behind.std() * np.sqrt(len(table)),
+        "method": _ONE_STEP,
+    }
+    return pd.DataFrame(columns).rename_axis("model").sort_values("difference", ascending=False)
 
 
 def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
