@@ -67,11 +67,12 @@ class _Faults(list[str]):
 
 
 def _models(words: Mapping, source: Source, data: str, faults: _Faults) -> dict[str, Model]:
-    models = {}
-    for name, given in words.items():
+    sections = (words.get(section) for section in ("forecast", "backtest"))
+    models, ml = {}, any(isinstance(own, Mapping) and own.get("ml") for own in sections)
+    for name, given in words["models"].items():
         with faults.under(f"[models.{name}] on {data}"):
             for suffix, own in _variants(given):
-                models[name + suffix] = make_model(own.pop("model", name), own, source)
+                models[name + suffix] = make_model(own.pop("model", name), own, source, ml)
     return models
 
 
@@ -88,7 +89,7 @@ def make_jobs(
     for data, given in (words.get("data") or {"us": {}}).items():
         with faults.under(f"[data.{data}]"):
             source = read_source(given, downloads, folder)
-            models = _models(words["models"], source, data, faults)
+            models = _models(words, source, data, faults)
             indicators = indicators_of(models.values())
             for (name, model), (suffix, own) in itertools.product(models.items(), settings.items()):
                 with faults.under(f"The forecast of {name} on {data}"):

@@ -23,7 +23,13 @@ from bayesvar.results.files import atomic
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {
-    "changepoint": {"variables": ["gdp_growth"], "lags": 2, "max_regimes": 6, "exclude": ["2020"]},
+    "changepoint": {
+        "variables": ["gdp_growth"],
+        "lags": 2,
+        "max_regimes": 6,
+        "exclude": ["2020"],
+        "exclude_lags": False,
+    },
     "threshold": {"transition": "term_spread"},
 }
 _PANDEMIC, _PANDEMIC_MONTHS = ["2020Q2", "2020Q3"], ["2020-03..2020-12"]
@@ -102,22 +108,21 @@ def model_words(kind: str) -> list[str]:
     return [field.name for field in dataclasses.fields(model)] + minnesota
 
 
-def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Model:
-    """Build a model, with defaults that suit the data."""
+def make_model(kind: str, words: Mapping[str, Any], source: Source, ml: bool = False) -> Model:
+    """Build a model, with defaults that suit the data and, if it is wanted, maximum likelihood."""
     known, defaults = model_words(kind), _DEFAULTS.get(kind, {})
     given, table = check_words(words, known, f"The model {kind!r}"), source.table
     if source.bundled:
-        pandemic = _PANDEMIC_MONTHS if table.index.freqstr == "M" else _PANDEMIC
-        defaults = defaults | ({} if given.get("errors") == "student" else {"exclude": pandemic})
-        if source.rules and "low_frequency" not in known:
-            table = table.drop(columns=list(source.rules), errors="ignore")
+        defaults = defaults | _through_2020(
+            given, "errors" in known and not ml, table.index.freqstr == "M"
+        )
+        if too_slow := list(source.rules) * ("low_frequency" not in known):
+            table = table.drop(columns=too_slow, errors="ignore")
+        if too_slow or ("indicator" not in known and "recession" in table):
             taken = ["recession", *texts(given.get("exogenous"))]
             defaults |= {"variables": [name for name in table if name not in taken]}
         if "variables" not in given and {"gdp_growth", "term_spread"} <= set(table):
             defaults |= _ON_BUNDLED_DATA.get(kind, {})
-        if "indicator" not in known and "recession" in table:
-            taken = ["recession", *texts(given.get("exogenous"))]
-            defaults = {"variables": [name for name in table if name not in taken]} | defaults
     if "indicator" in known and "indicator" not in given:
         given["indicator"] = _indicator(
             table.drop(columns=list(texts(given.get("exogenous"))), errors="ignore")
@@ -131,6 +136,15 @@ def make_model(kind: str, words: Mapping[str, Any], source: Source) -> Model:
     if "low_frequency" in known and source.rules:
         given["low_frequency"] = _rules(defaults | given, source)
     return MODELS[kind](**defaults | given)
+
+
+def _through_2020(given: Mapping[str, Any], weighs: bool, monthly: bool) -> dict[str, Any]:
+    """Return how a model takes the pandemic, unless the user has said: by its weights, if it has any."""
+    if "exclude" in given or given.get("errors") == "student":
+        return {}
+    if weighs and "errors" not in given:
+        return {"errors": "student", "volatility": "common"}
+    return {"exclude": _PANDEMIC_MONTHS if monthly else _PANDEMIC, "exclude_lags": True}
 
 
 def _rules(words: Mapping[str, Any], source: Source) -> dict[str, Any]:

@@ -27,7 +27,9 @@ def _free(paths: Sequence[Path], manner: Words) -> Sequence[Path]:
     return paths
 
 
-def _models(kinds: list[str], given: Words, source: "Source") -> dict[str, "Model"]:
+def _models(
+    kinds: list[str], given: Words, source: "Source", sampling: Words
+) -> dict[str, "Model"]:
     """Build each model from those of the options that it takes."""
     from bayesvar.batch.words import make_model, model_words
 
@@ -36,7 +38,9 @@ def _models(kinds: list[str], given: Words, source: "Source") -> dict[str, "Mode
     for word in options.keys() - {word for own in takes.values() for word in own}:
         raise ModelError(f"--{word.replace('_', '-')} does not apply to --model {','.join(kinds)}.")
     return {
-        kind: make_model(kind, {w: v for w, v in options.items() if w in own}, source)
+        kind: make_model(
+            kind, {w: v for w, v in options.items() if w in own}, source, bool(sampling.get("ml"))
+        )
         for kind, own in takes.items()
     }
 
@@ -119,7 +123,7 @@ def forecast(
         _free([output / name for name in FILES], manner),
         read_source(data, Downloads(output)),
     )
-    model = _models([kind], options, source)[kind]
+    model = _models([kind], options, source, sampling)[kind]
     job = forecast_job(
         model, source, reach[0], _settings(sampling), sampling.get("ml", False), reach[1]
     )
@@ -206,7 +210,10 @@ def backtest(
 
     paths = _free([output / name for name in FILES], manner)
     source = read_source(data, Downloads(output, reuse=not manner.get("force")))
-    models, kept = _models(parsing.names(kinds), options, source), Checkpoint(output / "checkpoint")
+    models, kept = (
+        _models(parsing.names(kinds), options, source, sampling),
+        Checkpoint(output / "checkpoint"),
+    )
     words = parsing.backtest_words(origins, list(source.table)) | {"ml": sampling.get("ml", False)}
     job = backtest_job(models, source, words, _settings({"seed": kept.stored_seed()} | sampling))
     _notes(job.notes, manner)

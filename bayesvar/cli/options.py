@@ -57,13 +57,21 @@ MODEL: Group = {
     "exogenous": Flag(_MANY, "Regressors, with their future values in the file's last rows."),
     "exclude": Flag(
         _MANY,
-        "Periods, or spans as A..B, to leave out. Default: the pandemic's, in the bundled data.",
+        "Periods, or spans as A..B, to leave out. Default: none; see --errors.",
     ),
+    "exclude_lags": Flag(bool, "Keep those out of the lags too."),
     "tightness": Flag(float, "A Minnesota prior with this tightness. Default: sampled."),
     "prior": Flag(
         str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
     ),
-    "errors": Flag(str, "qualvar, bvar: normal (the default) or student."),
+    "errors": Flag(
+        str,
+        "qualvar, bvar: normal (the default) or student. On the bundled data the default is student, "
+        "with a common volatility; other models there exclude the pandemic.",
+    ),
+    "volatility": Flag(
+        str, "qualvar, bvar: constant (the default) or common. bvar: also separate."
+    ),
     "low_frequency": Flag(
         _MANY,
         "qualvar, bvar: COLUMN=growth, mean, sum or last. Default: with --mixed, growth or mean.",

@@ -10,7 +10,9 @@ from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit
 from bayesvar.fitting.model import needs_of
 from bayesvar.forecasting.origins import Request
+from bayesvar.models.bvar.model import BVARFit
 from bayesvar.models.changepoint.fit import ChangePointFit
+from bayesvar.models.qualvar.model import QualVARFit
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 from bayesvar.results.forecast import Forecast, predictive_of
@@ -113,6 +115,9 @@ def _history(fit: Fit) -> Section:
     for method, caption in _FIGURES.items():
         if hasattr(fit, method) and not blocks:
             blocks.append(figure(getattr(fit, method)(), caption))
+    if isinstance(fit, BVARFit | QualVARFit) and fit.model.volatility != "constant":
+        caption = "The size of each variable's shocks, on a log scale; the bands hold 68% and 90%."
+        blocks.append(figure(fit.plot_volatility(), caption))
     if isinstance(fit, ChangePointFit):
         if fit.posterior.sizes["regime"] > 1:
             blocks.append(
