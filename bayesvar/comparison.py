@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from bayesvar.errors import ModelError, listing, one_of
@@ -13,7 +14,7 @@ from bayesvar.fitting.model import default_names
 from bayesvar.results.marginal_likelihood import METHODS
 
 _ONE_STEP = "one-step"
-_UNSURE = 3.0  # log points, that a period's density may vary by between draws
+_HEAVY = 0.7  # the tail index of importance weights beyond which their mean is not to be trusted
 
 
 def compare(fits: Mapping[str, Fit] | Iterable[Fit], *, method: str | None = None) -> pd.DataFrame:
@@ -85,10 +86,10 @@ def _by_one_step(fits: dict[str, Fit]) -> pd.DataFrame:
         scores[name] = pd.Series(
             np.log(len(logs)) - logsumexp(-logs.to_numpy(), axis=0), logs.columns
         )
-        if len(rough := logs.columns[logs.std() > _UNSURE]):
+        if len(rough := logs.columns[_tail_index(-logs.to_numpy()) > _HEAVY]):
             warnings.warn(
-                f"{name!r} is so surprised by {listing(rough)} that a few draws set its density there, "
-                "which may be out by many points.",
+                f"{name!r} leans so much on {listing(rough)} that a few draws set its density there, "
+                "which may be too high by several points each. A backtest has no such error.",
                 stacklevel=3,
             )
     table = pd.DataFrame(scores)
@@ -106,6 +107,12 @@ def _by_one_step(fits: dict[str, Fit]) -> pd.DataFrame:
         "method": _ONE_STEP,
     }
     return pd.DataFrame(columns).rename_axis("model").sort_values("difference", ascending=False)
+
+
+def _tail_index(logs: NDArray) -> NDArray:
+    """Return Hill's estimate for each column of log weights."""
+    largest = np.sort(logs, axis=0)[-1 - int(min(len(logs) / 5, 3 * len(logs) ** 0.5)) :]
+    return (largest - largest[0]).mean(0)
 
 
 def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
@@ -140,7 +147,8 @@ def _difference(first: pd.DataFrame, second: pd.DataFrame) -> str | None:
         spans = (f"{len(t)} periods from {t.index[0]} to {t.index[-1]}" for t in (first, second))
         return (
             f"{' against '.join(spans)}. The first periods serve only as lags, so start the data "
-            "later for the model with fewer lags, and exclude the same periods from both."
+            "later for the model with fewer lags, and exclude the same periods from both. "
+            "exclude_lags drops as many more as a model has lags, so name those periods instead."
         )
     unequal = np.argwhere(~np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
     if len(unequal):

@@ -68,10 +68,13 @@ class Core:
     def _doubts(self) -> list[Warning]:
         posterior = self.parts.posterior
         doubts = [*posterior.doubts(), *map(UserWarning, self.parts.sample.stale_labels())]
-        if posterior.meets_outliers:
-            doubts += outlier_warnings(self.parts.explained, hasattr(self.model, "errors"))
-        if self.parts.contents.is_point:
-            return doubts
+        outliers = (
+            outlier_warnings(self.parts.explained, hasattr(self.model, "errors"))
+            if posterior.meets_outliers
+            else []
+        )
+        if outliers or self.parts.contents.is_point:  # outliers mislead least squares too
+            return doubts + outliers
         return doubts + prior_conflict(
             self.parts.sample, posterior.main.posterior, self.model.prior
         )

@@ -8,7 +8,7 @@ from bayesvar.data.outliers import FAR, Outliers
 from bayesvar.data.sample import Sample
 from bayesvar.errors import listing
 
-_TELLING = 0.4  # the share of a series' squared errors at which its outliers set its variance
+_TELLING = 0.3  # the share of a series' squared errors at which its outliers set its variance
 
 
 def _dummied(sample: Sample) -> NDArray:
@@ -21,7 +21,7 @@ def _dummied(sample: Sample) -> NDArray:
 
 def outlier_warnings(sample: Sample, has_student: bool) -> list[Warning]:
     """Warn of outliers in the fitted rows, or else among their lags."""
-    surprises = np.abs(Outliers.of(sample).surprises(sample.observed.to_numpy()))
+    surprises = Outliers(sample).surprises(sample)
     counted = sample.fitted & ~_dummied(sample)
     is_lag = (
         sliding_window_view(np.pad(counted, (0, sample.lags)), sample.lags + 1)[:, 1:].sum(1) > 0

@@ -13,6 +13,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from bayesvar.data.anchors import anchor_spread, anchors
 from bayesvar.data.mixed import PLAIN, longest_reach
+from bayesvar.data.outliers import widening
 from bayesvar.data.sample import Sample
 from bayesvar.forecasting.kalman import Kalman, ShockOf
 from bayesvar.forecasting.linear import Conditioner
@@ -83,9 +84,9 @@ class _Filter:
         self._known, self._exogenous = sample.numbers().to_numpy(), sample.exogenous.to_numpy()
         self._anchor, m = anchors(held.contents.sample), len(sample.names)
         self._wide = anchor_spread(sample, *self._anchor)
-        self._widening = held.widening
+        self._far = held.surprises(sample, None)
         self._observed = sample.observed.to_numpy()
-        self._widths = held.widening(self._observed, 0)
+        self._widths = widening(self._far, self._p)
         self._plain = np.setdiff1d(np.arange(m), list(self._slow))
         self._lags = np.zeros((len(draws), particles, longest_reach(self._slow, self._p) * m))
         self._kalman = Kalman(self._slow, m, self._lags.shape[2], len(draws))
@@ -100,7 +101,7 @@ class _Filter:
             self._kalman.drawn(self._rng, self._lags[owner, slot], owner, slot, self._anchor[1]),
             self._p,
         )
-        m, ahead = self._known.shape[1], self._widening(self._observed[: row + 1], p)[row + 1 :]
+        m, ahead = self._known.shape[1], widening(self._far[: row + 1], p, p)[row + 1 :]
         outlook = Outlook(self._log_variance[owner, slot] if self._drift else None, ahead)
         return lags[:, : p * m].reshape(len(lags), p, m)[:, ::-1], outlook
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesvar.data.outliers import Scenario, widening
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Sample
 from bayesvar.forecasting.banded import Stretch
 from bayesvar.forecasting.conditioning import Classes, Settled, settle
-from bayesvar.forecasting.past import Window, recent_past, window_of
+from bayesvar.forecasting.past import Window, recent_past, require_history, window_of
 from bayesvar.forecasting.scales import Scales, log_variances
 from bayesvar.forecasting.scenarios import continued
 from bayesvar.results.draws import Contents, taken
@@ -29,7 +30,7 @@ class Conditioner:
     law: Law
     cuts: NDArray | None  # (n, classes - 1), if the last variable is latent
     scales: Scales
-    widening: Callable[[NDArray, int], NDArray]  # see `Outliers.widening`
+    surprises: Callable[[Sample, Scenario | None], NDArray]  # that widen the rows after them
 
     @property
     def is_normal(self) -> bool:
@@ -52,12 +53,14 @@ class Conditioner:
         """Return a window of a sample, as some draws see it."""
         posterior, fitted, before = self.contents.draws[""].posterior, self.contents.sample, None
         past, labels = recent_past(sample, fitted, posterior, draws, window)
+        if self.scales.drift and not window.first:
+            require_history(sample, fitted, "the volatility")
         # The volatility begins at the fit's own, if that is so long before the end as to give nothing away.
         row = int(ordinals(sample.index)[0] - ordinals(fitted.index)[0]) + window.first - 1
         if self.scales.drift and window.first and 0 <= row < len(fitted.index) - fitted.lags:
             before = log_variances(posterior)[draws, row]
         past = past._replace(
-            widening=self.widening(sample.observed.to_numpy(), 0)[window.first :],
+            widening=widening(self.surprises(sample, None), sample.lags)[window.first :],
             log_variance=before,
         )
         return past, None if self.cuts is None else Classes(labels, self.cuts[draws])
@@ -72,10 +75,8 @@ class Conditioner:
     def continued(self, sample: Sample, past: Past, regressors: NDArray, fixed: NDArray) -> Past:
         """Add a scenario's periods to a sample's past."""
         path, classes = continued(past[0], regressors, fixed, past[1])
-        widening = self.widening(
-            np.vstack([sample.observed, fixed[:, : sample.observed.shape[1]]]), 0
-        )
-        return path._replace(widening=widening[-len(path.ruled) :]), classes
+        widths = widening(self.surprises(sample, (regressors, fixed)), sample.lags)
+        return path._replace(widening=widths[-len(path.ruled) :]), classes
 
     def settled(self, path: Stretch, classes: Classes | None, draws: NDArray, seed: int) -> Settled:
         """Draw all that keeps a path from being normal; any errors' sizes, once a distinct draw."""

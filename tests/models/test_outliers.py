@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import bayesvar as bv
-from bayesvar.data.outliers import FAR, Outliers
+from bayesvar.data.outliers import FAR, Outliers, widening
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
 from tests import real_data
@@ -22,35 +22,58 @@ from tests.monte_carlo import assert_mean
 ROBUST = {"errors": "student", "volatility": "common"}
 
 
+def surprises(data, **options):
+    sample = prepared(bv.BVAR(**options), pd.DataFrame(data))
+    return Outliers(sample).surprises(sample)
+
+
 @given(
-    st.integers(0, 999), st.integers(40, 300), st.floats(0, 1), st.floats(-6, 6), st.integers(0, 2)
+    st.integers(0, 999),
+    st.integers(40, 300),
+    st.floats(0, 1),
+    st.floats(-6, 6),
+    st.integers(0, 2),
+    st.booleans(),
 )
 def test_planted_outliers_are_found_in_any_units_and_none_otherwise(
-    seed, rows, slope, log_unit, count
+    seed, rows, slope, log_unit, count, lasting
 ):
-    rng = np.random.default_rng(seed)
-    shocks, planted = rng.normal(size=rows), rng.choice(np.arange(1, rows), count, replace=False)
-    shocks[planted] = rng.choice([-40, 40], count)
-    values = 10**log_unit * (100 + signal.lfilter([1], [1, -slope], shocks))[:, None]
-    surprises = np.abs(Outliers.of(prepared(bv.BVAR(), pd.DataFrame(values))).surprises(values))[
-        :, 0
-    ]
-    assert (surprises[planted] > FAR).all()
-    assert surprises.max() > FAR if count else surprises.max() < FAR
+    rng, spikes = np.random.default_rng(seed), np.zeros(rows)
+    planted = rng.choice(np.arange(3, rows, 4), count, replace=False)
+    spikes[planted] = rng.choice([-40, 40], count)
+    values = (
+        signal.lfilter([1], [1, -slope], rng.normal(size=rows) + lasting * spikes)
+        + (not lasting) * spikes
+    )
+    assert set(np.flatnonzero(surprises(10**log_unit * (100 + values)) > FAR)) == set(planted)
+
+
+@pytest.mark.parametrize("kind", ["events", "step"])
+def test_what_a_regressor_explains_is_no_outlier(kind):
+    x = 1.0 * (np.isin(np.arange(200), [50, 120, 199]) if kind == "events" else np.arange(200) > 90)
+    y = signal.lfilter([1], [1, -0.3], 30 * x + np.random.default_rng(0).normal(size=200))
+    assert surprises({"y": y, "x": x}, exogenous="x").max() < FAR < surprises({"y": y}).max()
+
+
+def test_a_gap_hides_no_outlier_and_a_value_kept_from_the_lags_makes_none(us):
+    data = us[["gdp_growth"]].copy()
+    data.loc["2020Q1"] = np.nan
+    assert surprises(data)[len(us[:"2020Q1"])] > FAR
+    data, options = us[["fed_funds"]].copy(), {"lags": 2, "exclude": "2019Q2", "exclude_lags": True}
+    clean, data.loc["2019Q2"] = surprises(data, **options), 240.0
+    np.testing.assert_array_equal(surprises(data, **options), clean)
 
 
 def test_a_series_that_seldom_moves_has_no_outliers():
     steps = pd.DataFrame({"rate": np.repeat([1.0, 1.25, 2.0], 50)})
-    assert not Outliers.of(prepared(bv.BVAR(), steps)).surprises(steps.to_numpy()).any()
+    assert not surprises(steps).any()
 
 
 def test_only_the_rows_after_an_outlier_are_widened(us):
-    sample = prepared(bv.BVAR(lags=3), us[["gdp_growth", "term_spread"]])
-    found, values = Outliers.of(sample), sample.observed.to_numpy()
-    widening = pd.Series(found.widening(values, 3), us.index)
-    assert list(map(str, widening.index[widening > 1])) == ["2020Q3", "2020Q4", "2021Q1", "2021Q2"]
-    known = len(us[:"2020Q3"])
-    np.testing.assert_array_equal(found.widening(values[:known], 3, ahead=4), widening[: known + 4])
+    found, known = surprises(us[["gdp_growth", "term_spread"]]), len(us[:"2020Q3"])
+    factors = widening(found, 3)
+    assert list(map(str, us.index[factors > 1])) == ["2020Q3", "2020Q4", "2021Q1", "2021Q2"]
+    np.testing.assert_array_equal(widening(found[:known], 3, ahead=4), factors[: known + 4])
 
 
 @pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
@@ -60,7 +83,9 @@ def test_an_outlier_widens_the_next_forecast_alike_in_data_and_in_a_scenario():
     data.iloc[-1, :2], x = [20.0, 0.0], data["=1+1"].iloc[-1]
     after = fit.forecast(1, data=data, exogenous=[0])
     scenario = fit.forecast(2, conditions=data[NAMES].iloc[-1:], exogenous=[x, 0])
-    surprise = core_of(fit).sampler.system.outliers.surprises(data[NAMES].to_numpy())[-1].max()
+    surprise = (
+        core_of(fit).sampler.system.surprises(core_of(fit).parts.sample.like(data, ()))[-1].max()
+    )
     point = fit.posterior
     mean = point["intercept"] + 20 * point["coefficients"].isel(lag=0, variable=0)
     scale = np.sqrt(point["covariance"][..., 0, 0]) * (1 + (surprise - 8) / 4)
@@ -70,8 +95,13 @@ def test_an_outlier_widens_the_next_forecast_alike_in_data_and_in_a_scenario():
 
 
 def test_an_old_student_fit_keeps_the_model_that_it_was_drawn_under():
-    old = core_of(bv.load(SAVED / "student-4.nc")).sampler.system
-    assert (old.widening(np.array([[0.0, 0], [99, 0], [0, 0]])) == 1).all()
+    for version, widens in ((4, False), (5, True)):
+        fit = bv.load(SAVED / f"student-{version}.nc")
+        data = fit.data.copy()
+        data.iloc[-1, 0] = 99.0
+        assert (
+            fit.forecast(1, data=data, exogenous=[0]).paths.std(["chain", "draw"]) > 20
+        ).any() == widens
 
 
 @pytest.mark.parametrize("model", [bv.BVAR, bv.ProbVAR])
@@ -113,6 +143,7 @@ def test_normal_errors_name_the_outliers_and_the_way_out(us):
     assert "Use a BVAR or QualVAR" in said(bv.ThresholdVAR(transition="term_spread"), data)
     assert not said(bv.BVAR(lags=2, exclude=pandemic, exclude_lags=True), data)
     assert not said(bv.BVAR(lags=2), data[:"2019"])
+    assert "outliers in 2020Q2 (" in said(bv.BVAR(lags=2), data[:"2020Q2"])
     dummies = {f"d{i}": 1.0 * (data.index == pd.Period("2020Q2") + i) for i in range(4)}
     assert "as lags" in said(
         bv.BVAR(lags=2, exogenous=["d0", "d1"]), data.assign(**dummies).iloc[:, :-2]

@@ -135,6 +135,16 @@ def test_what_has_no_meaning_is_refused(macro):
         (fit.log_marginal_likelihood, "Use bayesvar.compare"),
         (lambda: bv.load(SAVED / "bvar-4.nc").irf(2, period="1995Q2"), "does not change"),
         (lambda: bv.QualVAR(indicator="a", volatility="separate"), "'constant', 'common'"),
+        (
+            lambda: fit.forecast(3, data=fit.data[:3].set_axis(fit.data.index[-3:] + 9), **STILL),
+            "too short to tell the volatility",
+        ),
+        (
+            lambda: bv.BVAR(volatility="separate").fit(
+                macro.assign(fed_funds=macro["fed_funds"].clip(6.6))
+            ),
+            "'fed_funds' keeps one value from",
+        ),
         (lambda: bv.BVAR(volatility="common").fit_ml(macro), "volatility='constant'"),
         (
             lambda: bv.compare([bv.load(SAVED / "changepoint-4.nc")], method="one-step"),
@@ -214,3 +224,33 @@ def test_with_slow_series_the_filter_and_the_band_agree_and_figures_hold(volatil
         ]
     )
     assert_same(filtered, runs)
+
+
+def test_a_volatility_that_collapses_on_repeated_values_is_pointed_out():
+    fit = bv.load(SAVED / "separate-5.nc")
+    assert "collapses" not in repr(fit)
+    fit = bv.load(SAVED / "separate-5.nc")
+    fit.posterior["log_variance"].loc[{"shock_time": "1995Q2", "equation": NAMES[1]}] = -40
+    assert f"The volatility of {NAMES[1]!r} collapses around 1995Q2" in repr(fit)
+
+
+def test_one_step_scores_that_flatter_a_large_model_are_doubted(us):
+    fit = bv.BVAR(lags=4, prior=bv.priors.Flat()).fit(us.loc["2005":"2019"].iloc[:, :4], seed=1)
+    with pytest.warns(UserWarning, match="leans so much on .* more"):
+        bv.compare([fit], method="one-step")
+
+
+@pytest.mark.slow
+def test_rules_that_meet_different_first_figures_are_scored_on_the_same_ones():
+    paths, differences = kalman.simulated(60), []
+    for unit in (1.0, 1e4):
+        data = paths.assign(gdp=unit * kalman.figures(paths["gdp"], "last"))
+        fits = {
+            rule: bv.BVAR(low_frequency={"gdp": rule}).fit(data, draws=250, seed=1)
+            for rule in ("growth", "last")
+        }
+        with pytest.warns(UserWarning, match="Not every model has a density for 1990-03"):
+            differences.append(
+                bv.compare(fits)["log_predictive_density"].sort_index().diff().iloc[1]
+            )
+    assert abs(differences[0] - differences[1]) < np.log(1e4) / 2  # which one figure more would add

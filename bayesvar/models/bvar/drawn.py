@@ -14,7 +14,7 @@ from bayesvar.errors import ModelError, listing, real_number
 from bayesvar.fitting.gaps import imputed
 from bayesvar.forecasting.linear import Conditioner
 from bayesvar.forecasting.scales import Drift, Scales, log_variances
-from bayesvar.models.bvar.system import System
+from bayesvar.models.bvar.system import STUCK, System
 from bayesvar.results import laws
 from bayesvar.results.draws import DRAW_DIMS, Contents, pooled
 from bayesvar.results.laws import Law
@@ -48,7 +48,7 @@ class DrawnVAR:
 
         The rows are those after the first lags, and any Student-t weights are left out.
         """
-        known = self.system.widening(self.sample.observed.to_numpy())[self.sample.lags :]
+        known = self.system.widening[: len(self.sample.index) - self.sample.lags]
         paths = log_variances(self.posterior)[:, rows] if self.scales.drift else 0.0
         return np.sqrt(known[None, rows, None] * np.exp(paths))
 
@@ -84,7 +84,7 @@ class DrawnVAR:
     @cached_property
     def conditioner(self) -> Conditioner:
         """What conditions these draws on other data."""
-        return Conditioner(self.contents, self.law, self.cuts, self.scales, self.system.widening)
+        return Conditioner(self.contents, self.law, self.cuts, self.scales, self.system.surprises)
 
     def discounted(self, below: float = 0.25) -> pd.Series:
         """Return the mean weights of Student-t errors that are less than ``below``."""
@@ -123,8 +123,8 @@ class DrawnVAR:
         return f"{words}from {low} to {high} times their typical size"
 
     def doubts(self) -> list[Warning]:
-        """Point out a column that looks slow, and is not said to be."""
-        return [
+        """Point out a column that looks slow and is not said to be, or whose volatility has collapsed."""
+        return self._collapsed() + [
             UserWarning(
                 f"{name!r} looks {FREQUENCIES[code]}, but each figure is taken as the value of its own row "
                 f"alone. Say how it follows from the rows with low_frequency={{{name!r}: 'growth'}}, or "
@@ -132,6 +132,22 @@ class DrawnVAR:
             )
             for name, column in self.sample.observed.items()
             if name not in self.sample.slow and (code := evident_frequency(column))
+        ]
+
+    def _collapsed(self) -> list[Warning]:
+        if not self.system.has_own_volatilities:
+            return []
+        root = np.linalg.cholesky(self.posterior["covariance"].mean(DRAW_DIMS).to_numpy())
+        own = np.median(self.spreads(), axis=0) * np.diag(root)
+        changes = self.sample.direct.diff().abs()
+        least, periods = changes[changes > 0].min(), self.sample.index[self.sample.lags :]
+        return [
+            UserWarning(
+                f"The volatility of {name!r} collapses around {periods[own[:, j].argmin()]}, where it "
+                f"repeats one value, so its bands are not to be trusted. {STUCK}"
+            )
+            for j, name in enumerate(self.sample.observed)
+            if own[:, j].min() < least[name] / 100
         ]
 
     def refuse_slow(self, wanted: str) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.mixed import Slow, slower
+from bayesvar.data.outliers import widening
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, real_number
 from bayesvar.fitting import synthetic
@@ -55,13 +56,15 @@ class LinearDynamics(Dynamics):
         """Return a start whose history is a sample's `Sample.lead_rows`, with their unknown cells drawn."""
         var, last = self._var, slice(len(sample.index) - sample.lead_rows, None)
         known, drift = sample.direct.to_numpy()[last], var.scales.drift
-        widening = var.system.widening(sample.observed.to_numpy(), sample.lags)[len(sample.index) :]
+        ahead = widening(var.system.surprises(sample), sample.lags, sample.lags)[
+            len(sample.index) :
+        ]
         if not (sample.indicator or drift or np.isnan(known).any()):
             return Start(
-                draws, np.broadcast_to(known, (len(draws), *known.shape)), Outlook(None, widening)
+                draws, np.broadcast_to(known, (len(draws), *known.shape)), Outlook(None, ahead)
             )
         if sample is var.sample:
-            outlook = Outlook(log_variances(var.posterior)[draws, -1] if drift else None, widening)
+            outlook = Outlook(log_variances(var.posterior)[draws, -1] if drift else None, ahead)
             return Start(draws, pooled(laws.completed(sample, var.posterior, last))[draws], outlook)
         draws = var.conditioner.shared(sample, draws)
         past, classes = var.conditioner.lead(sample, draws)
@@ -70,7 +73,7 @@ class LinearDynamics(Dynamics):
             settled.drawn(past_noise(seed, past), False).paths.values,
             settled.log_variance,
         )
-        outlook = Outlook(paths[:, -1] if paths is not None and paths.size else None, widening)
+        outlook = Outlook(paths[:, -1] if paths is not None and paths.size else None, ahead)
         return Start(draws, values[:, len(past.unknown) - sample.lead_rows :].copy(), outlook)
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:

@@ -62,7 +62,11 @@ class LinearHistory(History):
         if not (var.scales.drift or sample.indicator or len(sample.missing[0])):
             return super().one_step()
         logs = one_step_densities(var.conditioner)
-        return pd.DataFrame(logs, columns=sample.index[sample.fitted])
+        # A figure that takes in rows before the first is not met, and so has no density.
+        unmet = np.zeros(len(sample.index), bool)
+        for name, slow in sample.slow.items():
+            unmet[: slow.reach] |= sample.numbers()[name].notna().to_numpy()[: slow.reach]
+        return pd.DataFrame(logs, columns=sample.index[sample.fitted]).loc[:, ~unmet[sample.fitted]]
 
     def replicates(self) -> NDArray:
         _, means, root = self._var.one_step()

@@ -77,6 +77,7 @@ class BVARSampler(Maximiser):
 
     def targets(self) -> dict[str, Target]:
         system = self.system
+        system.refuse_stuck_columns()
         if self.sample.slow:
             return {"": system.path_target()}
         gibbs = kernel.GibbsKernel(system.samples_tightness, system.errors)

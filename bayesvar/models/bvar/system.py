@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from bayesvar.data.anchors import tied_rows
 from bayesvar.data.design import Design, padded
-from bayesvar.data.outliers import FAR, Outliers
+from bayesvar.data.outliers import FAR, Outliers, Scenario, widening
 from bayesvar.data.sample import Sample
-from bayesvar.errors import one_of
+from bayesvar.errors import DataError, one_of
 from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
@@ -27,6 +27,10 @@ from bayesvar.samplers.steps import regression, student
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.weights import Errors
 
+STUCK = "Use a volatility that is common to several variables, or leave out that column or those periods."
+_LONGEST_SPELL = (
+    20  # rows with one value, in which a volatility of their own has nothing to stop its fall
+)
 _FEW_GAPS = 0.03  # cells for each row
 
 
@@ -49,36 +53,55 @@ class System:
     @cached_property
     def outliers(self) -> Outliers | None:
         """What tells outliers, if the errors allow for them."""
-        return None if self.errors.plain or self.sample.edition < 3 else Outliers.of(self.sample)
+        return None if self.errors.plain or self.sample.edition < 3 else Outliers(self.sample)
 
-    def widening(self, values: NDArray, ahead: int = 0) -> NDArray:
-        """Return the factor on the variance of each row of some observed ``values``, and of those ahead."""
-        if self.outliers is None or not self.errors.student:
-            return np.ones(len(values) + ahead)
-        return self.outliers.widening(values, self.sample.lags, ahead)
+    def surprises(self, sample: Sample, scenario: Scenario | None = None) -> NDArray:
+        """Return those of any sample that widen the rows after them."""
+        if self.outliers and self.errors.student:
+            return self.outliers.surprises(sample, scenario)
+        return np.zeros((len(sample.index) + (len(scenario[0]) if scenario else 0), 1))
+
+    @cached_property
+    def widening(self) -> NDArray:
+        """The factor on the variance of each row after the first lags, spare ones included."""
+        return widening(self.surprises(self.sample), self.sample.lags, self.spare)[
+            self.sample.lags :
+        ]
 
     @cached_property
     def design(self) -> Design:
         """The standardised regression."""
         if self.outliers is None:
             return Design(self.sample)
-        return Design(
-            self.sample, wild=np.abs(self.outliers.surprises(self.sample.observed.to_numpy())) > FAR
-        )
+        return Design(self.sample, wild=self.outliers.surprises(self.sample) > FAR)
 
     @cached_property
     def series(self) -> Series:
         """The data as the kernels take them."""
-        series, widening = (
-            series_of(self.design, self.spare),
-            self.widening(self.sample.observed.to_numpy(), self.spare),
-        )
-        return series._replace(weights=series.weights / widening[self.sample.lags :])
+        series = series_of(self.design, self.spare)
+        return series._replace(weights=series.weights / self.widening)
 
     @cached_property
     def prior(self) -> ConjugatePrior:
         """The prior as the kernels take it."""
         return jax.tree.map(np.asarray, conjugate_prior(self._description, self.design))
+
+    @property
+    def has_own_volatilities(self) -> bool:
+        """Whether each variable has a path of volatility to itself."""
+        return self.errors.paths(m := len(self.sample.names)) == m
+
+    def refuse_stuck_columns(self) -> None:
+        """Refuse a volatility that would follow one column through a long spell without any shock."""
+        for name, column in (
+            self.sample.direct[self.sample.fitted].items() if self.has_own_volatilities else ()
+        ):
+            spells = column.ne(column.shift()).cumsum()
+            if len(spell := column.index[spells == spells.mode()[0]]) >= _LONGEST_SPELL:
+                raise DataError(
+                    f"{name!r} keeps one value from {spell[0]} to {spell[-1]}, so a volatility of its own "
+                    f"would collapse there. {STUCK}"
+                )
 
     def path_target(self, stationary: bool = False) -> Target:
         """Return the chains of a VAR with a latent variable or slow series."""
