@@ -40,9 +40,8 @@ class LinearDynamics(Dynamics):
     def starts(self, sample: Sample, rows: Sequence[int], draws: NDArray) -> Iterator[Start]:
         var = self._var
         if len(rows) > 1 and (sample.indicator or len(sample.missing[0]) or var.scales.drift):
-            yield from filtered_starts(
-                var.conditioner, sample, rows, draws
-            )  # one pass serves them all
+            # One pass serves every origin.
+            yield from filtered_starts(var.conditioner, sample, rows, draws)
             return
         if len(rows) > 1 and not var.scales.vary:
             yield from observed_starts(sample, rows, draws)
@@ -56,9 +55,8 @@ class LinearDynamics(Dynamics):
         """Return a start whose history is a sample's `Sample.lead_rows`, with their unknown cells drawn."""
         var, last = self._var, slice(len(sample.index) - sample.lead_rows, None)
         known, drift = sample.direct.to_numpy()[last], var.scales.drift
-        ahead = widening(var.system.surprises(sample), sample.lags, sample.lags)[
-            len(sample.index) :
-        ]
+        surprises = var.system.surprises(sample)
+        ahead = widening(surprises, sample.lags, sample.lags)[len(surprises) :]
         if not (sample.indicator or drift or np.isnan(known).any()):
             return Start(
                 draws, np.broadcast_to(known, (len(draws), *known.shape)), Outlook(None, ahead)

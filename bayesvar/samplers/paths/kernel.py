@@ -150,44 +150,42 @@ class PathKernel:
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
     ) -> tuple[State, dict]:
-        """Make one sweep. Weights hold the paths back, so they move before each trajectory."""
+        """Make one sweep."""
         # Small steps are the mark of a posterior that is far from normal, and slow to cross.
-        count = jnp.clip(
-            jnp.round(_EFFORT / jnp.exp(state.log_step_size)), *self._pace(state).trajectories
+        count = jnp.round(_EFFORT / jnp.exp(state.log_step_size)).astype(int)
+        count = jnp.where(gain > 0, 1, jnp.clip(count, *self._pace(state).trajectories))
+        return (self._round if self.errors.plain else self._rounds)(
+            key, state, problem, gain, count
         )
-        count = jnp.where(gain > 0, 1, count.astype(int))
-        if self.errors.plain:
-            return self._round(key, state, problem, gain, count)
+
+    def _rounds(
+        self, key: Array, state: State, problem: Problem, gain: Array, count: Array
+    ) -> tuple[State, dict]:
+        """Move the weights before each trajectory, since they hold the paths back."""
         # Compiled functions are traced once, and not also for their shapes.
         once, reweighed = jax.jit(partial(self._round, count=1)), jax.jit(self._reweighed)
-        blank = jax.tree.map(
-            jnp.zeros_like,
-            [jax.eval_shape(f, key, state, problem, gain)[1] for f in (reweighed, once)],
-        )
+        shapes = [jax.eval_shape(own, key, state, problem, gain)[1] for own in (reweighed, once)]
 
         def again(done: Array, carry: tuple[State, list[dict]]) -> tuple[State, list[dict]]:
-            (state, (of_weights, last)), keys = (
-                carry,
-                jax.random.split(jax.random.fold_in(key, done)),
-            )
-            draw = partial(reweighed, keys[0], state, problem, gain)
-            if self.errors.student and self.errors.volatility != "separate":
-                own = Weights(state.tails, state.volatility), self._unknowns(state), problem.series
-                state, of_weights = jax.lax.cond(
-                    done == 0,
-                    draw,
-                    lambda: (
-                        state._replace(tails=weights.reflected(keys[0], *own).tails),
-                        of_weights,
-                    ),
-                )
-            else:
-                state, of_weights = draw()
-            state, record = once(keys[1], state, problem, gain)
-            return state, [of_weights, record | {"n_steps": record["n_steps"] + last["n_steps"]}]
+            state, (of_weights, last) = carry
+            weight_key, round_key = jax.random.split(jax.random.fold_in(key, done))
 
-        state, (of_weights, record) = jax.lax.fori_loop(0, count, again, (state, blank))
-        return state, of_weights | record
+            def reflect() -> tuple[State, dict]:
+                own = Weights(state.tails, state.volatility), self._unknowns(state)
+                return state._replace(
+                    tails=weights.reflected(weight_key, *own, problem.series)
+                ), of_weights
+
+            draw = partial(reweighed, weight_key, state, problem, gain)
+            reflects = self.errors.student and self.errors.volatility != "separate"
+            weighted, drawn = jax.lax.cond(done == 0, draw, reflect) if reflects else draw()
+            moved, record = once(round_key, weighted, problem, gain)
+            return moved, [drawn, record | {"n_steps": record["n_steps"] + last["n_steps"]}]
+
+        state, records = jax.lax.fori_loop(
+            0, count, again, (state, jax.tree.map(jnp.zeros_like, shapes))
+        )
+        return state, records[0] | records[1]
 
     def _round(
         self, key: Array, state: State, problem: Problem, gain: Array, count: Array | int

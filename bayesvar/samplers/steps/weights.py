@@ -78,12 +78,10 @@ def _misfit(weights: Weights, unknowns: Unknowns, series: Series) -> Misfit:
     )
 
 
-def reflected(key: Array, weights: Weights, unknowns: Unknowns, series: Series) -> Weights:
-    """Move only the Student-t weights, by `student.reflect_tails`."""
+def reflected(key: Array, weights: Weights, unknowns: Unknowns, series: Series) -> Array:
+    """Return the ``tails`` after `student.reflect_tails`."""
     paths = jnp.zeros(()) if weights.volatility is None else weights.volatility.log_variance
-    return weights._replace(
-        tails=student.reflect_tails(key, weights.tails, paths, _misfit(weights, unknowns, series))
-    )
+    return student.reflect_tails(key, weights.tails, paths, _misfit(weights, unknowns, series))
 
 
 def update(
