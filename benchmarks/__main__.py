@@ -13,6 +13,7 @@ CASES = (
     "qualvar",
     "monthly",
     "nowcast",
+    "volatility",
     "changepoint",
     "breaks",
     "he",

@@ -16,8 +16,8 @@ EXCLUDED, GROWTH = [f"2020-{month:02}" for month in range(3, 13)], {"gdp": "grow
 _SCRIPT = """
 import json, pickle, sys, time
 import bayesvar as bv
-data, excluded, seeds = pickle.load(sys.stdin.buffer)
-model, rates = bv.QualVAR(indicator="recession", lags=6, exclude=excluded), []
+data, options, seeds = pickle.load(sys.stdin.buffer)
+model, rates = bv.QualVAR(indicator="recession", lags=6, **options), []
 model.fit(data, draws=4, tune=0, progress=False)
 for seed in seeds:
     began = time.perf_counter()
@@ -27,10 +27,25 @@ print(json.dumps(rates))
 """
 
 
+def against_release(case: str, options: dict, seeds: Sequence[int]) -> Row:
+    """Race the model of the monthly series alone."""
+    given = pickle.dumps((real_data.nowcasting().drop(columns="gdp"), options, list(seeds)))
+    with released() as folder:
+        pairs = list(zip(run_in(ROOT, _SCRIPT, given), run_in(folder, _SCRIPT, given), strict=True))
+    return measure.ratio_row(case, f"ESS/s against release {RELEASE}, both pooled", pairs)
+
+
 def default_fit(data: pd.DataFrame, options: dict) -> list[float]:
     """Return a default fit's smallest ESS and largest R-hat."""
     fit = bv.QualVAR(indicator="recession", lags=6, **options).fit(data, seed=0, progress=False)
     return [fit.diagnostics.min_ess, fit.diagnostics.max_rhat]
+
+
+def cold_row(case: str, data: pd.DataFrame, options: dict) -> Row:
+    """Describe a `default_fit` in a new process."""
+    cold = measure.cold(default_fit, data, options)
+    found = "{:,.0f}; {:.3f}; {:.0f}".format(*cold.result, cold.seconds)
+    return Row(case, "ESS; R-hat; cold seconds", found, **cold.cells())
 
 
 def warm_seconds(rows: int) -> float:
@@ -47,18 +62,14 @@ def warm_seconds(rows: int) -> float:
 
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's lines."""
-    data, case = real_data.nowcasting(), "Qual VAR, six monthly series, 6 lags, ragged"
-    given = pickle.dumps((data.drop(columns="gdp"), EXCLUDED, list(seeds)))
-    with released() as folder:
-        pairs = list(zip(run_in(ROOT, _SCRIPT, given), run_in(folder, _SCRIPT, given), strict=True))
-    yield measure.ratio_row(case, f"ESS/s against release {RELEASE}, both pooled", pairs)
-    for case, *arguments in (
-        ("the same, with quarterly GDP", data, {"exclude": EXCLUDED, "low_frequency": GROWTH}),
-        ("Qual VAR, Germany's spread and share prices, 6 lags", real_data.germany(), {}),
-    ):
-        cold = measure.cold(default_fit, *arguments)
-        found = "{:,.0f}; {:.3f}; {:.0f}".format(*cold.result, cold.seconds)
-        yield Row(case, "ESS; R-hat; cold seconds", found, **cold.cells())
+    case = "Qual VAR, six monthly series, 6 lags, ragged"
+    yield against_release(case, {"exclude": EXCLUDED}, seeds)
+    yield cold_row(
+        "the same, with quarterly GDP",
+        real_data.nowcasting(),
+        {"exclude": EXCLUDED, "low_frequency": GROWTH},
+    )
+    yield cold_row("Qual VAR, Germany's spread and share prices, 6 lags", real_data.germany(), {})
     pair = warm_seconds(3000), warm_seconds(300)
     yield measure.ratio_row(
         "BVAR, a slow series and many gaps", "warm seconds, 3,000 rows against 300", [pair]

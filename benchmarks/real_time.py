@@ -1,7 +1,8 @@
-"""The nowcast's record in real time: ``python -m benchmarks.real_time [choose]``.
+"""The nowcast's record in real time: ``python -m benchmarks.real_time [choose | constant]``.
 
 ``choose`` compares the candidates on the vintage of 1999-08 alone. Without it, the winners forecast from
-each later quarter's first month, on the data of the time.
+each later quarter's first month, on the data of the time: the Qual VAR with Student-t errors and a common
+volatility and nothing excluded, or else with ``constant`` normal errors.
 """
 
 import sys
@@ -28,7 +29,7 @@ VARIABLES = {
     "eight": [*_COMMON, "claims", "starts", "shares", "credit_spread"],
 }
 LAGS, FACTORS = (3, 6), (1, 2)
-PANDEMIC = slice("2020-03", "2020-12")  # left out only by fits that are made after it
+PANDEMIC = slice("2020-03", "2020-12")  # left out only by later fits that cannot discount it
 Origins = Sequence[pd.Period]
 Known = Callable[[pd.Period], pd.DataFrame]
 
@@ -38,15 +39,19 @@ def quarters(first: str, last: str) -> pd.PeriodIndex:
     return pd.period_range(first, last, freq="M")[::3]
 
 
-def qualvar(variables: str, lags: int, draws: int, known: Known, origins: Origins) -> pd.DataFrame:
+def qualvar(
+    variables: str, lags: int, draws: int, weighted: bool, known: Known, origins: Origins
+) -> pd.DataFrame:
     """Fit at the first origin, and forecast from each."""
-    past = origins[0] > pd.Period(PANDEMIC.stop)
+    past = origins[0] > pd.Period(PANDEMIC.stop) and not weighted
     model = bv.QualVAR(
         indicator="recession",
         variables=["gdp", *VARIABLES[variables]],
         low_frequency={"gdp": "growth"},
         lags=lags,
         exclude=[f"{PANDEMIC.start}..{PANDEMIC.stop}"] * past,
+        errors="student" if weighted else "normal",
+        volatility="common" if weighted else "constant",
     )
     data, rows = known(origins[0]), []
     settings = checked_settings(draws, draws, seed=origins[0].ordinal)
@@ -124,7 +129,7 @@ def choose() -> None:
     vintage, origins = pd.Period("1999-08"), quarters("1979-01", "1998-07")
     known = partial(vintages.known_at, vintage=vintage)
     jobs = {
-        f"Qual VAR, {v}, {p} lags": partial(qualvar, v, p, 150, known)
+        f"Qual VAR, {v}, {p} lags": partial(qualvar, v, p, 150, False, known)
         for v in VARIABLES
         for p in LAGS
     }
@@ -136,12 +141,12 @@ def choose() -> None:
     show("To 1999", made, origins, gdp.set_axis(gdp.index.asfreq("Q")).to_frame("1999"))
 
 
-def record() -> None:
+def record(weighted: bool) -> None:
     """Score the winners from 1999-10 on, refitting each odd year's January at the default draws."""
     origins, known = quarters("1999-10", "2025-04"), vintages.known_at
     blocks = [pd.PeriodIndex(own) for own in origins.groupby((origins.year - 1) // 2).values()]
     jobs = {
-        "Qual VAR": partial(qualvar, "eight", 6, 1000, known),
+        "Qual VAR": partial(qualvar, "eight", 6, 1000, weighted, known),
         "Factor model": partial(factor_model, "eight", 1, known),
     }
     made = run(jobs | {"Probit": probit}, blocks)
@@ -165,4 +170,4 @@ def record() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    choose() if sys.argv[1:] == ["choose"] else record()
+    choose() if sys.argv[1:] == ["choose"] else record(sys.argv[1:] != ["constant"])
