@@ -135,6 +135,11 @@ def gibbs_alone(key, state, problem, gain):
     return state._replace(values=values), {}
 
 
+def weights_alone(key, state, problem, gain):
+    """The same for the weights and the shocks' level."""
+    return qualvar.PathKernel(Space(4, True))._reweighed(key, state, problem, gain)
+
+
 def strong_pistons(rng, r, size):
     """Any pistons keep the posterior; these move a path by about its own size."""
     own = np.arange(size) % r == np.arange(r)[:, None]
@@ -142,7 +147,7 @@ def strong_pistons(rng, r, size):
 
 
 def qualvar_drift(
-    classes, gaps, stationary=False, replicates=2500, latent_only=False, errors=PLAIN_ERRORS
+    classes, gaps, stationary=False, replicates=2500, alone=None, errors=PLAIN_ERRORS
 ):
     rng = np.random.default_rng(classes + 10 * gaps)
     size = T + classes - 1
@@ -175,7 +180,14 @@ def qualvar_drift(
         errors = shocks(state.values, state.equations, problems.series.deterministic)
         radius = [spectral_radius(-e[:K] @ np.linalg.inv(e[K:])) for e in state.equations]
         assert not stationary or max(radius) < 1
-        if latent_only:
+        if alone is weights_alone:
+            return side_by_side(
+                state.values[:, :, 0],
+                state.log_gaps,
+                state.equations[:, 0],
+                *of_weights(state, errors),
+            )
+        if alone:
             return side_by_side(state.values[:, :, 0], errors[:, :, 0], (errors**2).sum(1))
         unknown = [
             *of_weights(state, errors),
@@ -185,9 +197,7 @@ def qualvar_drift(
         sums = [(errors**2).sum(1), (errors[:, 1:] * errors[:, :-1]).sum(1), np.array(radius)]
         return side_by_side(*unknown, *sums, state.log_gaps, state.log_tightness, state.equations)
 
-    kernel = (
-        gibbs_alone if latent_only else qualvar.PathKernel(Space(classes, True), stationary, errors)
-    )
+    kernel = alone or qualvar.PathKernel(Space(classes, True), stationary, errors)
     # A second round of a sweep reflects the weights.
     pace = qualvar._SHORT._replace(trajectories=(1, 1) if errors.plain else (2, 2))
     with mock.patch.object(qualvar, "_SHORT", pace):
@@ -210,14 +220,14 @@ def test_qualvar_kernel_keeps_the_joint_distribution(classes, gaps, stationary):
 
 
 def test_gibbs_sweep_keeps_the_joint_distribution_unless_broken(monkeypatch):
-    assert qualvar_drift(4, True, latent_only=True) < 1
+    assert qualvar_drift(4, True, alone=gibbs_alone) < 1
     right = gibbs._conditional
 
     def without_future_rows(latent, effect, shocks, weights, anchor):
         return right(latent, effect, shocks, weights.at[:, 1:].set(0.0), anchor)
 
     monkeypatch.setattr(gibbs, "_conditional", without_future_rows)
-    assert qualvar_drift(4, True, latent_only=True) > 1
+    assert qualvar_drift(4, True, alone=gibbs_alone) > 1
 
 
 @pytest.mark.slow

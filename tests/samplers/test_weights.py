@@ -18,6 +18,7 @@ from tests.samplers.test_linear_kernels import (
     bvar_drift,
     draw_jointly,
     qualvar_drift,
+    weights_alone,
 )
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -63,10 +64,13 @@ def test_the_smoothers_missing_jacobian_is_detected(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("fresh_traces")
-def test_a_level_that_forgets_the_prior_is_detected(monkeypatch):
+@pytest.mark.parametrize("errors", [Errors(True), BOTH], ids=str)
+def test_the_weights_alone_keep_the_joint_distribution_unless_their_level_forgets_the_prior(
+    errors, monkeypatch
+):
+    assert qualvar_drift(4, True, alone=weights_alone, errors=errors) < 1
     monkeypatch.setattr(level.LevelPrior, "log_density", lambda self, own: 0 * own.sum())
-    assert qualvar_drift(2, False, errors=Errors(False, "common")) > 1
+    assert qualvar_drift(4, True, alone=weights_alone, errors=errors) > 1
 
 
 def test_the_levels_prior_is_the_whole_one_along_the_move_with_its_jacobian():
