@@ -96,12 +96,30 @@ def test_every_public_name_is_documented():
             assert re.search(rf"\b{name}\b", reference), name
 
 
-@pytest.mark.filterwarnings("error::bayesvar.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_converge(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+LONG = [page for page in PAGES if page.name in ("README.md", "qualvar.md")]
+
+
+def run_examples(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.filterwarnings("error::bayesvar.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p in LONG), id=p.name) for p in PAGES]
+)
+def test_examples_run_and_converge(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page)
+
+
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+@pytest.mark.parametrize("page", LONG, ids=lambda page: page.name)
+def test_the_long_examples_run_on_short_chains(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, value in {"draws": 50, "tune": 100, "chains": 2}.items():
+        monkeypatch.setitem(bv.BVAR.fit.__kwdefaults__, name, value)
+    run_examples(page)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -50,7 +50,14 @@ def unknown(fit):
 
 
 @pytest.mark.parametrize("kind", EACH)
-@pytest.mark.parametrize(("last", "fixed"), [(32, None), (39, None), (39, 2.0), (32, 4.0)])
+@pytest.mark.parametrize(
+    ("last", "fixed"),
+    [
+        (32, None),
+        (39, 2.0),
+        *(pytest.param(*c, marks=pytest.mark.slow) for c in [(39, None), (32, 4.0)]),
+    ],
+)
 def test_volatility_is_filtered_to_the_origin_and_goes_on_evolving(kind, last, fixed):
     (fit, point), options = pinned(kind), {"conditions": fixed and {NAMES[1]: [None, None, fixed]}}
     future, forecast = unknown(fit), fit.forecast(3, data=fit.data[: last + 1], **options, **STILL)
