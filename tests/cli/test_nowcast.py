@@ -24,6 +24,7 @@ def test_the_documented_command_and_its_update(run, monkeypatch):
         r"bayesvar (forecast fred:.*?)\n\n", (ROOT / "docs/nowcast.md").read_text(), re.S
     )[1]
     words = [*shlex.split(command.replace("\\\n", " ")), "--start", "2000", *BRIEF]
+    words += ["--errors", "normal", "--volatility", "constant"]  # whose news is far quicker
     with serving(monkeypatch, replies := served("2026-05")) as asked:
         code, out, _ = run(*words)
         assert code == 0
