@@ -137,10 +137,8 @@ def settle(path: Stretch, law: Law, seed: int, classes: Classes | None, scales: 
     # What comes after the last thing that is known says nothing of what came before.
     end, (rows,) = max(_known_until(held), law.slopes.shape[-1] // m), np.nonzero(classed[:, -1])
     settled = Settled(held._replace(values=path.values.copy()), law, weights)
-    early, rng = (
-        settled.until(end),
-        np.random.default_rng([seed, CONDITION_STREAM]),
-    )  # it shares the values
+    early = settled.until(end)  # which shares its values
+    rng = np.random.default_rng([seed, CONDITION_STREAM])
     loose = path.until(end)._replace(values=early.path.values)
     sizes = Sizes.guessed(rng, loose, law, scales) if scales.vary else None
     rounds = _ROUNDS if sizes and sizes.gammas.size else 1
