@@ -2,15 +2,13 @@ import os
 import sys
 from pathlib import Path
 
+from bayesvar.samplers import compiling
+
 # Set before JAX is imported, and inherited by the commands that tests start.
-os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache/jax")
-)
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ["BAYESVAR_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache/bayesvar")
 os.environ["MPLBACKEND"] = "agg"
 os.environ["BAYESVAR_FRED_URL"] = "nowhere"  # so that no test can reach the real FRED
 
-import jax
 import pytest
 from hypothesis import settings
 
@@ -53,11 +51,12 @@ def macro(us):
 
 
 @pytest.fixture
-def fresh_traces():
+def fresh_traces(monkeypatch):
     """A broken function must be traced, and its trace must not outlive the test."""
-    jax.clear_caches()
+    monkeypatch.setenv("BAYESVAR_CACHE", "off")
+    compiling.forget()
     yield
-    jax.clear_caches()
+    compiling.forget()
 
 
 @pytest.fixture

@@ -33,6 +33,7 @@ LAYERS = [
     "priors",
     "datasets",
     "data",
+    "machine",
 ]
 PAGES = [
     page

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
 from scipy.special import xlogy
-from scipy.stats import rankdata
 
 from bayesvar.backtesting.rows import VALUE
 
@@ -48,6 +48,6 @@ def _discrimination(
     constant = xlogy(share, share) + xlogy(1 - share, 1 - share)
     return {
         "kuipers": (chance[happened] > threshold).mean() - (chance[~happened] > threshold).mean(),
-        "auc": (rankdata(chance)[happened].sum() - yes * (yes + 1) / 2) / (yes * no),
+        "auc": (scipy.stats.rankdata(chance)[happened].sum() - yes * (yes + 1) / 2) / (yes * no),
         "pseudo_r2": 1 - (mean_score / constant) ** (-2 * constant),  # Estrella (1998)
     }

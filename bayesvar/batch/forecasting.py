@@ -19,11 +19,12 @@ from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
 from bayesvar.forecasting.origins import Request
+from bayesvar.machine.atomic import atomic
 from bayesvar.plots.series import FAN
 from bayesvar.reporting import of_fit
 from bayesvar.reporting.page import write_page
 from bayesvar.results.draws import READING
-from bayesvar.results.files import atomic, csv_text, write_text
+from bayesvar.results.files import csv_text, write_text
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.samplers.settings import Settings
 

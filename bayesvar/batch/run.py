@@ -16,7 +16,8 @@ from bayesvar.batch.words import Downloads
 from bayesvar.errors import listing
 from bayesvar.execution.checkpoint import Checkpoint, fingerprint
 from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
-from bayesvar.results.files import atomic, csv_text, write_text
+from bayesvar.machine.atomic import atomic
+from bayesvar.results.files import csv_text, write_text
 from bayesvar.samplers.driver import progress_bar
 from bayesvar.samplers.settings import resolve_seed
 

@@ -18,8 +18,8 @@ from bayesvar.data.reading import fred
 from bayesvar.data.reading.table import read_table
 from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, switch, texts
 from bayesvar.fitting.model import Model, priors_of
+from bayesvar.machine.atomic import atomic
 from bayesvar.priors.kinds import Prior
-from bayesvar.results.files import atomic
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
 _ON_BUNDLED_DATA: dict[str, dict] = {

@@ -13,7 +13,6 @@ from typer import Argument, Option
 from bayesvar._version import __version__
 from bayesvar.cli import options, parsing
 from bayesvar.cli.options import grouped
-from bayesvar.cli.process import use_compilation_cache
 from bayesvar.errors import DataError, ModelError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -33,7 +32,7 @@ _KINDS = "qualvar, changepoint, probvar, qrvar, probit, threshold or bvar."
 
 
 def _commands() -> Any:
-    use_compilation_cache()
+    os.environ.setdefault("MPLBACKEND", "agg")
     from bayesvar.cli import commands
 
     return commands

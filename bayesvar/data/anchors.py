@@ -1,8 +1,8 @@
 """First guesses of a sample's unknown cells, and the priors of those that have no equation."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
 
 from bayesvar.data.sample import Sample
 
@@ -41,7 +41,9 @@ def anchor_spread(sample: Sample, middle: NDArray, spread: NDArray) -> NDArray:
         if slow := sample.slow.get(str(name)):
             far = np.nan_to_num(np.abs(column.to_numpy() / slow.weights.sum() - middle[j]))
             size = slow.reach + 1
-            covering = maximum_filter1d(far, size, mode="constant", origin=-(size // 2))
+            covering = scipy.ndimage.maximum_filter1d(
+                far, size, mode="constant", origin=-(size // 2)
+            )
             wide[:, j] = np.maximum(spread[j], 2 * covering)
     return wide
 

@@ -6,10 +6,10 @@ They are measured net of the exogenous regressors: a seasonal pattern is neither
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import cholesky_banded, solve_banded
-from scipy.signal import lfilter
 
 from bayesvar.data.mixed import Slow
 from bayesvar.data.sample import Sample
@@ -122,7 +122,7 @@ def _across_gaps(values: NDArray, seen: NDArray, terms: NDArray) -> _Own:
     before, after, gaps = seen[:-1], seen[1:], np.diff(seen)
 
     def piled(array: NDArray, rate: float) -> NDArray:
-        total = lfilter([1], [1, -rate], array, axis=0)
+        total = scipy.signal.lfilter([1], [1, -rate], array, axis=0)
         return total[after] - rate ** gaps[:, None] * total[before]
 
     def fit(rate: float) -> tuple[float, _Own]:
@@ -165,7 +165,7 @@ def _through_figures(figures: NDArray, terms: NDArray, slow: Slow, has_lags: boo
         apart = (np.append(rows[k:] - rows[: len(rows) - k], np.zeros(k, int)) for k in range(3))
         root = cholesky_banded([overlap[np.minimum(a, len(taps))] for a in apart], lower=True)
         both = solve_banded(
-            (2, 0), root, np.column_stack([lfilter(taps, 1, terms, 0)[rows], change])
+            (2, 0), root, np.column_stack([scipy.signal.lfilter(taps, 1, terms, 0)[rows], change])
         )
         # Seasonal dummies add up to a constant over a span, so some effects cannot be told apart.
         effects, _, rank, _ = np.linalg.lstsq(both[:, :-1], both[:, -1], 1e-6)

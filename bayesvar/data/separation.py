@@ -1,8 +1,8 @@
 """Whether some combination of predictors sorts two classes without error."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import linprog
 
 
 def is_separated(predictors: NDArray, outcome: NDArray) -> bool:
@@ -13,5 +13,7 @@ def is_separated(predictors: NDArray, outcome: NDArray) -> bool:
     """
     signed = np.where(outcome, 1.0, -1.0)[:, None] * predictors
     signed /= np.maximum(np.abs(signed).max(axis=0), 1e-300)
-    best = linprog(-signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(signed)), bounds=(-1, 1))
+    best = scipy.optimize.linprog(
+        -signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(signed)), bounds=(-1, 1)
+    )
     return bool(best.success and -best.fun > 1e-6)

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import loky
 
 from bayesvar.errors import DataError, ModelError, whole_number
-from bayesvar.samplers.runtime import cores, devices
+from bayesvar.machine.limits import cores
+from bayesvar.samplers.runtime import devices
 
 Jobs = Iterable[tuple[Any, Callable[[], Any]]]  # each a tag and what to call
 Executor = Callable[[Jobs], Iterator[tuple[Any, Any]]]  # yields tags and results as they come

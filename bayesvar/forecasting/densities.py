@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import stats
 from scipy.special import logsumexp
 
 from bayesvar.data.design import Design
@@ -51,7 +51,7 @@ class StudentDensity:
         errors, degrees = value - self._mean[:, step, place, None], self._degrees
         parts = (self._variances[:, : step + 1, place] * self._spreads[:, step::-1] ** 2).sum(2)
         parts = np.maximum(parts, 1e-300)
-        alone, n = stats.t.logpdf(errors, degrees, scale=np.sqrt(parts)), len(errors)
+        alone, n = scipy.stats.t.logpdf(errors, degrees, scale=np.sqrt(parts)), len(errors)
         if step == 0:
             return alone[:, 0] - np.log(n)
         rng = np.random.default_rng([self._seed, DENSITY_STREAM, step, place])
@@ -90,7 +90,7 @@ class FirstStep:
         if step or place >= self._students.centre.shape[1]:
             return None
         log_weights, *shape = (array[:, place] for array in self._students)
-        return log_weights + stats.t.logpdf(value, *shape)
+        return log_weights + scipy.stats.t.logpdf(value, *shape)
 
 
 def next_row(design: Design, sample: Sample, regressors: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayesvar.results.draws import FORECAST_STREAM
 from bayesvar.results.laws import Law
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor, double_precision
 
 _BATCH_NUMBERS = 2_000_000  # of state covariances held at once
@@ -60,7 +61,7 @@ def _one_path(transition: Transition, linear: bool, exogenous: Array, inputs: tu
     return jax.lax.scan(advance, start, jnp.arange(len(exogenous)))[1]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@compiled("transition", "linear")
 def simulate(
     transition: Transition,
     linear: bool,

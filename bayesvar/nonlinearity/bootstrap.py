@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from bayesvar.models.threshold.grid import Grid
 from bayesvar.nonlinearity.sup_statistics import Split, residuals
@@ -57,7 +57,7 @@ def variance_loadings(null: Null, robust: bool) -> NDArray:
     constant = loadings = np.eye(terms.shape[1], 1) * squares.mean(0)
     for _ in range(2 if robust else 0):  # each round is weighted by the last one's variances
         fitted = [
-            nnls(terms / variance[:, None], own / variance)[0]
+            scipy.optimize.nnls(terms / variance[:, None], own / variance)[0]
             for own, variance in zip(squares.T, (terms @ loadings).T, strict=True)
         ]
         # A little of the constant variance keeps it positive.

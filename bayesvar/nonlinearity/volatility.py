@@ -8,8 +8,8 @@ value turns, so every replication draws it from its posterior on a grid.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 from scipy.special import softmax
 
 _GRID = np.array(
@@ -111,5 +111,5 @@ def _garch(squares: NDArray) -> NDArray:
     """Return ``(grid, n)``: the conditional variances of squares whose mean is one."""
     alpha, beta = _GRID.T
     distinct, places = np.unique(beta, return_inverse=True)
-    news = np.array([lfilter([0, 1], [1, -b], squares - 1) for b in distinct])
+    news = np.array([scipy.signal.lfilter([0, 1], [1, -b], squares - 1) for b in distinct])
     return 1 + alpha[:, None] * news[places]

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from bayesvar.plots import canvas, series
 
@@ -23,7 +22,9 @@ def mixing_figure(draws: Mapping[str, NDArray]) -> Figure:
             trace.plot(shown, values[:, shown].T, linewidth=0.5, alpha=0.8)
             trace.set_title(name)
             edges = np.linspace(0, 1, 21)
-            for own in (rankdata(values).reshape(values.shape) - 0.5) / values.size:
+            for own in (
+                pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape) - 0.5
+            ) / values.size:
                 ranks.stairs(np.histogram(own, edges, density=True)[0], edges)
             ranks.axhline(1, color=canvas.INK, linewidth=0.7)
             ranks.set_title("ranks, by chain")

@@ -1,27 +1,11 @@
 """Writing files so that a crash never leaves half of one, and text that stays text."""
 
 import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
-
-@contextmanager
-def atomic(path: str | os.PathLike) -> Iterator[Path]:
-    """Give a temporary path that replaces ``path`` only once it is whole."""
-    target = Path(path).expanduser()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+from bayesvar.machine import atomic
 
 
 def spreadsheet_text(text: str) -> str:

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from bayesvar.errors import ConvergenceWarning, ModelError, one_of
@@ -203,6 +203,6 @@ def _bridge(posterior: NDArray, fresh: NDArray) -> tuple[float, float]:
     low, high = finite.min() - 50, finite.max() + 50
     if imbalance(low) <= 0 or imbalance(high) >= 0:
         return float(np.median(finite)), np.inf
-    value = brentq(imbalance, low, high)
+    value = scipy.optimize.brentq(imbalance, low, high)
     error = _relative_error(expit(value - posterior), expit(fresh - value))
     return value - np.log(fresh.size / posterior.size), error

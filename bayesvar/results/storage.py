@@ -21,8 +21,8 @@ from bayesvar.data.mixed import Slow
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import DataError, listing
+from bayesvar.machine.atomic import atomic
 from bayesvar.results.draws import Contents, Draws
-from bayesvar.results.files import atomic
 from bayesvar.samplers.settings import Settings
 
 FORMAT_VERSION = 5

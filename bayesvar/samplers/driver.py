@@ -22,7 +22,9 @@ from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from bayesvar.samplers.runtime import cores, devices, double_precision, make_key, one_blas_thread
+from bayesvar.machine.limits import cores
+from bayesvar.samplers.compiling import compiled
+from bayesvar.samplers.runtime import devices, double_precision, make_key, one_blas_thread
 from bayesvar.samplers.settings import Settings
 
 Records = dict[str, NDArray]  # each (chain, draw, ...)
@@ -113,7 +115,7 @@ def _sampling(settings: Settings, done: int) -> _Stage:
     return _Stage(first, end, settings.thin, False)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("kernel")
 def run_chunk(
     kernel: Kernel, key: Array, state: Any, problem: Any, span: Array, tuning: Array
 ) -> tuple[Any, dict]:

@@ -1,6 +1,5 @@
 """How the library enters JAX: double precision and random keys, with no global setting."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bayesvar.errors import ModelError, one_of
+from bayesvar.machine.limits import cores
 
 T = TypeVar("T")
 DEVICES = ("auto", "cpu", "gpu")
@@ -31,6 +31,7 @@ def double_precision() -> Iterator[None]:
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),  # or a GPU's float32 products keep only ten bits
     ):
         yield
 
@@ -46,15 +47,6 @@ def devices(kind: str) -> list[Any]:
             f"device={kind!r}, but JAX finds no {kind.upper()}. Use device='auto'; for an NVIDIA "
             "GPU, install bayesvar with its [cuda] extra and check the driver with nvidia-smi."
         ) from None
-
-
-def cores() -> int:
-    """Return how many chains to run at once: ``BAYESVAR_THREADS``, or one a usable core."""
-    if (given := os.environ.get("BAYESVAR_THREADS", "")).isdecimal():
-        return max(int(given), 1)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

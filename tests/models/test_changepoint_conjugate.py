@@ -251,7 +251,7 @@ def test_what_it_cannot_do_is_refused_in_words(macro, monkeypatch):
     with pytest.raises(bv.ModelError, match="needs filtered=True"):
         fit.break_probability(within=4)
     with monkeypatch.context() as patch:
-        patch.setattr(memory, "_memory", lambda: 1e9)
+        patch.setattr(memory, "memory", lambda: 1e9)
         with pytest.raises(
             bv.ModelError, match=r"every segment of 19,999 periods.*use the default prior"
         ):

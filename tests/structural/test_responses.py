@@ -167,7 +167,7 @@ def test_bad_requests(point, attempt, message):
 
 def test_bands_are_there_when_the_draws_are_too_large(point, monkeypatch):
     expected = point.historical_decomposition().draws.median(("chain", "draw"))
-    monkeypatch.setattr("bayesvar.results.memory._memory", lambda: 77 * 3 * 8 * 5)
+    monkeypatch.setattr("bayesvar.results.memory.memory", lambda: 77 * 3 * 8 * 5)
     parts = point.historical_decomposition()
     np.testing.assert_array_equal(parts.quantiles(0.5), expected)
     with pytest.raises(bv.ModelError, match=r"Use mean\(\), quantiles\(\) or plot\(\)"):

@@ -70,9 +70,10 @@ class BVARSampler(Maximiser):
         """The posterior of the tightness given complete data, if it is sampled."""
         if not self.system.samples_tightness:
             return None
+        prior, design = self.system.prior, self.system.design
         with double_precision(), one_blas_thread():
             return jax.device_get(
-                conjugate.tabulate_tightness(self.system.series, self.system.prior)
+                conjugate.tabulate_tightness(prior, self.moments, design.weights.sum(), design.m)
             )
 
     def targets(self) -> dict[str, Target]:

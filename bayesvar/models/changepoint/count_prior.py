@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import betaln
-from scipy.stats import gamma
 
 from bayesvar.priors import Minnesota, NormalInverseWishart
 from bayesvar.priors.hierarchy import stay_prior
@@ -26,12 +26,12 @@ def quadrature(
         return np.array([prior]), np.ones(1)
     shape, scale = prior
     tail = 1e-3 if nodes else 1e-7
-    low, high = gamma.ppf([tail, 1 - tail], shape, scale=scale)
+    low, high = scipy.stats.gamma.ppf([tail, 1 - tail], shape, scale=scale)
     low = max(low, high * 1e-12)
     logs = np.linspace(
         np.log(low), np.log(high), nodes or max(_NODES, int(np.log(high / low) / 0.5))
     )
-    weights = np.exp(gamma.logpdf(np.exp(logs), shape, scale=scale) + logs)
+    weights = np.exp(scipy.stats.gamma.logpdf(np.exp(logs), shape, scale=scale) + logs)
     return np.exp(logs), weights / weights.sum()
 
 

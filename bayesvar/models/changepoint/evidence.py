@@ -11,8 +11,8 @@ from functools import partial
 
 import jax
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate
 from bayesvar.samplers.changepoint import evidence
@@ -31,10 +31,10 @@ def _between(coordinates: NDArray, count: int, degrees: float) -> tuple[NDArray,
     diagonal, rest = np.exp(coordinates[:, :count]), coordinates[:, count:]
     roots = diagonal[:, :, None] * np.eye(count)
     roots[:, *np.triu_indices(count, 1)] = rest
-    log_diagonal = stats.chi.logpdf(diagonal, degrees - count + 1 + np.arange(count)) + np.log(
-        diagonal
-    )
-    return roots, log_diagonal.sum(1) + stats.norm.logpdf(rest).sum(1)
+    log_diagonal = scipy.stats.chi.logpdf(
+        diagonal, degrees - count + 1 + np.arange(count)
+    ) + np.log(diagonal)
+    return roots, log_diagonal.sum(1) + scipy.stats.norm.logpdf(rest).sum(1)
 
 
 def joint_evidence(
@@ -79,10 +79,8 @@ def joint_evidence(
         batches = np.resize(
             points, (-(-len(points) // evidence.BATCH), evidence.BATCH, points.shape[1])
         )
-        first, *rest = zip(rng.integers(2**31, size=len(batches)).tolist(), batches, strict=True)
-        # The first goes alone, so that it compiles once.
-        logs = [batch_ratios(fresh, first), *in_threads(partial(batch_ratios, fresh), rest)]
-        return np.concatenate(logs)[: len(points)]
+        seeded = zip(rng.integers(2**31, size=len(batches)).tolist(), batches, strict=True)
+        return np.concatenate(in_threads(partial(batch_ratios, fresh), seeded))[: len(points)]
 
     def ratios(train: NDArray, test: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
         normal, fresh = Normal.fit(train[:, cuts[1] :]), test.copy()

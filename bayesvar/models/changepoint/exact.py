@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from bayesvar.errors import ModelError
 from bayesvar.fitting import running
+from bayesvar.machine.limits import cores
 from bayesvar.models.changepoint.binding import RegimeSampler
 from bayesvar.models.changepoint.posterior import MATTERS, ChangePointPosterior, suffix
 from bayesvar.priors import Minnesota, NormalInverseWishart
@@ -20,7 +21,6 @@ from bayesvar.results.draws import DRAW_DIMS, EVIDENCE_STREAM, Contents, Draws, 
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.results.memory import require_room
 from bayesvar.samplers.driver import Records, Run
-from bayesvar.samplers.runtime import cores
 from bayesvar.samplers.segmentation.draws import Drawer
 from bayesvar.samplers.segmentation.hazard import Hazard
 from bayesvar.samplers.segmentation.ragged import inexact_rows

@@ -13,10 +13,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.optimize import minimize_scalar
-from scipy.signal import lfilter
 from scipy.special import expit, log_expit, log_ndtr
 
 from bayesvar.data.sample import Sample
@@ -208,7 +207,7 @@ def labelled(
 
 
 def _filtered(values: NDArray, persistence: float, lag: bool = False) -> NDArray:
-    return lfilter([0, 1] if lag else [1], [1, -persistence], values, axis=0)
+    return scipy.signal.lfilter([0, 1] if lag else [1], [1, -persistence], values, axis=0)
 
 
 def _derivatives(signed: NDArray, link: str) -> tuple[NDArray, NDArray]:
@@ -240,4 +239,8 @@ def _best_persistence(profile: Callable[[float], float]) -> float:
     grid = np.tanh(np.linspace(-1, 1, 41) * np.arctanh(_PERSISTENCE_LIMIT))
     peak = int(np.argmax([profile(point) for point in grid]))
     around = grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)]
-    return float(minimize_scalar(lambda a: -profile(a), bounds=around, options={"xatol": 1e-9}).x)
+    return float(
+        scipy.optimize.minimize_scalar(
+            lambda a: -profile(a), bounds=around, options={"xatol": 1e-9}
+        ).x
+    )

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.special import gammaln
-from scipy.stats import norm
 
 from bayesvar.models.threshold import splits
 from bayesvar.models.threshold.grid import Choice, Grid
@@ -79,7 +79,7 @@ class BlockPosterior:
         breaks, logs = (np.array(column) for column in zip(*rows, strict=True))
         logs -= np.log(len(logs))
         if self.sampled:
-            logs += norm.logpdf(
+            logs += scipy.stats.norm.logpdf(
                 log_tightness, self.prior.log_tightness_mean, self.prior.log_tightness_sd
             ) + np.log(self.step)
         return Table(np.full(len(logs), log_tightness), breaks, logs)

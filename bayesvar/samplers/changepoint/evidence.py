@@ -1,7 +1,5 @@
 """The joint density of the data and the parameters that remain, over the global proposal's."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +8,13 @@ from bayesvar.samplers.changepoint import collapsed, hyperparameters, partitions
 from bayesvar.samplers.changepoint.global_move import Point, rough_fits
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.wishart import InverseWishart
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import select
 
 BATCH = 50
 
 
-@partial(jax.jit, static_argnames="hierarchical")
+@compiled("hierarchical")
 def log_ratios(
     key: Array, draws: tuple[Point, Array], fresh: Array, problem: Problem, hierarchical: bool
 ) -> Array:

@@ -7,8 +7,8 @@ breaks are likely.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 from scipy.special import betaln
 
 from bayesvar.samplers.changepoint import segments, states
@@ -60,7 +60,9 @@ def place_bins(problem: Problem, errors: NDArray, visited: NDArray) -> NDArray:
     claims[np.linspace(1, n, count + 1).round().astype(int)] += 0.5
     # An outlier may be a regime by itself, which no wider bin would show.
     squares = errors[:n] ** 2
-    surprise = (squares / (uniform_filter1d(squares, 41, 0) + squares.mean(0) / 10 + 1e-12)).sum(1)
+    surprise = (
+        squares / (scipy.ndimage.uniform_filter1d(squares, 41, 0) + squares.mean(0) / 10 + 1e-12)
+    ).sum(1)
     outliers = np.argsort(-surprise, kind="stable")[: count // 16, None] + np.arange(3)
     claims[np.minimum(outliers, n)] += 2
     claims[np.linspace(1, n, count // 3).round().astype(int)] = np.inf

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayesvar.samplers.changepoint import regimes
 from bayesvar.samplers.changepoint.wishart import inverted, log_diagonal
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads
 from bayesvar.samplers.steps import linalg
 
@@ -60,7 +61,7 @@ def _fit(moments: Array, typical: Typical) -> Fits:
     return Fits(score + prior.log_density(root) - posterior.log_density(root), best, spent)
 
 
-@jax.jit
+@compiled()
 def _fit_batch(prefix: Array, ends: Array, typical: Typical) -> Fits:
     return jax.vmap(_fit, (0, None))(prefix[ends[:, 1]] - prefix[ends[:, 0]], typical)
 
@@ -82,6 +83,5 @@ def fit_all(
         with double_precision():
             return jax.device_get(_fit_batch(given[0], batch, given[1]))
 
-    first, *batches = np.resize(ends, (-(-len(ends) // size), size, 2))
-    parts = [fit(first), *in_threads(fit, batches)]  # the first compiles
+    parts = in_threads(fit, np.resize(ends, (-(-len(ends) // size), size, 2)))
     return Fits._make(np.concatenate(arrays)[: len(ends)] for arrays in zip(*parts, strict=True))

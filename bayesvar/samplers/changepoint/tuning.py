@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from bayesvar.data.design import padded
 from bayesvar.samplers.changepoint import hyperparameters, states
@@ -73,7 +73,7 @@ def _sweeps_needed(records: Records) -> int:
     ]
     values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
     values = values[:, -batches * _BATCH :].reshape(-1, values.shape[2])
-    scores = ndtri(rankdata(values, axis=0) / (len(values) + 1))
+    scores = ndtri(pd.DataFrame(values).rank().to_numpy() / (len(values) + 1))
     spreads = scores.reshape(-1, _BATCH, scores.shape[1]).mean(1).var(0) / (scores.var(0) + 1e-12)
     spacing = np.diff(records["made"][0, -2:])[0]
     return 1 + int(spacing * _BATCH * spreads.max() / _MEMORY)

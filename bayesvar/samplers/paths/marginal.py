@@ -17,6 +17,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg, regression
 from bayesvar.samplers.steps.series import Series, regression_rows
@@ -44,7 +45,7 @@ class Hidden(NamedTuple):
     latent: bool  # whether the first is a latent variable, whose variance is one
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("hidden")
 def project(hidden: Hidden, values: Array, series: Series, prior: ConjugatePrior) -> Projection:
     """Prepare the rest at the prior's central tightness; the hidden values are not used."""
     m, size = values.shape[1], len(prior.fixed)

@@ -7,7 +7,6 @@ unlike latent-variable Gibbs steps do not slow down when one class is rare.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import conjugate, regression
@@ -204,7 +204,7 @@ class ProbitKernel:
         return total
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled("kernel")
 def log_densities(
     kernel: ProbitKernel, points: tuple[Array, Array, Array], problem: Problem
 ) -> Array:

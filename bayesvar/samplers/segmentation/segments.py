@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import multigammaln
 
 from bayesvar.priors.grid import RegimeGrid
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor, double_precision
 
 _CACHED_NUMBERS = 60_000  # of the regressions that are updated together
@@ -35,7 +36,7 @@ def _absorb(root: Array, projected: Array) -> tuple[Array, Array, Array]:
     return root - gain[:, None] * (projected / (ratio + jnp.sqrt(ratio))), gain, ratio
 
 
-@jax.jit
+@compiled()
 def _ratios(rows: Array, span: Array, first: Regressions) -> tuple[Array, Regressions]:
     """Return ``(n, 1 + C, starts)``: by what each row multiplies the determinants; and the last state."""
     (k, _, width), scales = first.root.shape, first.scale_roots.shape[2]

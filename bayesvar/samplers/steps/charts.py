@@ -4,7 +4,6 @@ A point is ``[log excess degrees, law, the path's noise, a number for each row's
 present only if the errors have it. A path's level is pinned, so it is lent an idle one with a normal prior.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import gamma, norm
 
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import student, volatility
 from bayesvar.samplers.steps.series import Series
@@ -100,7 +100,7 @@ class Chart(NamedTuple):
         ).sum() / 2
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("errors")
 def charted(key: Array, chart: Chart, errors: Errors, records: dict[str, Array]) -> Array:
     """Return `Chart.point` of each of some draws."""
     keys = jax.random.split(key, len(records["tails"]))

@@ -5,13 +5,13 @@ only if the model has it. This is what the marginal likelihood estimators integr
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.steps import regression
 from bayesvar.samplers.steps.charts import Chart
 from bayesvar.samplers.steps.series import Series, anchor_log_density, regression_rows
@@ -29,7 +29,7 @@ def log_kernel(
     )
 
 
-@partial(jax.jit, static_argnames=("constrain", "sample_tightness", "stable_only", "errors"))
+@compiled("constrain", "sample_tightness", "stable_only", "errors")
 def log_densities(
     key: Array,
     points: Array,

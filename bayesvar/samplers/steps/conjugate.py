@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg, regression
 from bayesvar.samplers.steps.series import Series, regression_rows
@@ -30,17 +31,17 @@ def log_density(
     return regression.log_kernel(log_tightness, prior, moments, count, m, unit_first=False)[0]
 
 
-@jax.jit
 def data_moments(series: Series) -> Array:
     """Return the cross-products of complete data."""
     rows = regression_rows(series.values, series)
     return series.each(lambda own: regression.cross_products(rows, own.weights))
 
 
-@jax.jit
-def tabulate_tightness(series: Series, prior: ConjugatePrior) -> TightnessTable:
+@compiled("m")
+def tabulate_tightness(
+    prior: ConjugatePrior, moments: Array, count: Array, m: int
+) -> TightnessTable:
     """Integrate the tightness out: find its posterior on a coarse grid, then resolve it."""
-    moments, count, m = data_moments(series), series.size, series.values.shape[1]
 
     def narrow(grid: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         logs = jax.lax.map(lambda point: log_density(point, prior, moments, count, m), grid)

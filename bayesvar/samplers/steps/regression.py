@@ -10,8 +10,6 @@ That prior makes the equations independent. So if each has its own weights, and 
 along a first axis, equation ``j`` is as it would be were factor ``j`` that of all.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +18,7 @@ from jax.scipy.special import gammaln
 from numpy.typing import NDArray
 
 from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import in_threads
 from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.gamma import draw_gamma
@@ -122,7 +121,7 @@ def equations_from(noise: Array, factor: Array, unit_first: bool) -> Array:
     return linalg.solve(factor, noise, transposed=True)
 
 
-@partial(jax.jit, static_argnames=("count", "m", "unit_first", "sample_tightness"))
+@compiled("count", "m", "unit_first", "sample_tightness")
 def draw_from_prior(
     key: Array,
     prior: ConjugatePrior,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import select
 from bayesvar.samplers.steps import linalg, regression
 
@@ -36,7 +37,7 @@ def is_stable(equations: Array, lags: int) -> Array:
     return (power**2).sum() < 1
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("lags")
 def are_stable(equations: Array, lags: int) -> Array:
     """Apply `is_stable` along the first axis."""
     return jax.lax.map(partial(is_stable, lags=lags), equations)

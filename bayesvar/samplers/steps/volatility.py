@@ -5,6 +5,7 @@ trajectory moves the paths, their laws, any degrees of freedom and the shocks' `
 weights integrated out. No mixture stands in for the likelihood.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -13,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 from scipy.special import betaln
 
 from bayesvar.samplers.runtime import Tensor, select
@@ -46,10 +46,9 @@ class Volatility(NamedTuple):
         """Start from paths and laws of a chain's own."""
         centre = np.concatenate([[2.0] * student, np.repeat([1.5, -1.5], r)])
         law = centre[student:].reshape(2, r) + rng.uniform(-0.7, 0.7, (2, r))
-        steps = np.exp(law[1]) * rng.standard_normal((len(fitted), r))
-        paths = np.column_stack(
-            [lfilter([1], [1, -np.tanh(law[0, j])], steps[:, j]) for j in range(r)]
-        )
+        paths = np.exp(law[1]) * rng.standard_normal((len(fitted), r))
+        for before, row in itertools.pairwise(paths):
+            row += np.tanh(law[0]) * before
         mean, root = -paths[fitted].mean(0), 0.2 * np.eye(len(centre))
         return cls(paths + mean, mean, law, 0 * paths, centre, root, np.log(0.2))
 

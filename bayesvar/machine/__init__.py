@@ -1,0 +1,1 @@
+"""What the computer offers: its cores, its memory and its disk."""

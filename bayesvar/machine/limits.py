@@ -1,0 +1,55 @@
+"""The cores and the memory that this process may use, which in a container are less than the host's."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_ROOT = Path("/")
+
+
+def _groups(root: Path, controller: str) -> Iterator[Path]:
+    """Yield the folders of this process's control group and of those above it, each of which binds."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):  # version 2, or version 1
+            # A container may see its own group at the top, under whatever path the host gave it.
+            top, own = root / "sys/fs/cgroup" / (controllers and controller), Path(path.lstrip("/"))
+            yield from (top / folder for folder in (own, *own.parents))
+
+
+@cache
+def _least(root: Path, controller: str, *forms: tuple[str, ...]) -> float:
+    """Return the tightest limit. Each form names files that hold one, and perhaps what divides it."""
+    limits = [math.inf]
+    for folder in _groups(root, controller):
+        for names in forms:
+            with suppress(OSError, ValueError, ZeroDivisionError):  # absent, or "max"
+                words = " ".join((folder / name).read_text() for name in names).split()
+                limit, *period = map(int, words)
+                limits.append(limit / math.prod(period) if limit > 0 else math.inf)
+    return min(limits)
+
+
+def cores() -> int:
+    """Return how many chains or workers to run at once: ``BAYESVAR_THREADS``, or one a usable core."""
+    if (given := os.environ.get("BAYESVAR_THREADS", "")).isdecimal():
+        return max(int(given), 1)
+    seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = _least(_ROOT, "cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    return math.ceil(min(seen or 1, quota))
+
+
+def memory() -> float:
+    """Return the bytes beyond which this process would be killed."""
+    try:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows does not say
+        installed = 16 * 10**9
+    return min(installed, _least(_ROOT, "memory", ("memory.max",), ("memory.limit_in_bytes",)))
