@@ -20,8 +20,9 @@ from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Evidence
 from bayesvar.results.predictive import Density, Lead, Mixture
 from bayesvar.results.storage import unpack_states
-from bayesvar.samplers.driver import Records, Target, start_states
+from bayesvar.samplers.driver import Target, start_states
 from bayesvar.samplers.settings import Settings
+from bayesvar.samplers.sweeps import Records
 
 
 class Sampler(Protocol):

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 CASES = (
+    "waiting",
     "qualvar",
     "monthly",
     "nowcast",
@@ -23,6 +24,7 @@ CASES = (
     "responses",
     "backtest",
     "scaling",
+    "gpu",
 )
 
 

@@ -44,14 +44,14 @@ def race(
     ``chain(problem, *lengths, seed)`` runs ``short`` to warm its processes, and then ``long``.
     """
     warm = fit(data, lags, draws=4, tune=0)
+    system = core_of(warm).sampler.system
     problem = {
-        "values": core_of(warm).sampler.system.series.values,
+        "values": system.series.values,
         "signs": 2.0 * core_of(warm).parts.sample.indicator.labels - 1,
         "lags": lags,
-        "prior": core_of(warm).sampler.system.prior.fixed
-        + core_of(warm).sampler.system.prior.shrinkage / TIGHTNESS**2,
-        "degrees": float(core_of(warm).sampler.system.prior.degrees_of_freedom),
-        "anchor": float(core_of(warm).sampler.system.series.anchor_precision[0, 0]),
+        "prior": system.prior.fixed + system.prior.shrinkage / TIGHTNESS**2,
+        "degrees": float(system.prior.degrees_of_freedom),
+        "anchor": float(system.series.anchor_precision[0, 0]),
     }
     # Ours run back to back: some systems page a process out while it waits for the baseline.
     timed = [measure.timed(fit, data, lags, seed) for seed in seeds]
@@ -66,9 +66,7 @@ def race(
         for seed, (own, seconds) in zip(seeds, timed, strict=True):
             runs, slow = measure.timed(run, long, seed)
             equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
-            theirs = core_of(warm).sampler.system.design.label(
-                *reduced_form(equations), ("chain", "draw")
-            )
+            theirs = system.design.label(*reduced_form(equations), ("chain", "draw"))
             theirs["latent"] = ("chain", "draw", "time"), latent
             ours, theirs = quantities(own.posterior), quantities(theirs)
             measure.check_same_posterior(ours, theirs)

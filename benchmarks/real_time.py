@@ -15,7 +15,6 @@ import pandas as pd
 import statsmodels.api as sm
 
 import bayesvar as bv
-from bayesvar.backtesting.job import capacity
 from bayesvar.fitting.model import fit_quietly
 from bayesvar.results.forecast import predictive_of
 from bayesvar.samplers.runtime import one_blas_thread
@@ -55,7 +54,7 @@ def qualvar(
     )
     data, rows = known(origins[0]), []
     settings = checked_settings(draws, draws, seed=origins[0].ordinal)
-    fit = fit_quietly(model, data, settings, False, capacity(len(data)) - len(data))
+    fit = fit_quietly(model, data, settings, False, coarse=True)
     for origin in origins:
         forecast = fit.forecast(max(HORIZONS), data=known(origin))
         chances = {h: forecast.probability()[origin + h] for h in HORIZONS}

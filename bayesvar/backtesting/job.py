@@ -31,15 +31,6 @@ class Origin(NamedTuple):
         return Origin(self.known.drop(columns=names), ahead, self.outcomes)
 
 
-def capacity(periods: int) -> int:
-    """Round a sample's length up to 64, 96, 128, 192, 256, ..., so that few sizes are compiled.
-
-    It depends on nothing but that length, so neither does a forecast.
-    """
-    power = 1 << max(periods - 1, 63).bit_length()
-    return 3 * power // 4 if 64 < periods <= 3 * power // 4 else power
-
-
 def usable(model: Model, known: pd.DataFrame, ml: bool) -> pd.DataFrame:
     """Cut off a ragged end that the model cannot take; it then forecasts across the gap."""
     needs = needs_of(model)
@@ -89,7 +80,7 @@ class Job:
     def _fit(self, data: pd.DataFrame) -> Fit:
         if self.ml and isinstance(self.model, Estimable):
             return self.model.fit_ml(data, seed=self.settings.seed)
-        return fit_quietly(self.model, data, self.settings, False, capacity(len(data)) - len(data))
+        return fit_quietly(self.model, data, self.settings, False, coarse=True)
 
     def _forecast(self, fit: Fit, place: int) -> dict[str, Any]:
         known, exogenous, outcomes = self.origins[place]

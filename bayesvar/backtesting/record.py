@@ -113,6 +113,7 @@ class Record:
         every = options["refit_every"]
         late = (f"{name} by {lag}" for name, lag in options["publication_lags"].items())
         pools = (f"{name} ({pool['weights']})" for name, pool in options.get("pools", {}).items())
+        draws = "as many as were needed" if options["draws"] == "auto" else f"{options['draws']:,}"
         sampled = self.models.keys() - set(options["ml"])
         facts = {
             "Models": ", ".join(self.models),
@@ -123,7 +124,7 @@ class Record:
             "Real time": ", ".join(options["vintages"]),
             "By ML": ", ".join(options["ml"]),
             "Breaks": "" if options.get("future_breaks", True) else "none after an origin",
-            "Draws": "{chains} chains of {draws:,}".format(**options) if sampled else "",
+            "Draws": f"{options['chains']} chains of {draws}" if sampled else "",
             "Seed": str(options["seed"]),
             "Failed": self.failures(),
             "Mind": " ".join(self.caveats()),

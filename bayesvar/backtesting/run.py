@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from bayesvar.errors import ConvergenceWarning, ModelError
 from bayesvar.execution.checkpoint import Checkpoint, file_name, fingerprint
 from bayesvar.execution.workers import Executor, Failure, executor
 from bayesvar.fitting.model import Model
-from bayesvar.samplers.driver import progress_bar
+from bayesvar.samplers.progress import progress_bar
 from bayesvar.samplers.runtime import devices
 from bayesvar.samplers.settings import Settings, checked_settings
 
@@ -37,12 +37,13 @@ def backtest(
     events: Mapping[str, Any] | None = None,
     ml: bool | Sequence[str] = False,
     future_breaks: bool = True,
-    draws: int = 1000,
-    tune: int = 1000,
+    draws: int | Literal["auto"] = 1000,
+    tune: int | Literal["auto"] = "auto",
     chains: int = 4,
     thin: int = 1,
     seed: int | None = None,
     device: str = "auto",
+    chain_method: str = "auto",
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
     workers: int | None = None,
@@ -82,7 +83,7 @@ def backtest(
         Use ``fit_ml`` for every model, or for those named.
     future_breaks
         Let a change-point VAR's forecasts allow for new regimes.
-    draws, tune, chains, thin, seed, device, progress
+    draws, tune, chains, thin, seed, device, chain_method, progress
         As for a model's ``fit``.
     checkpoint
         A folder in which each finished fit's forecasts are kept, so that the same call resumes.
@@ -117,7 +118,7 @@ def backtest(
         warnings.warn(words, stacklevel=2)
     kept = Checkpoint(checkpoint)
     seed = kept.stored_seed() if seed is None else seed
-    settings = checked_settings(draws, tune, chains, thin, seed, device)
+    settings = checked_settings(draws, tune, chains, thin, seed, device, chain_method)
     if client is None:
         devices(device)
     with executor(workers, client) as execute:

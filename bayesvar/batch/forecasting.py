@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesvar.backtesting.job import usable
 from bayesvar.batch.words import Source
@@ -15,7 +17,7 @@ from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
 from bayesvar.data.reading import fred
-from bayesvar.errors import ModelError, switch, texts, whole_number
+from bayesvar.errors import ModelError, listing, switch, texts, whole_number
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
 from bayesvar.forecasting.origins import Request
@@ -23,7 +25,7 @@ from bayesvar.machine.atomic import atomic
 from bayesvar.plots.series import FAN
 from bayesvar.reporting import of_fit
 from bayesvar.reporting.page import write_page
-from bayesvar.results.draws import READING
+from bayesvar.results.draws import ASKED, READING
 from bayesvar.results.files import csv_text, write_text
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.samplers.settings import Settings
@@ -60,24 +62,52 @@ class ForecastJob:
     reading: dict[str, Any] = field(default_factory=dict)  # how an update is to read newer files
 
     def write(self, folder: Path, progress: bool) -> tuple[Fit, Forecast]:
-        """Fit and write `FILES`; the fit is saved first, so that no later fault can lose it."""
+        """Fit, and write `FILES`."""
         if self.ml and isinstance(self.model, Estimable):
             fit = self.model.fit_ml(self.data, seed=self.settings.seed)
         else:
             fit = fit_quietly(self.model, self.data, self.settings, progress)
-            core_of(fit).warnings()  # which works out what the saved file should hold
         core_of(fit).parts.contents.results[READING] = self.reading
-        fit.save(folder / FILES[0])
-        forecast = Forecast(core_of(fit).predict(Request(self.horizon, exogenous=self.future)))
-        write_forecast(forecast, folder)
-        write_page(of_fit.page(fit, forecast, self.future), folder / FILES[3])
-        return fit, forecast
+        return fit, write_results(fit, self.horizon, self.future, folder)
 
     def __call__(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """Return a summary and the files' contents, for whoever keeps the results."""
         with tempfile.TemporaryDirectory() as folder:
             summary = summarise(*self.write(Path(folder), progress=False))
             return summary, {name: Path(folder, name).read_bytes() for name in FILES}
+
+
+def write_results(fit: Fit, horizon: int, future: NDArray | None, folder: Path) -> Forecast:
+    """Write `FILES`; the fit is saved first, so that no later fault can lose it."""
+    core = core_of(fit)
+    core.warnings()  # which works out what the saved file should hold
+    core.parts.contents.results[ASKED] = [horizon, None if future is None else future.tolist()]
+    fit.save(folder / FILES[0])
+    forecast = Forecast(core.predict(Request(horizon, exogenous=future)))
+    write_forecast(forecast, folder)
+    write_page(of_fit.page(fit, forecast, future), folder / FILES[3])
+    return forecast
+
+
+def asked_of(fit: Fit, horizon: int | None, exogenous: object) -> tuple[int, NDArray | None]:
+    """Return a saved fit's horizon and exogenous future: by default, those of the command that made it."""
+    contents, needs = core_of(fit).parts.contents, needs_of(fit.model)
+    usual, kept = contents.results.get(ASKED, (min(8, needs.max_horizon or 8), None))
+    horizon = usual if horizon is None else whole_number("horizon", horizon, 1)
+    if horizon > (needs.max_horizon or horizon):
+        raise ModelError(
+            f"This fit can forecast only {needs.max_horizon} periods. Lower --horizon."
+        )
+    if not needs.exogenous:
+        return horizon, None
+    if exogenous is None and (kept is None or len(kept) < horizon):
+        raise ModelError(
+            f"The forecast needs {horizon} future values of {listing(map(repr, needs.exogenous))}. "
+            "Give a file of them with --exogenous."
+        )
+    given = np.array(kept)[:horizon] if exogenous is None else exogenous
+    index = following(contents.sample.index, horizon)
+    return horizon, exogenous_values(list(needs.exogenous), index, given)
 
 
 def forecast_job(

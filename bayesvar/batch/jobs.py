@@ -18,7 +18,7 @@ from bayesvar.samplers.settings import checked_settings
 Job = ForecastJob | BacktestJob
 
 _SECTIONS = ["output", "data", "models", "fit", "forecast", "backtest"]
-_FIT = ["draws", "tune", "chains", "thin", "seed"]
+_FIT = ["draws", "tune", "chains", "thin", "seed", "chain_method"]
 _MOST_JOBS = 10_000
 
 
@@ -83,7 +83,9 @@ def make_jobs(
     faults, settings, jobs = _Faults(), {}, dict[str, Job]()
     with faults.under("[fit]"):
         for suffix, chosen in _variants(words.get("fit", {})):
-            options = {"seed": seed} | check_words(chosen, _FIT, "It")
+            options: dict[str, Any] = {"seed": seed, "draws": "auto"} | check_words(
+                chosen, _FIT, "It"
+            )
             settings[suffix] = checked_settings(**options, device=device)
     forecasts = "forecast" in words or "backtest" not in words
     for data, given in (words.get("data") or {"us": {}}).items():

@@ -18,7 +18,7 @@ from bayesvar.execution.checkpoint import Checkpoint, fingerprint
 from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
 from bayesvar.machine.atomic import atomic
 from bayesvar.results.files import csv_text, write_text
-from bayesvar.samplers.driver import progress_bar
+from bayesvar.samplers.progress import progress_bar
 from bayesvar.samplers.settings import resolve_seed
 
 _COLUMNS = ["status", "converged", "max_rhat", "min_ess", "warnings", "error"]

@@ -87,6 +87,31 @@ def forecast(
 
 
 @app.command()
+@grouped(manner=options.MANNER)
+def extend(
+    fit: Annotated[Path, Argument(help="A saved fit.")],
+    *,
+    draws: Annotated[
+        str, Option(help="How many more in each chain; auto goes on until they converge.")
+    ] = "auto",
+    horizon: Annotated[int | None, Option(help="Periods to forecast. Default: as before.")] = None,
+    exogenous: Annotated[
+        Path | None, Option(help="A file with the regressors' future values. Default: as before.")
+    ] = None,
+    output: Folder = Path("output"),
+    manner: dict,
+) -> None:
+    """Continue a saved fit's chains, and write it again with its forecast and report.
+
+    \b
+    Examples:
+      bayesvar extend output/fit.nc --force
+      bayesvar extend output/fit.nc --draws 3000 --output longer
+    """  # noqa: D301
+    _commands().extend(fit, draws, horizon, exogenous, output, manner)
+
+
+@app.command()
 @grouped(manner=options.MANNER, data=options.DATA)
 def update(
     fit: Annotated[Path, Argument(help="A saved fit.")],

@@ -1,5 +1,6 @@
 """The work behind each command. The library is imported only by the command that needs it."""
 
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from bayesvar.errors import ModelError
 
 if TYPE_CHECKING:
     from bayesvar.batch.words import Source
+    from bayesvar.fitting.fit import Fit
     from bayesvar.fitting.model import Model
     from bayesvar.results.forecast import Forecast
     from bayesvar.samplers.settings import Settings
@@ -48,7 +50,8 @@ def _models(
 def _settings(sampling: Words) -> "Settings":
     from bayesvar.samplers.settings import checked_settings
 
-    return checked_settings(**{word: value for word, value in sampling.items() if word != "ml"})
+    counts = {word: parsing.count(sampling.get(word, "auto"), word) for word in ("draws", "tune")}
+    return checked_settings(**{w: value for w, value in (sampling | counts).items() if w != "ml"})
 
 
 def _notes(notes: list[str], manner: Words) -> None:
@@ -113,10 +116,8 @@ def forecast(
     manner: Words,
 ) -> None:
     """Fit, forecast, write and print; ``reach`` is the horizon and the label lag."""
-    from bayesvar.batch.forecasting import FILES, forecast_job, summarise
+    from bayesvar.batch.forecasting import FILES, forecast_job
     from bayesvar.batch.words import Downloads, read_source
-    from bayesvar.fitting.indicator import IndicatorFit
-    from bayesvar.results.forecast import predictive_of
     from bayesvar.samplers.runtime import devices
 
     paths, source = (
@@ -131,13 +132,54 @@ def forecast(
     output.mkdir(parents=True, exist_ok=True)
     _notes(job.notes, manner)
     fit, result = job.write(output, progress=not manner.get("quiet"))
+    _show_forecast(fit, result, job.notes, [*paths, *_copies(data, output)], manner)
+
+
+def extend(
+    file: Path, draws: str, horizon: int | None, future: Path | None, output: Path, manner: Words
+) -> None:
+    """Continue a saved fit's chains, then forecast, write and print as `forecast` does."""
+    from bayesvar.batch.forecasting import FILES, asked_of, write_results
+    from bayesvar.data.reading.table import read_table
+    from bayesvar.fitting.fit import lengthened
+
+    paths, fit = _free([output / name for name in FILES], manner), _saved_fit(file)
+    asked = asked_of(fit, horizon, None if future is None else read_table(future))
+    longer = lengthened(fit, parsing.count(draws, "draws"), not manner.get("quiet"))
+    notes = ["The chains had converged, so none was extended. For more all the same, use --draws."]
+    _notes(notes := notes * (longer is fit), manner)
+    _show_forecast(longer, write_results(longer, *asked, output), notes, paths, manner)
+
+
+def _saved_fit(file: Path) -> "Fit":
+    from bayesvar.fitting.fit import Fit
+    from bayesvar.loading import load
+
+    if not isinstance(fit := load(file), Fit):
+        raise ModelError(f"{file} holds a backtest. Give a saved fit, such as output/fit.nc.")
+    return fit
+
+
+def _show_forecast(
+    fit: "Fit", result: "Forecast", notes: list[str], paths: Sequence[Path], manner: Words
+) -> None:
+    from bayesvar.batch.forecasting import summarise
+    from bayesvar.fitting.fit import core_of
+    from bayesvar.fitting.indicator import IndicatorFit
+    from bayesvar.results.draws import STOPPED
+    from bayesvar.results.forecast import predictive_of
 
     summary = summarise(fit, result)
     sections, tables = _outlook(result, fit.nowcast() if isinstance(fit, IndicatorFit) else None)
     sections += predictive_of(result).any_time()
-    values = {"model": type(model).__name__, "seed": fit.seed, **summary, "notes": job.notes}
-    printing.show(manner, [repr(fit), *sections], values | tables, [*paths, *_copies(data, output)])
-    more = ["from the command line, draw more with --draws."] * (not summary["converged"])
+    values = {"model": type(fit.model).__name__, "seed": fit.seed, **summary, "notes": notes}
+    printing.show(manner, [repr(fit), *sections], values | tables, paths)
+    contents = core_of(fit).parts.contents
+    command = f"bayesvar extend {shlex.quote(str(paths[0]))} -o {shlex.quote(str(paths[0].parent))} --force"
+    if core_of(fit).mixed:  # and so only an estimate of evidence can be in doubt
+        command += f" --draws {contents.settings.draws}"
+    helps = not (summary["converged"] or STOPPED in contents.results)
+    more = [f"from the command line, draw more with: {command}"] * helps
     printing.tell("warning", summary["warnings"] + more)
 
 
@@ -152,12 +194,9 @@ def update(
     """Forecast from newer data, explain the change in the ``target``'s variables, write and print."""
     from bayesvar.batch import updating
     from bayesvar.batch.words import Downloads, read_source
-    from bayesvar.fitting.fit import Fit, core_of
-    from bayesvar.loading import load
+    from bayesvar.fitting.fit import core_of
 
-    paths, fit = _free([output / name for name in updating.FILES], manner), load(file)
-    if not isinstance(fit, Fit):
-        raise ModelError(f"{file} holds a backtest. Give a saved fit, such as output/fit.nc.")
+    paths, fit = _free([output / name for name in updating.FILES], manner), _saved_fit(file)
     words = updating.newer_words(fit, data)
     label_lag, variables = words.pop("label_lag", 0), parsing.names(target[0], fit.data.columns)
     made = updating.update(

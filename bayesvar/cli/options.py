@@ -101,12 +101,15 @@ MODEL: Group = {
 
 SAMPLING: Group = {
     "ml": Flag(bool, "Estimate by maximum likelihood instead of sampling."),
-    "draws": Flag(int, "Draws kept from each chain. Default: 1000."),
-    "tune": Flag(int, "Tuning sweeps of each chain. Default: 1000."),
+    "draws": Flag(
+        str, "Draws kept from each chain. Default: auto, which goes on until they converge."
+    ),
+    "tune": Flag(str, "Tuning sweeps of each chain. Default: auto, which is at most 1000."),
     "chains": Flag(int, "Default: 4."),
     "thin": Flag(int, "Keep one sweep in this many. Default: 1."),
     "seed": Flag(int, "Makes the run repeatable. Default: drawn."),
     "device": Flag(str, "cpu, gpu or auto (the default)."),
+    "chain_method": Flag(str, "parallel, vectorized or auto (the default: vectorized on a GPU)."),
 }
 
 ORIGINS: Group = {

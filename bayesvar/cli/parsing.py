@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import typer
+
 from bayesvar.errors import ModelError
 
 
@@ -113,3 +115,13 @@ def backtest_words(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
         for name, text in pairs("events", given.get("events", []), False).items()
     }
     return words
+
+
+def count(text: str, word: str) -> int | str:
+    """Return a whole number or ``auto``, as given to the flag of this ``word``."""
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise typer.BadParameter(
+            f"--{word} takes a whole number or 'auto', not {text!r}."
+        ) from None

@@ -147,9 +147,9 @@ class Design:
     ) -> xr.Dataset:
         """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units."""
         linear, constant = self.coefficient_map()
-        converted = linear @ coefficients
-        converted *= self.scale
-        converted[..., 0, :] += constant[0]
+        # Only the intercept's row of that map has more than its diagonal.
+        converted = coefficients * np.outer(np.diag(linear), self.scale)
+        converted[..., 0, :] = linear[0] @ coefficients * self.scale + constant[0]
         labelled = self.name(converted, dims)
         back = self._back
         covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]

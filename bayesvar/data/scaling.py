@@ -92,7 +92,7 @@ def _regress(values: NDArray, terms: NDArray, sample: Sample) -> _Own:
     ):
         return _across_gaps(values, seen, terms)
     # The regressors of the first periods are not checked, since those periods serve only as lags.
-    absent = sample.exogenous.isna().any(axis=1).to_numpy() & (terms.shape[1] > 1)
+    absent = np.isnan(sample.exogenous.to_numpy()).any(axis=1) & (terms.shape[1] > 1)
     terms = np.where(absent[:, None], np.nan, terms)
     persistence = float(np.clip(_autoregression(values, terms, 1)[0], 0, 1))
     rows = np.column_stack([terms[1:], values[1:] - bool(sample.lags) * persistence * values[:-1]])

@@ -16,11 +16,14 @@ from typing import Any, NamedTuple
 import loky
 
 from bayesvar.errors import DataError, ModelError, whole_number
-from bayesvar.machine.limits import cores
+from bayesvar.machine.limits import cores, memory
 from bayesvar.samplers.runtime import devices
 
 Jobs = Iterable[tuple[Any, Callable[[], Any]]]  # each a tag and what to call
 Executor = Callable[[Jobs], Iterator[tuple[Any, Any]]]  # yields tags and results as they come
+
+
+_WORKER_BYTES = 1.5e9  # the libraries, a compilation and a monthly fit
 
 
 class Failure(NamedTuple):
@@ -129,11 +132,15 @@ class Processes:
 
 
 def usual_workers(workers: int | None, client: Any, device: str) -> int | None:
-    """Return the user's number of workers, or one a core; a GPU is best driven by one process."""
+    """Return the user's number of workers, or one for each core that has the memory for it.
+
+    A GPU is best driven by one process.
+    """
     if client is not None:
         return workers
     on_cpu = devices(device)[0].platform == "cpu"
-    return (cores() if on_cpu else 1) if workers is None else workers
+    most = max(min(cores(), int(memory() // _WORKER_BYTES)), 1)
+    return (most if on_cpu else 1) if workers is None else workers
 
 
 @contextmanager

@@ -19,7 +19,8 @@ from bayesvar.forecasting.origins import Request
 from bayesvar.priors import Flat
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Parts, Posterior, Sampler
-from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge
+from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, nested_groups
+from bayesvar.results.draws import STOPPED
 from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
@@ -41,7 +42,8 @@ class Core:
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """The ESS and R-hat of each quantity in the posterior."""
-        return convergence_table(self.parts.posterior.main.posterior)
+        groups = nested_groups(self.parts.contents.settings)
+        return convergence_table(self.parts.posterior.main.posterior, groups)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -54,13 +56,18 @@ class Core:
             for words, draws in posterior.rivals().items()
         )
         table = pd.concat([self.convergence, *others])
-        return judge(table, contents.settings.draws, posterior.remedy)
+        return judge(table, contents.settings, posterior.remedy, contents.results.get(STOPPED, ""))
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the chains have converged."""
+        settings = self.parts.contents.settings
+        enough = settings.chains >= _ENOUGH_CHAINS and settings.draws >= _ENOUGH_DRAWS
+        return (enough and self.parts.posterior.independent) or self.diagnostics.ok
 
     def warnings(self) -> list[Warning]:
         """Return whatever should not be trusted."""
-        posterior, settings = self.parts.posterior, self.parts.contents.settings
-        enough = settings.chains >= _ENOUGH_CHAINS and settings.draws >= _ENOUGH_DRAWS
-        if (enough and posterior.independent) or self.diagnostics.ok:
+        if self.mixed:
             return self._doubts
         return [ConvergenceWarning(self.diagnostics.advice), *self._doubts]
 

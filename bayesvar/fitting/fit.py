@@ -4,27 +4,30 @@ import html
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from bayesvar import events
-from bayesvar.errors import whole_number
 from bayesvar.fitting import running
 from bayesvar.fitting.core import Core
+from bayesvar.fitting.patience import Look, next_step
 from bayesvar.forecasting import origins
 from bayesvar.forecasting.calibration import checked_trace
 from bayesvar.forecasting.origins import Request
+from bayesvar.machine.limits import memory
 from bayesvar.protocols import Sampler
 from bayesvar.results import arviz_bridge, storage
 from bayesvar.results.diagnostics import Diagnostics, moments_table
-from bayesvar.results.draws import Contents
+from bayesvar.results.draws import STOPPED, Contents
 from bayesvar.results.estimates import estimates_table
 from bayesvar.results.forecast import Forecast
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, unreliable
 from bayesvar.results.responses import Responses
+from bayesvar.samplers.settings import number_or_auto
 from bayesvar.structural import linear, nonlinear
 from bayesvar.structural.identification import Scheme, Signs
 
@@ -32,6 +35,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from bayesvar.fitting.model import Model
+
+
+FitType = TypeVar("FitType", bound="Fit")
 
 
 class Fit:
@@ -156,21 +162,17 @@ class Fit:
             history.replicates() if posterior_predictive else None,
         )
 
-    def extend(self, draws: int, *, progress: bool = True) -> Self:
+    def extend(self, draws: int | Literal["auto"], *, progress: bool = True) -> Self:
         """Return a longer fit, continuing the chains; this one is left as it is.
 
         Parameters
         ----------
         draws
-            How many more to draw in each chain.
+            How many more to draw in each chain, or ``"auto"`` for as many as a model's ``fit`` would.
         progress
             Show a progress bar in a terminal or notebook.
         """
-        sampler, contents = self._core.sampler, self._parts.contents
-        if contents.is_point:
-            self._core.require_posterior("chains to extend")
-        contents = running.extended(sampler, contents, whole_number("draws", draws, 1), progress)
-        longer = type(self)(self.model, sampler, contents)
+        longer = lengthened(self, draws, progress)
         core_of(longer).warn()
         return longer
 
@@ -391,3 +393,31 @@ class Fit:
 def core_of(fit: Fit) -> Core:
     """Return a fit's inside, for the library's own use."""
     return fit._core
+
+
+def lengthened(fit: FitType, draws: int | str, progress: bool) -> FitType:
+    """Do as `Fit.extend` does, but leave the warnings to the caller."""
+    core, looks = core_of(fit), []
+    contents = core.parts.contents
+    if contents.is_point:
+        core.require_posterior("chains to extend")
+    if more := number_or_auto("draws", draws, 1, 0):
+        return type(fit)(
+            fit.model, core.sampler, running.extended(core.sampler, contents, more, progress)
+        )
+    room = int(
+        memory()
+        / 8
+        / running.COPIES
+        / running.draw_size(contents.sample)
+        / contents.settings.chains
+    )
+    while not core_of(fit).mixed:
+        contents, verdict = core_of(fit).parts.contents, fit.diagnostics
+        looks.append(Look(contents.settings.draws, verdict.max_rhat, verdict.min_ess))
+        more, reason = next_step(looks, room)
+        if not more:
+            results = contents.results | {STOPPED: reason}
+            return type(fit)(fit.model, core.sampler, replace(contents, results=results))
+        fit = lengthened(fit, more, progress)
+    return fit

@@ -15,6 +15,16 @@ from bayesvar.errors import listing
 from bayesvar.results.draws import DRAW_DIMS
 from bayesvar.samplers.steps.series import Series
 
+# A ragged end's shape changes from month to month, so the numbers of cells are rounded up to this.
+_CELLS = 8
+
+
+def _fill_up(unknown: NDArray, spare: int, first: int) -> None:
+    """Mark cells of the spare rows, from the ``first`` column on, as far as they go."""
+    rows, columns = np.nonzero(~unknown[-spare:, first:])
+    extra = slice(-unknown.sum() % _CELLS)
+    unknown[rows[extra] - spare, columns[extra] + first] = True
+
 
 def series_of(design: Design, spare: int = 0) -> Series:
     """Return the arrays that the kernels take, with ``spare`` rows that have no weight."""
@@ -39,7 +49,10 @@ def series_of(design: Design, spare: int = 0) -> Series:
         if j < design.m - design.latent
     }
     unknown[:, list(slow)] = True
+    if spare and unknown.any():
+        _fill_up(unknown, spare, design.latent)
     rows, columns = np.nonzero(unknown)
+    band = springs(unknown, tied_rows(sample)[:, design.order], slow, sample.lags)
     return Series(
         values=padded(guess[:, design.order], spare),
         deterministic=padded(design.deterministic, spare),
@@ -48,7 +61,7 @@ def series_of(design: Design, spare: int = 0) -> Series:
         anchor_precision=padded(precision[:, design.order], spare, 1.0),
         missing_periods=rows,
         missing_variables=columns,
-        springs=springs(unknown, tied_rows(sample)[:, design.order], slow, sample.lags),
+        springs=padded(band, -band.shape[1] % _CELLS if spare else 0, axis=1),
     )
 
 

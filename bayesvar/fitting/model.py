@@ -6,7 +6,7 @@ A model's underscore methods are what a subclass supplies. Only this module call
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import pandas as pd
 
@@ -15,7 +15,8 @@ from bayesvar.data import limits
 from bayesvar.data.sample import Sample, checked_sample
 from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting import running
-from bayesvar.fitting.fit import Fit, core_of
+from bayesvar.fitting.fit import Fit, core_of, lengthened
+from bayesvar.fitting.padding import spare_rows
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Maximiser, Sampler
 from bayesvar.results.draws import Contents
@@ -80,7 +81,7 @@ class Model(ABC, Generic[FitType]):
 
     @abstractmethod
     def _sampler(self, sample: Sample, spare: int = 0) -> Sampler:
-        """Bind the model to a sample; for ``spare``, see `fit_quietly`."""
+        """Bind the model to a sample; its kernels see ``spare`` empty rows after it."""
 
     def _needs(self) -> Needs:
         return Needs(self.lags, tuple(self.exogenous))
@@ -114,13 +115,14 @@ class Model(ABC, Generic[FitType]):
         self,
         data: pd.DataFrame | pd.Series,
         *,
-        draws: int = 1000,
-        tune: int = 1000,
+        draws: int | Literal["auto"] = 1000,
+        tune: int | Literal["auto"] = "auto",
         chains: int = 4,
         thin: int = 1,
         seed: int | None = None,
         progress: bool = True,
         device: str = "auto",
+        chain_method: str = "auto",
     ) -> FitType:
         """Sample the posterior.
 
@@ -129,11 +131,13 @@ class Model(ABC, Generic[FitType]):
         data
             A row a period, on a ``PeriodIndex``, a ``DatetimeIndex`` or consecutive integers.
         draws
-            How many draws to keep from each chain.
+            How many draws to keep from each chain. ``"auto"`` goes on until the chains converge, up to
+            16,000, and stops sooner if more will not help.
         tune
-            How many sweeps each chain spends settling and tuning first. Exact samplers need none.
+            How many sweeps each chain spends settling and tuning first. ``"auto"`` is 1,000, or fewer
+            if tuning has settled by then. Exact samplers need none.
         chains
-            How many chains. They start far apart and run on all cores.
+            How many chains. They start far apart: one by one, or from 32 chains on in eight groups.
         thin
             Keep one sweep in this many, so that a chain makes ``draws * thin``.
         seed
@@ -142,6 +146,9 @@ class Model(ABC, Generic[FitType]):
             Show a progress bar in a terminal or notebook.
         device
             Where the chains run: ``"cpu"``, ``"gpu"``, or ``"auto"`` for a GPU if there is one.
+        chain_method
+            ``"parallel"`` runs a chain a core, and ``"vectorized"`` all in one program. ``"auto"`` takes
+            the second on a GPU.
 
         Raises
         ------
@@ -153,7 +160,7 @@ class Model(ABC, Generic[FitType]):
         ConvergenceWarning
             If any R-hat is above 1.01 or any effective sample size below 400.
         """
-        settings = checked_settings(draws, tune, chains, thin, seed, device)
+        settings = checked_settings(draws, tune, chains, thin, seed, device, chain_method)
         fit = fit_quietly(self, data, settings, progress)
         core_of(fit).warn()
         return fit
@@ -217,21 +224,20 @@ def prepared(model: Model, data: object) -> Sample:
 
 
 def fit_quietly(
-    model: Model[FitType], data: object, settings: Settings, progress: bool, spare: int = 0
+    model: Model[FitType], data: object, settings: Settings, progress: bool, coarse: bool = False
 ) -> FitType:
-    """Do as `Model.fit` does, but leave the warnings to the caller.
-
-    Kernels see ``spare`` empty rows after the sample, so that a backtest's fits share compilations.
-    Such a fit only forecasts: it is never saved or handed to a user.
-    """
-    sampler = model._sampler(model._prepare(data), spare)
-    contents = running.sampled(type(model).__name__, sampler, settings, progress)
-    return model._fit_type()(model, sampler, contents)
+    """Do as `Model.fit` does, but leave the warnings to the caller; for ``coarse``, see `spare_rows`."""
+    sample = model._prepare(data)
+    spare = spare_rows(len(sample.index), coarse)
+    sampler = model._sampler(sample, spare)
+    contents = running.sampled(type(model).__name__, sampler, settings, spare, progress)
+    fit = model._fit_type()(model, sampler, contents)
+    return lengthened(fit, "auto", progress) if settings.goes_on else fit
 
 
 def assembled(model: Model[FitType], contents: Contents) -> FitType:
     """Return the fit that holds draws which were made earlier."""
-    return model._fit_type()(model, model._sampler(contents.sample), contents)
+    return model._fit_type()(model, model._sampler(contents.sample, contents.spare), contents)
 
 
 def default_names(models: Sequence[Model]) -> list[str]:

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
 from bayesvar.protocols import Maximiser, Sampler
 from bayesvar.results import storage
-from bayesvar.results.draws import READING, Contents, Draws, numbered
+from bayesvar.results.draws import ASKED, READING, Contents, Draws, numbered
 from bayesvar.results.estimates import criteria
 from bayesvar.results.memory import require_room
 from bayesvar.samplers import driver
@@ -17,15 +18,33 @@ from bayesvar.samplers.driver import Run
 from bayesvar.samplers.runtime import devices, one_blas_thread
 from bayesvar.samplers.settings import Settings
 
+COPIES = 4  # of its draws, that a fit holds at its peak
 
-def sampled(kind: str, sampler: Sampler, settings: Settings, progress: bool) -> Contents:
-    """Draw from the posterior."""
-    sample, m = sampler.sample, len(sampler.sample.names)
-    each = m * m * (sample.lags + 1) + len(sample.index) * bool(sample.indicator)
-    shape = settings.chains, settings.draws, each
-    require_room("The draws", shape, "Use fewer draws, variables or lags.", copies=4)
-    with one_blas_thread(), jax.default_device(devices(settings.device)[0]):
-        contents = Contents(kind, sample, settings, _draws(sampler, settings, None, progress))
+
+def chosen_method(settings: Settings, platform: str) -> str:
+    """Return the user's ``chain_method``, or the one that is quicker on a platform."""
+    if settings.chain_method != "auto":
+        return settings.chain_method
+    return "parallel" if platform == "cpu" else "vectorized"
+
+
+def draw_size(sample: Sample) -> int:
+    """Return about how many numbers a draw has."""
+    m = len(sample.names)
+    paths = len(sample.index) * bool(sample.indicator)
+    return m * m * (sample.lags + 1) + paths + len(sample.missing[0])
+
+
+def sampled(
+    kind: str, sampler: Sampler, settings: Settings, spare: int, progress: bool
+) -> Contents:
+    """Draw from the posterior, with a sampler that has ``spare`` rows."""
+    device = devices(settings.device)[0]
+    method = chosen_method(settings, device.platform)
+    settings = replace(settings, chain_method=method, goes_on=False)
+    with one_blas_thread(), jax.default_device(device):
+        draws = _draws(sampler, settings, None, progress)
+        contents = Contents(kind, sampler.sample, settings, draws, spare=spare)
         sampler.supplement(contents, progress)
     return contents
 
@@ -33,13 +52,14 @@ def sampled(kind: str, sampler: Sampler, settings: Settings, progress: bool) -> 
 def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Contents:
     """Go on for ``more`` draws, which are those that a longer run would have made."""
     settings = replace(old.settings, draws=old.settings.draws + more)
-    draws = {
-        name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])
-        for name, new in _draws(sampler, settings, old, progress).items()
-    }
-    kept = {key: value for key, value in old.results.items() if key == READING}
-    contents = Contents(old.kind, old.sample, settings, draws, kept)
-    sampler.supplement(contents, progress)
+    kept = {key: value for key, value in old.results.items() if key in (READING, ASKED)}
+    with one_blas_thread(), jax.default_device(devices(settings.device)[0]):
+        draws = {
+            name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])
+            for name, new in _draws(sampler, settings, old, progress).items()
+        }
+        contents = replace(old, settings=settings, draws=draws, results=kept)
+        sampler.supplement(contents, progress)
     return contents
 
 
@@ -58,6 +78,8 @@ def _draws(
     sampler: Sampler, settings: Settings, old: Contents | None, progress: bool
 ) -> dict[str, Draws]:
     """Return the draws that come after any ``old`` ones."""
+    shape = settings.chains, settings.draws, draw_size(sampler.sample)
+    require_room("The draws", shape, "Use fewer draws, variables or lags.", COPIES)
     done = old.settings.draws if old else 0
     if (records := sampler.exact_records(settings, done)) is not None:
         return {"": labelled(sampler, "", Run([()], records))}

@@ -6,13 +6,14 @@ makes "at some time within a year" far too likely. Only the sample can show that
 
 import warnings
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayesvar import events
-from bayesvar.forecasting.tracing import through_sample, trace_event
-from bayesvar.protocols import Parts, Posterior
+from bayesvar.forecasting.tracing import rough_starts, through_sample, trace_event
+from bayesvar.protocols import Parts, Posterior, Start
 from bayesvar.results.predictive import SEPARATE_HORIZONS, percent
 
 _TOLERANCE, _RATIO, _NEGLIGIBLE = 0.05, 3, 0.01
@@ -46,7 +47,11 @@ class Calibration:
         self._tables: list[tuple[events.Event, int, pd.DataFrame]] = []
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"_tables": []}  # a user's event may not pickle
+        return {"_parts": self._parts, "_tables": []}  # a user's event may not pickle
+
+    @cached_property
+    def _starts(self) -> list[Start]:
+        return rough_starts(self._parts)
 
     def table(self, event: events.Event, length: int) -> pd.DataFrame:
         """Return an event's probability from each origin of the sample, and whether it happened."""
@@ -56,7 +61,7 @@ class Calibration:
         table = pd.DataFrame(columns=["probability", "realised"], dtype=float)
         # The sample may be too short, or a function may ask for a period by its date.
         with suppress(KeyError, ValueError):
-            table = trace_event(self._parts, event, length, rough=True)
+            table = trace_event(self._parts, event, length, self._starts)
         self._tables.append((event, length, table))
         return table
 
@@ -68,10 +73,7 @@ class Calibration:
 
 def checked_trace(parts: Parts[Posterior], event: events.Event, length: int) -> pd.DataFrame:
     """Return `trace_event`, with the warning that a forecast would give of the same event."""
-    table, first = (
-        trace_event(parts, event, length),
-        next(through_sample(parts, length, rough=True)),
-    )
+    table, first = trace_event(parts, event, length), next(through_sample(parts, length))
     if first.spans(event):
         doubt = miscalibration(table, first.indicator.name) if first.joint else SEPARATE_HORIZONS
         if doubt:

@@ -13,7 +13,7 @@ from bayesvar.results.laws import Law
 from bayesvar.results.predictive import equal_mixture
 from bayesvar.samplers.runtime import in_threads
 
-_BATCH_NUMBERS = 250_000  # so that a batch stays in the processor's cache
+_BATCH_NUMBERS = 120_000  # so that a batch stays in the processor's cache
 
 
 def scaled_law(parameters: tuple[Law, Array], step: Array, lags: Array, regressors: Array) -> Law:

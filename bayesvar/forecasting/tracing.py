@@ -7,29 +7,38 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar import events
+from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, whole_number
-from bayesvar.protocols import Parts, Posterior
+from bayesvar.protocols import Parts, Posterior, Start
 from bayesvar.results.predictive import Predictive
 
 _PATHS_AN_ORIGIN, _ROUGH_PATHS = 2000, 64
 
 
-def through_sample(
-    parts: Parts[Posterior], horizon: int, rough: bool = False
-) -> Iterator[Predictive]:
-    """Yield the forecast from each origin whose horizon ends within the sample.
-
-    A ``rough`` pass is quick, and precise only on average over its origins.
-    """
-    sample, dynamics, exogenous = parts.sample, parts.dynamics, parts.sample.exogenous.to_numpy()
+def _origins(sample: Sample, horizon: int) -> range:
     rows = range(max(sample.lags - 1, 0), len(sample.index) - whole_number("horizon", horizon, 1))
     if not rows:
         raise ModelError(f"horizon={horizon} reaches beyond the sample from every origin.")
-    if rough:  # neighbouring origins' long horizons say much the same
-        rows = rows[:: max(horizon // 4, 1)]
-    starts = dynamics.starts(
-        sample, rows, parts.contents.path_draws(_ROUGH_PATHS if rough else _PATHS_AN_ORIGIN)
-    )
+    return rows
+
+
+def rough_starts(parts: Parts[Posterior]) -> list[Start]:
+    """Return a few paths' start at every origin: enough for what is only averaged over the origins."""
+    draws = parts.contents.path_draws(_ROUGH_PATHS)
+    return list(parts.dynamics.starts(parts.sample, _origins(parts.sample, 1), draws))
+
+
+def through_sample(
+    parts: Parts[Posterior], horizon: int, rough: list[Start] | None = None
+) -> Iterator[Predictive]:
+    """Yield the forecast from each origin whose horizon ends within the sample, or from `rough_starts`."""
+    sample, dynamics, exogenous = parts.sample, parts.dynamics, parts.sample.exogenous.to_numpy()
+    rows = _origins(sample, horizon)
+    if rough is None:
+        starts = dynamics.starts(sample, rows, parts.contents.path_draws(_PATHS_AN_ORIGIN))
+    else:  # neighbouring origins' long horizons say much the same
+        kept = slice(None, len(rows), max(horizon // 4, 1))
+        rows, starts = rows[kept], iter(rough[kept])
     for row, start in zip(rows, starts, strict=True):
         ahead = slice(row + 1, row + 1 + horizon)
         # An excluded period may lack a value, and nothing can be said from there.
@@ -41,7 +50,7 @@ def through_sample(
 
 
 def trace_event(
-    parts: Parts[Posterior], event: events.Event, length: int, rough: bool = False
+    parts: Parts[Posterior], event: events.Event, length: int, rough: list[Start] | None = None
 ) -> pd.DataFrame:
     """Return an event's ``probability`` from each origin, and whether it was ``realised``."""
     shares = {f.index[0]: f.share(event) for f in through_sample(parts, length, rough)}

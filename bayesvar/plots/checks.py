@@ -12,7 +12,7 @@ from bayesvar.plots import canvas, series
 _TRACE_POINTS = 500
 
 
-def mixing_figure(draws: Mapping[str, NDArray]) -> Figure:
+def mixing_figure(draws: Mapping[str, NDArray], unit: str = "chain") -> Figure:
     """Draw the trace and the rank plot of each quantity's ``(chain, draw)`` values."""
     with canvas.panels(2 * len(draws), columns=2, height=1.7) as (figure, panels):
         for (name, values), trace, ranks in zip(
@@ -22,12 +22,11 @@ def mixing_figure(draws: Mapping[str, NDArray]) -> Figure:
             trace.plot(shown, values[:, shown].T, linewidth=0.5, alpha=0.8)
             trace.set_title(name)
             edges = np.linspace(0, 1, 21)
-            for own in (
-                pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape) - 0.5
-            ) / values.size:
+            places = pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape)
+            for own in (places - 0.5) / values.size:
                 ranks.stairs(np.histogram(own, edges, density=True)[0], edges)
             ranks.axhline(1, color=canvas.INK, linewidth=0.7)
-            ranks.set_title("ranks, by chain")
+            ranks.set_title(f"ranks, by {unit}")
             ranks.set_ylim(0, max(2, ranks.get_ylim()[1]))
     return figure
 

@@ -13,7 +13,7 @@ from bayesvar.forecasting.calibration import Calibration
 from bayesvar.plots import checks, series
 from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting.parts import Section, figure, paragraph, table
-from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten
+from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten, nested_groups
 from bayesvar.results.draws import pooled
 from bayesvar.results.predictive import Predictive
 
@@ -27,16 +27,25 @@ def mixing(fit: Fit) -> Section:
     summary, (names, draws) = fit.summary(), flatten(fit.posterior)
     shortfall = np.fmax((summary["r_hat"] - 1) / (MAX_RHAT - 1), MIN_ESS / summary["ess_bulk"])
     worst = np.argsort(-shortfall.to_numpy(), kind="stable")
+    defined = "Both are defined as in ArviZ."
+    if groups := nested_groups(core_of(fit).parts.contents.settings):
+        defined = f"These chains are many and short, so R-hat is the nested one, of their {groups} groups."
+        draws = np.stack(
+            [draws[:, g::groups][:, : draws.shape[1] // groups] for g in range(groups)], 1
+        )
+        draws = draws.swapaxes(2, 3).reshape(len(draws), groups, -1)
     return Section(
         "Convergence",
         [
             paragraph(
                 f"R-hat compares chains that started far apart, and should be at most {MAX_RHAT}. The "
-                f"effective sample size (ESS) should be at least {MIN_ESS}. Both are defined as in ArviZ."
+                f"effective sample size (ESS) should be at least {MIN_ESS}. {defined}"
             ),
             table(summary.iloc[worst[:8]], f"The worst-mixing of {len(summary):,} quantities."),
             figure(
-                checks.mixing_figure({names[i]: draws[i] for i in worst[:4]}),
+                checks.mixing_figure(
+                    {names[i]: draws[i] for i in worst[:4]}, "group" if groups else "chain"
+                ),
                 "Chains that agree overlap on the left, and have flat ranks on the right.",
             ),
             table(summary.iloc[:1000], "The posterior, up to its first 1,000 quantities", True),

@@ -55,6 +55,9 @@ def figure(drawn: Figure, caption: str) -> Block:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph")
+        if engine := drawn.get_layout_engine():  # which, left to `savefig`, draws everything twice
+            engine.execute(drawn)
+            drawn.set_layout_engine(None)
         drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     plt.close(drawn)
     return Block("figure", caption, encoded(buffer.getvalue()))

@@ -4,7 +4,7 @@ These equal ArviZ's, which a test holds. ArviZ takes the quantities one at a tim
 path that costs about as much as the sampling, which every fit would pay.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,12 @@ MIN_DRAWS = 4  # a chain, below which neither is defined
 _BATCH = 16
 
 
-def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
-    """Return R-hat and bulk ESS of ``draws (quantity, chain, draw)``."""
+def rhat_and_ess(draws: NDArray, groups: int = 0) -> tuple[NDArray, NDArray]:
+    """Return R-hat and bulk ESS of ``draws (quantity, chain, draw)``.
+
+    If the chains take turns among some ``groups``, each with one start, R-hat is the nested one.
+    """
+    ratio = partial(_nested_rhat, groups=groups) if groups else _rhat
     rhat, ess = np.full((2, len(draws)), np.nan)
     if draws.shape[2] < MIN_DRAWS:
         return rhat, ess
@@ -26,9 +30,9 @@ def rhat_and_ess(draws: NDArray) -> tuple[NDArray, NDArray]:
     def judge(start: int) -> None:
         batch = slice(start, start + _BATCH)
         halves = _split(draws[batch])
-        bulk = _normal_scores(halves)
-        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        rhat[batch], ess[batch] = np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk)
+        bulk, median = _normal_scores(halves)
+        folded, _ = _normal_scores(np.abs(halves - median[:, None, None]))
+        rhat[batch], ess[batch] = np.fmax(ratio(bulk), ratio(folded)), _ess(bulk)
 
     in_threads(judge, range(0, len(draws), _BATCH))
     return rhat, ess
@@ -49,19 +53,23 @@ def _split(draws: NDArray) -> NDArray:
     return np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)
 
 
-def _normal_scores(draws: NDArray) -> NDArray:
+def _normal_scores(draws: NDArray) -> tuple[NDArray, NDArray]:
+    """Return those of each quantity's ranks, and its median."""
     flat = np.ascontiguousarray(draws.reshape(len(draws), -1))
-    count = flat.shape[1]
-    order = (np.argsort(flat, axis=1) + count * np.arange(len(flat))[:, None]).ravel()
-    ordered = flat.ravel()[order]
+    count, table = flat.shape[1], _score_table(flat.shape[1])
+    order = np.argsort(flat, axis=1)
+    order += count * np.arange(len(flat))[:, None]
+    ordered, scores = flat.take(order), np.empty(flat.size)
+    scores[order] = table[::2]
     # Ties share the mean of their first and last rank.
-    rises = np.append(True, ordered[1:] != ordered[:-1])
-    rises[::count] = True
-    (starts,) = np.nonzero(rises)
-    lengths = np.diff(starts, append=len(ordered))
-    scores = np.empty(flat.size)
-    scores[order] = np.repeat(_score_table(count)[2 * (starts % count) + lengths - 1], lengths)
-    return scores.reshape(draws.shape)
+    tied = np.zeros(flat.shape, bool)
+    tied[:, :-1] = ordered[:, 1:] == ordered[:, :-1]
+    if len(places := np.flatnonzero(tied)):
+        begins = np.diff(places, prepend=-2) > 1
+        first, last = places[begins] % count, places[np.roll(begins, -1)] % count + 1
+        shared = table[first + last][begins.cumsum() - 1]
+        scores[order.take(places)] = scores[order.take(places + 1)] = shared
+    return scores.reshape(draws.shape), (ordered[:, count // 2 - 1] + ordered[:, count // 2]) / 2
 
 
 @lru_cache(4)
@@ -75,6 +83,17 @@ def _rhat(draws: NDArray) -> NDArray:
     within, between = draws.var(axis=2, ddof=1).mean(1), draws.mean(2).var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt((length - 1) / length + between / within)
+
+
+def _nested_rhat(halves: NDArray, groups: int) -> NDArray:
+    """Compare groups of whole chains, each too short to be judged alone (Margossian et al. 2024)."""
+    chains = np.concatenate(np.split(halves, 2, axis=1), axis=2)
+    means, variances = chains.mean(2), chains.var(axis=2, ddof=1)
+    own = [np.s_[:, group::groups] for group in range(groups)]
+    between = np.var([means[group].mean(1) for group in own], axis=0, ddof=1)
+    within = np.mean([means[g].var(axis=1, ddof=1) + variances[g].mean(1) for g in own], axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(1 + between / within)
 
 
 def _ess(draws: NDArray) -> NDArray:

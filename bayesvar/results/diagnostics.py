@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar.results.convergence import mean_error, rhat_and_ess
+from bayesvar.samplers.settings import USUAL, Settings
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -24,7 +25,8 @@ class Diagnostics:
     ok
         Whether every R-hat is at most 1.01 and every bulk effective sample size at least 400.
     max_rhat, min_ess
-        The largest rank-normalised R-hat and the smallest bulk effective sample size.
+        The largest rank-normalised R-hat and the smallest bulk effective sample size. For 32 or more
+        chains of fewer than 1,000 draws, R-hat is the nested one.
     advice
         The verdict in words, with what to do about it.
     """
@@ -50,10 +52,15 @@ def flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
     return list(itertools.compress(names, varies)), draws[varies]
 
 
-def convergence_table(posterior: xr.Dataset) -> pd.DataFrame:
-    """Return the bulk ESS and R-hat of each quantity."""
+def nested_groups(settings: Settings) -> int:
+    """Return the groups of chains that R-hat compares; none, if the chains are few or long enough."""
+    return settings.groups if settings.draws < USUAL else 0
+
+
+def convergence_table(posterior: xr.Dataset, groups: int = 0) -> pd.DataFrame:
+    """Return the bulk ESS and R-hat of each quantity; see `rhat_and_ess`."""
     names, draws = flatten(posterior)
-    rhat, ess = rhat_and_ess(draws)
+    rhat, ess = rhat_and_ess(draws, groups)
     return pd.DataFrame({"ess_bulk": ess, "r_hat": rhat}, names)
 
 
@@ -65,15 +72,24 @@ def moments_table(posterior: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns | {"mcse_mean": mean_error(draws)}, names)
 
 
-def judge(table: pd.DataFrame, draws: int, remedy: str) -> Diagnostics:
-    """Sum up a `convergence_table`; ``remedy`` is what to try if chains disagree badly."""
+def shortfall(rhat: float, ess: float) -> float:
+    """Return about how many times as long a run must be: both faults shrink in proportion."""
+    return max(MIN_ESS / ess, (rhat - 1) / (MAX_RHAT - 1)) if ess else math.inf
+
+
+def judge(table: pd.DataFrame, settings: Settings, remedy: str, stopped: str = "") -> Diagnostics:
+    """Sum up a `convergence_table`.
+
+    ``remedy`` is what to try if chains disagree badly, and ``stopped`` why no more were drawn.
+    """
+    draws, name = settings.draws, "nested R-hat" if nested_groups(settings) else "R-hat"
     if table["ess_bulk"].isna().all():
         advice = f"Not converged: {draws} draws a chain are too few to tell. Use draws=1000."
         return Diagnostics(False, math.inf, 0.0, advice)
     rhat, ess = float(table["r_hat"].max()), float(table["ess_bulk"].min())
     if rhat <= MAX_RHAT and ess >= MIN_ESS:
         advice = (
-            f"Converged: the largest R-hat is {rhat:.3f} and the smallest effective sample size "
+            f"Converged: the largest {name} is {rhat:.3f} and the smallest effective sample size "
             f"{ess:,.0f}, over {len(table):,} quantities. That speaks for the chains, not for the model."
         )
         return Diagnostics(True, rhat, ess, advice)
@@ -82,15 +98,18 @@ def judge(table: pd.DataFrame, draws: int, remedy: str) -> Diagnostics:
     if rhat > MAX_RHAT:
         shown = math.ceil(min(rhat, 1e6) * 1000) / 1000  # never rounded down to the limit
         faults.append(
-            f"R-hat is {shown:.3f} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
+            f"{name} is {shown:.3f} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
         )
     if ess < MIN_ESS:
         faults.append(
             f"the effective sample size is {ess:.0f} for {table['ess_bulk'].idxmin()} "
             f"(aim: at least {MIN_ESS})"
         )
-    # Both shortfalls shrink about in proportion to the run's length; leave a margin.
-    factor = min(1.5 * max(MIN_ESS / ess, (rhat - 1) / (MAX_RHAT - 1)), 20)
-    more = 500 * math.ceil(draws * max(factor - 1, 1) / 500)
-    advice = f"Not converged: {' and '.join(faults)}. Draw more: fit = fit.extend({more})."
-    return Diagnostics(False, rhat, ess, f"{advice} {remedy}".strip() if rhat > 1.05 else advice)
+    factor, step = min(1.5 * shortfall(rhat, ess), 20), 50 if nested_groups(settings) else 500
+    more = step * math.ceil(draws * max(factor - 1, 1) / step)
+    words = [
+        f"Not converged: {' and '.join(faults)}.",
+        stopped or f"Draw more: fit = fit.extend({more}).",
+    ]
+    words += [remedy] * bool(stopped or rhat > 1.05)
+    return Diagnostics(False, rhat, ess, " ".join(words).strip())

@@ -16,7 +16,9 @@ DRAW_DIMS = ("chain", "draw")
 FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1004)
 ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM, RESTART_STREAM = range(1004, 1008)
 
-READING = "reading"  # among a fit's results: the words by which a command prepared its files
+# Among a fit's results: the words by which a command prepared its files, the forecast that it asked for,
+# and why ``draws="auto"`` gave up.
+READING, ASKED, STOPPED = "reading", "asked", "stopped"
 
 # A set of chains' posterior, sampler's statistics and auxiliary draws.
 Labelled = tuple[xr.Dataset, xr.Dataset, xr.Dataset]
@@ -40,6 +42,7 @@ class Contents:
     settings: Settings
     draws: dict[str, Draws]  # each set of chains, under the suffix of its groups in a file
     results: dict[str, Any] = field(default_factory=dict)  # costly to derive, and so saved too
+    spare: int = 0  # the empty rows after the sample that its kernels see
 
     @property
     def size(self) -> int:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesvar.machine import atomic
+from bayesvar.machine.atomic import atomic
 
 
 def spreadsheet_text(text: str) -> str:

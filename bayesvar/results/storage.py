@@ -23,9 +23,11 @@ from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import DataError, listing
 from bayesvar.machine.atomic import atomic
 from bayesvar.results.draws import Contents, Draws
+from bayesvar.samplers.runtime import field_name
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+_SHARED_FROM = 100  # numbers
 
 Groups = dict[str, xr.Dataset]
 
@@ -175,17 +177,18 @@ def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
     )
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
 def pack_states(states: list) -> xr.Dataset:
-    """Return the chains' states as arrays named after their fields."""
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(stacked) if leaf.size}
-    return xr.Dataset(
-        {n: (["chain", *(f"{n}_{i}" for i in range(1, a.ndim))], a) for n, a in arrays.items()}
-    )
+    """Return the chains' states as arrays named after their fields; one that they share, only once."""
+    arrays = {}
+    for (path, first), *others in zip(*map(jax.tree.leaves_with_path, states), strict=True):
+        name, leaves = field_name(path), [first, *(leaf for _, leaf in others)]
+        dims = [f"{name}_{axis + 1}" for axis in range(np.ndim(first))]
+        # Many chains' copies of a metric would outweigh their draws.
+        if np.size(first) > _SHARED_FROM and all(np.array_equal(first, leaf) for leaf in leaves):
+            arrays[name] = dims, first
+        elif np.size(first):
+            arrays[name] = ["chain", *dims], np.stack(leaves)
+    return xr.Dataset(arrays)
 
 
 def unpack_states(group: xr.Dataset, templates: list) -> list:
@@ -193,8 +196,11 @@ def unpack_states(group: xr.Dataset, templates: list) -> list:
 
     def fill(chain: int, path: tuple, leaf: NDArray) -> NDArray:
         # Chains saved before version 4 have no pistons, and go on with some at rest.
-        older = _name(path).startswith("pistons.") and _name(path) not in group
-        return leaf if older or not leaf.size else group[_name(path)][chain].to_numpy()
+        older = field_name(path).startswith("pistons.") and field_name(path) not in group
+        if older or not leaf.size:
+            return leaf
+        values = group[field_name(path)]
+        return values.to_numpy()[chain, ...] if "chain" in values.dims else values.to_numpy()
 
     return [
         jax.tree.map_with_path(partial(fill, chain), own) for chain, own in enumerate(templates)
@@ -205,7 +211,8 @@ def pack_contents(contents: Contents) -> tuple[dict, Groups]:
     """Return a fit's part of the header, and its groups."""
     sample_header, data = pack_sample(contents.sample)
     header = {
-        "settings": contents.settings.recorded(),
+        "settings": contents.settings.saved(),
+        "spare": contents.spare,
         "data": sample_header,
         "parts": list(contents.draws),
         "results": contents.results,
@@ -224,4 +231,5 @@ def unpack_contents(header: dict, groups: Groups) -> Contents:
         for name in header["parts"]
     }
     settings = Settings(**header["settings"])
-    return Contents(header["model"]["class"], sample, settings, draws, header["results"])
+    spare = header.get("spare", 0)  # since version 6
+    return Contents(header["model"]["class"], sample, settings, draws, header["results"], spare)

@@ -27,7 +27,7 @@ from jax.experimental import serialize_executable
 from bayesvar.machine import cache as disk
 
 # The older emitters compile in three fifths of the time, and their code is as quick. JAX 0.12 has none.
-_QUICK_ON_A_CPU = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_ON_A_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # Those of the user's settings that change a program and that `double_precision` leaves as they are.
 _SETTINGS = re.compile("prng|random|threefry|optimization|effort|x64|matmul")
 _IN_MEMORY = 256  # programs
@@ -79,7 +79,7 @@ class _Call(NamedTuple):
         ):
             return None
         settings = sorted(item for item in jax.config.values.items() if _SETTINGS.search(item[0]))
-        name = self.function.__module__, self.function.jitted.__name__, homes
+        name = self.function.__module__, self.function.name, homes
         call = name, self.static, self.structure, self.types, settings
         return _IMPORTED + _machine(self.device) + re.sub(r" at 0x\w+", "", repr(call))
 
@@ -111,8 +111,9 @@ def _first_run(call: _Call, given: dict[str, Any]) -> tuple[Any, Any]:
     if key and (kept := disk.read(key)):
         with suppress(Exception):  # whatever is wrong with it, a new one takes its place
             _prepare_lapack()
+            code, inputs, outputs = pickle.loads(zlib.decompress(kept))
             program = serialize_executable.deserialize_and_load(
-                *pickle.loads(zlib.decompress(kept)), call.device.client, [call.device]
+                code, inputs, outputs, call.device.client, [call.device]
             )
             return program, jax.block_until_ready(program(**given))
     program = call.compile()
@@ -120,7 +121,7 @@ def _first_run(call: _Call, given: dict[str, Any]) -> tuple[Any, Any]:
     # upgrade or an edit, a running process may hold some of each version.
     if (
         key
-        and not jax.config.jax_compilation_cache_dir
+        and not jax.config.values["jax_compilation_cache_dir"]
         and disk.folder()
         and _source() == _IMPORTED
     ):
@@ -134,6 +135,7 @@ class Compiled:
 
     def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
         update_wrapper(self, function)
+        self.name = function.__qualname__
         self.jitted, self._static = jax.jit(function, static_argnames=static), static
         self._bind, self._lock = inspect.signature(function).bind, threading.Lock()
 
@@ -142,7 +144,9 @@ class Compiled:
         given = dict(self._bind(*arguments, **options).arguments)
         static = tuple((name, given.pop(name)) for name in self._static)
         leaves, structure = jax.tree.flatten(given)
-        if jax.config.jax_disable_jit or any(isinstance(a, jax.core.Tracer) for a in leaves):
+        if getattr(jax.config, "jax_disable_jit", False) or any(
+            isinstance(a, jax.core.Tracer) for a in leaves
+        ):
             return self.jitted(*arguments, **options)
         placed = next((leaf for leaf in leaves if isinstance(leaf, jax.Array)), None)
         (device,) = (jax.device_put(False) if placed is None else placed).devices()

@@ -52,14 +52,31 @@ def devices(kind: str) -> list[Any]:
 def in_threads(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map NumPy work over the cores; the results are as if it had run in turn."""
     items = list(items)
-    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-        return list(map(function, items) if len(items) == 1 else pool.map(function, items))
+    with one_blas_thread():
+        if len(items) == 1:
+            return [function(items[0])]
+        with ThreadPoolExecutor(cores()) as pool:
+            return list(pool.map(function, items))
+
+
+def _words(seed: int, *stream: int) -> Tensor:
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
 
 
 def make_key(seed: int, *stream: int) -> jax.Array:
     """Return the key of one independent stream of a seed, such as a chain's."""
-    words: Tensor = np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+    return jax.random.wrap_key_data(_words(seed, *stream), impl=_GENERATOR)
+
+
+def make_keys(seed: int, stream: int, chains: Iterable[int]) -> jax.Array:
+    """Return `make_key` of some chains, as one array."""
+    words: Tensor = np.array([_words(seed, stream, chain) for chain in chains])
     return jax.random.wrap_key_data(words, impl=_GENERATOR)
+
+
+def field_name(path: tuple) -> str:
+    """Name a leaf of a state by the fields that lead to it."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def select(condition: jax.Array, accepted: T, rejected: T) -> T:

@@ -1,15 +1,20 @@
-"""How long to sample, and from which seed."""
+"""How long to sample, in what manner, and from which seed."""
 
 import secrets
 from dataclasses import dataclass, field
+from typing import Any
 
-from bayesvar.errors import one_of, whole_number
+from bayesvar.errors import ModelError, one_of, whole_number
 from bayesvar.samplers.runtime import DEVICES
+
+CHAIN_METHODS = ("auto", "parallel", "vectorized")
+USUAL = 1000  # draws, and sweeps of tuning
+MANY_CHAINS, _GROUPS = 32, 8
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How long to run, and from which seed."""
+    """How long to run, in what manner, and from which seed."""
 
     draws: int
     tune: int
@@ -17,10 +22,25 @@ class Settings:
     thin: int
     seed: int
     device: str = field(default="auto", compare=False)  # it does not change what is estimated
+    chain_method: str = "parallel"  # "auto" only until the device is known
+    goes_on: bool = False  # whether more ``draws`` follow until the chains converge
+    settles: bool = False  # whether tuning may end before ``tune``
+    groups: int = 0  # of chains that share a start, taking turns; none if each has its own
 
-    def recorded(self) -> dict[str, int]:
-        """Return those that a result depends on, and that are kept with it."""
+    def saved(self) -> dict[str, Any]:
+        """Return those that a result depends on."""
         return {name: value for name, value in vars(self).items() if name != "device"}
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the arguments that give these again."""
+        given: dict[str, Any] = {
+            "draws": "auto" if self.goes_on else self.draws,
+            "tune": "auto" if self.settles else self.tune,
+        }
+        given |= {"chains": self.chains, "thin": self.thin, "seed": self.seed}
+        if self.chain_method == "vectorized":
+            given["chain_method"] = self.chain_method
+        return given
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -28,20 +48,34 @@ def resolve_seed(seed: int | None) -> int:
     return secrets.randbits(31) if seed is None else whole_number("seed", seed, 0)
 
 
+def number_or_auto(name: str, value: Any, least: int, first: int) -> int:
+    """Return a user's whole number, or ``first`` for ``"auto"``."""
+    if isinstance(value, str) and value != "auto":
+        raise ModelError(f"{name} must be a whole number or 'auto', not {value!r}.")
+    return first if isinstance(value, str) else whole_number(name, value, least)
+
+
 def checked_settings(
-    draws: int = 1000,
-    tune: int = 1000,
+    draws: int | str = USUAL,
+    tune: int | str = "auto",
     chains: int = 4,
     thin: int = 1,
     seed: int | None = None,
     device: str = "auto",
+    chain_method: str = "auto",
 ) -> Settings:
     """Check the options of a fit. The device is looked for later, where the fit is run."""
+    chains = whole_number("chains", chains, 1)
+    many = chains >= MANY_CHAINS
     return Settings(
-        draws=whole_number("draws", draws, 1),
-        tune=whole_number("tune", tune, 0),
-        chains=whole_number("chains", chains, 1),
+        draws=number_or_auto("draws", draws, 1, max(4 * USUAL // chains, 20) if many else USUAL),
+        tune=number_or_auto("tune", tune, 0, USUAL),
+        chains=chains,
         thin=whole_number("thin", thin, 1),
         seed=resolve_seed(seed),
         device=one_of("device", device, DEVICES),
+        chain_method=one_of("chain_method", chain_method, CHAIN_METHODS),
+        goes_on=isinstance(draws, str),
+        settles=isinstance(tune, str),
+        groups=_GROUPS * many,
     )

@@ -14,7 +14,7 @@ from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import fit_quietly
 from bayesvar.results import storage
 from bayesvar.results.diagnostics import flatten
-from bayesvar.samplers.driver import run_chunk
+from bayesvar.samplers import compiling
 from bayesvar.samplers.settings import Settings
 from tests.examples import MODELS, SAVED, example_data, small_backtest
 from tests.monte_carlo import assert_within, mean_and_error
@@ -128,36 +128,29 @@ def test_the_benchmarks_are_what_they_say(us):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["student", "qualvar", "qrvar", "changepoint"])
-def test_spare_rows_leave_the_posterior_as_it_was(name):
+@pytest.mark.parametrize(
+    "name", ["bvar", "student", "qualvar", "qrvar", "changepoint", "mixed", "volatile", "separate"]
+)
+def test_spare_rows_leave_the_posterior_as_it_was(name, monkeypatch):
     model, data = MODELS[name], example_data(name)
-    fits = (
-        fit_quietly(model, data, Settings(500, 300, 4, 1, seed), False, spare)
-        for seed, spare in [(1, 0), (2, job.capacity(len(data)) - len(data))]
-    )
+    fits = [fit_quietly(model, data, Settings(500, 300, 4, 1, 2), False, coarse=True)]
+    monkeypatch.setattr("bayesvar.fitting.model.spare_rows", lambda *_: 0)
+    fits.insert(0, fit_quietly(model, data, Settings(500, 300, 4, 1, 1), False))
     plain, padded = (list(core_of(fit).parts.contents.draws.values())[-1].posterior for fit in fits)
     plain, padded = (np.moveaxis(flatten(p)[1], 0, 2) for p in (plain, padded))
     below = [draws < np.median(plain, axis=(0, 1)) for draws in (plain, padded)]
     assert_within(*mean_and_error(below[0]), *mean_and_error(below[1]))
 
 
-def test_many_origins_compile_once_and_shortfalls_are_counted(macro):
-    before = run_chunk._cache_size()
+def test_many_origins_compile_once_and_shortfalls_are_counted(macro, monkeypatch):
+    calls, held = set(), compiling._held
+    monkeypatch.setattr(compiling, "_held", lambda call: calls.add(call) or held(call))
     with pytest.warns(bv.ConvergenceWarning, match=r"Not converged at 8 of 8 origins \(t: 8\)"):
         result = bv.backtest(
             {"t": bv.BVAR(errors="student")}, macro, start="2002Q4", draws=20, tune=20, seed=1
         )
-    assert run_chunk._cache_size() - before == 1
+    assert len(calls) == 1
     assert result.scores().loc[("inflation", 1, "t"), "not_converged"] == 8
-    assert [job.capacity(n) for n in (5, 64, 65, 96, 97, 129, 193)] == [
-        64,
-        64,
-        96,
-        96,
-        128,
-        192,
-        256,
-    ]
 
 
 @pytest.fixture

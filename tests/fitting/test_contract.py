@@ -16,8 +16,9 @@ from scipy import stats
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
 from bayesvar.results import storage
-from bayesvar.samplers.driver import run_chunk, start_states
+from bayesvar.samplers.driver import start_states
 from bayesvar.samplers.runtime import make_key
+from bayesvar.samplers.sweeps import run_chunk
 from bayesvar.structural.shocks import shock_variables
 from tests.examples import FIRST_FORMAT, MODELS, NAMES, SAVED, SETTINGS, example_data, future
 from tests.pages import Page
@@ -170,7 +171,7 @@ def test_every_kernel_lowers_for_cuda(fit, x64):
     state, problem = start_states(target, core_of(fit).parts.contents.settings)[0], target.problem
     if target.complete:
         problem = target.complete(problem, state)
-    traced = run_chunk.trace(target.kernel, make_key(0), state, problem, np.arange(3), 1.0)
+    traced = run_chunk.jitted.trace(target.kernel, make_key(0), state, problem, np.arange(3), 1.0)
     code = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "lapack" not in code
     assert "callback" not in code

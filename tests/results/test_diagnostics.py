@@ -8,6 +8,7 @@ import bayesvar as bv
 from bayesvar.results import marginal_likelihood as evidence
 from bayesvar.results.convergence import mean_error, rhat_and_ess
 from bayesvar.results.diagnostics import convergence_table, judge
+from bayesvar.samplers.settings import checked_settings
 from tests.monte_carlo import assert_mean
 
 pytestmark = pytest.mark.portable
@@ -37,9 +38,9 @@ def test_the_verdict_names_the_worst_quantity_and_skips_constants():
     draws = np.random.default_rng(0).standard_normal((4, 1000, 3))
     draws[..., 2] = 1.0
     posterior = xr.Dataset({"x": (("chain", "draw", "name"), draws)}, {"name": ["a", "b", "c"]})
-    assert judge(convergence_table(posterior), 1000, "").ok
+    assert judge(convergence_table(posterior), checked_settings(), "").ok
     draws[0, :, 1] += 2
-    verdict = judge(convergence_table(posterior), 1000, "Try this.")
+    verdict = judge(convergence_table(posterior), checked_settings(), "Try this.")
     assert not verdict.ok
     assert "for x[b]" in verdict.advice
     assert verdict.advice.endswith("Try this.")

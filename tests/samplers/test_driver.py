@@ -21,6 +21,7 @@ class Walk:
     """A random walk that counts its sweeps, its tuning and its adaptations."""
 
     size: int = 1
+    common = ()
 
     def start(self, rng, problem):
         return rng.normal(size=self.size), 0, 0.0, 0
@@ -52,6 +53,19 @@ def test_tuning_ends_before_the_first_kept_draw():
     assert (records["sweeps"] == np.arange(101, 401)).all()
     assert (records["adaptations"] == 5).all()
     assert np.ptp(records["gains"]) == 0 < records["gains"].min()
+
+
+@pytest.mark.parametrize(("settles", "sweeps", "adaptations"), [(True, 300, 3), (False, 1000, 5)])
+def test_tuning_that_has_settled_ends_unless_its_length_was_given(settles, sweeps, adaptations):
+    target = WALK._replace(settled=lambda before, after, records: after[0][1] >= 200)
+    records = walk(target, tune=1000, draws=5, settles=settles).records
+    assert (records["sweeps"] == sweeps + np.arange(1, 6)).all()
+    assert (records["adaptations"] == adaptations).all()
+
+
+def test_chains_in_one_program_make_the_same_walk():
+    apart, together = (walk(draws=40, thin=3, chain_method=m) for m in ("parallel", "vectorized"))
+    jax.tree.map(np.testing.assert_allclose, apart, together)
 
 
 def test_chains_and_seeds_have_their_own_numbers():

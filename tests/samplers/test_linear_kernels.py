@@ -1,5 +1,6 @@
 """Joint-distribution tests of the Qual VAR's and the BVAR's kernels."""
 
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -11,11 +12,18 @@ from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.bvar import kernel as bvar
 from bayesvar.samplers.paths import coordinates, gibbs, marginal
 from bayesvar.samplers.paths import kernel as qualvar
+from bayesvar.samplers.paths.kernel import settled
 from bayesvar.samplers.paths.pistons import Pistons
 from bayesvar.samplers.paths.space import Problem, Space
 from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.steps import collapsed, stability
-from bayesvar.samplers.steps.metric import covariance_of, diagonal_metric, learn_metric, sharpened
+from bayesvar.samplers.steps.metric import (
+    covariance_of,
+    dense_metric,
+    diagonal_metric,
+    learn_metric,
+    sharpened,
+)
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.volatility import Volatility
 from bayesvar.samplers.steps.weights import PLAIN_ERRORS, Errors
@@ -351,3 +359,24 @@ def test_gradients_reveal_a_stiff_direction_that_few_draws_cannot_resolve():
         np.linalg.eigvals(c @ precision).real for c in (metric.covariance, np.cov(points.T))
     )
     assert ours.max() / ours.min() < plain.max() / plain.min() < np.linalg.cond(precision)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, True),
+        ({"apart": 2.0}, False),
+        ({"step": 0.05}, False),
+        ({"growth": 2.0}, False),
+        ({"size": 250}, False),
+    ],
+)
+def test_tuning_has_settled_only_if_nothing_is_amiss(change, expected):
+    own = {"apart": 0.0, "step": 0.3, "growth": 1.0, "size": 50} | change
+    probe = np.random.default_rng(0).standard_normal((4, 100, own["size"]))
+    probe[0, :, 7] += own["apart"]
+    before, after = (
+        [SimpleNamespace(metric=dense_metric(np.eye(2)), log_step_size=np.log(step))] * 4
+        for step in (own["step"] / own["growth"], own["step"])
+    )
+    assert settled(before, after, {"probe": probe}) == expected

@@ -75,7 +75,11 @@ class LinearDynamics(Dynamics):
         return Start(draws, values[:, len(past.unknown) - sample.lead_rows :].copy(), outlook)
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
-        law, cuts, scales = taken((self._var.law, self._var.cuts, self._var.scales), start.draws)
+        var = self._var
+        every = np.array_equal(start.draws, np.arange(var.contents.size))  # which needs no copy
+        law, cuts, scales = taken(
+            (var.law, var.cuts, var.scales), np.s_[:] if every else start.draws
+        )
         sizes = (scales, start.context) if scales.vary else None
         return project_linear(law, start.history, regressors, seed, cuts, sizes)
 

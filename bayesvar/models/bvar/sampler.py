@@ -1,6 +1,6 @@
 """A BVAR's draws: exact given complete data and normal errors, and by Gibbs steps otherwise."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -21,12 +21,13 @@ from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Estimates, Evidence, exact
 from bayesvar.samplers.bvar import kernel
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.driver import Target
 from bayesvar.samplers.paths.kernel import STATISTICS
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps import conjugate, regression
 from bayesvar.samplers.steps.exact import equation_noise
+from bayesvar.samplers.sweeps import Records
 
 _BLOCK_NUMBERS = 2_000_000
 
@@ -82,7 +83,7 @@ class BVARSampler(Maximiser):
         if self.sample.slow:
             return {"": system.path_target()}
         gibbs = kernel.GibbsKernel(system.samples_tightness, system.errors)
-        return {"": Target(gibbs, kernel.Problem(system.series, system.prior))}
+        return {"": Target(gibbs, kernel.Problem(system.padded, system.prior))}
 
     def exact_records(self, settings: Settings, done: int) -> Records | None:
         if not self.system.is_exact:
@@ -91,15 +92,19 @@ class BVARSampler(Maximiser):
         # Each block has its own stream, so that an extended fit equals a longer one.
         length = int(np.clip(_BLOCK_NUMBERS // self.moments.size, 1, 250))
         blocks = range(done // length, -(-draws // length))
-        streams = [[settings.seed, chain, block] for chain in range(chains) for block in blocks]
-        draw = partial(
-            _exact_draws, self.moments, design.weights.sum(), self.system.prior, self.table
-        )
-        drawn = zip(*in_threads(partial(draw, design.m, length), streams), strict=True)
+        given = self.moments, design.weights.sum(), self.system.prior, self.table, design.m, length
+        logs = np.empty((chains, len(blocks), length))
+        equations = np.empty((*logs.shape, len(self.moments), design.m))
+
+        def fill(place: tuple[int, int]) -> None:
+            stream = [settings.seed, place[0], blocks[place[1]]]
+            equations[place], logs[place] = _exact_draws(*given, stream)
+
+        in_threads(fill, np.ndindex(logs.shape[:2]))
         kept = slice(done % length, done % length + draws - done)
         return {
-            name: np.concatenate(parts).reshape(chains, -1, *parts[0].shape[1:])[:, kept]
-            for name, parts in zip(("equations", "log_tightness"), drawn, strict=True)
+            name: values.reshape(chains, -1, *values.shape[3:])[:, kept]
+            for name, values in (("equations", equations), ("log_tightness", logs))
         }
 
     def label(self, name: str, records: Records) -> Labelled:

@@ -13,12 +13,13 @@ from bayesvar.data.outliers import FAR, Outliers, Scenario, widening
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, one_of
 from bayesvar.fitting.gaps import label_cells, series_of
+from bayesvar.fitting.padding import rounded
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results.draws import DRAW_DIMS, PRIOR_STREAM
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.driver import Target
 from bayesvar.samplers.paths.coordinates import UNKNOWN
-from bayesvar.samplers.paths.kernel import PathKernel
+from bayesvar.samplers.paths.kernel import PathKernel, settled
 from bayesvar.samplers.paths.marginal import project
 from bayesvar.samplers.paths.slots import Slots
 from bayesvar.samplers.paths.space import Problem, Space
@@ -26,11 +27,13 @@ from bayesvar.samplers.runtime import double_precision, make_key, one_blas_threa
 from bayesvar.samplers.steps import regression, student
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.weights import Errors
+from bayesvar.samplers.sweeps import Records
 
 STUCK = "Use a volatility that is common to several variables, or leave out that column or those periods."
 _LONGEST_SPELL = (
     20  # rows with one value, in which a volatility of their own has nothing to stop its fall
 )
+_NOWCASTS = 16  # their number is rounded up, by repeats, so that one more compiles nothing
 _FEW_GAPS = 0.03  # cells for each row
 
 
@@ -75,11 +78,19 @@ class System:
             return Design(self.sample)
         return Design(self.sample, wild=self.outliers.surprises(self.sample) > FAR)
 
+    def _series(self, spare: int) -> Series:
+        series = series_of(self.design, spare)
+        return series._replace(weights=series.weights / self.widening[: len(series.weights)])
+
     @cached_property
     def series(self) -> Series:
-        """The data as the kernels take them."""
-        series = series_of(self.design, self.spare)
-        return series._replace(weights=series.weights / self.widening)
+        """The data, as arrays."""
+        return self._series(0)
+
+    @cached_property
+    def padded(self) -> Series:
+        """The same as the kernels take them, with the spare rows."""
+        return self._series(self.spare)
 
     @cached_property
     def prior(self) -> ConjugatePrior:
@@ -108,7 +119,7 @@ class System:
         sample, design, series, indicator = (
             self.sample,
             self.design,
-            self.series,
+            self.padded,
             self.sample.indicator,
         )
         slow = [sample.slow_columns.get(j) for j in design.order.tolist()]
@@ -124,6 +135,7 @@ class System:
             ends[:, -1] |= sample.unlabelled
             if sample.unlabelled.any():
                 nowcasts = np.flatnonzero(sample.unlabelled) - pivot
+                nowcasts = np.resize(nowcasts, rounded(len(nowcasts), _NOWCASTS))
         columns, slots, projection = space.columns, None, None
         if space.slow:
             slots = Slots.of(
@@ -132,7 +144,7 @@ class System:
                 columns >= design.latent,
                 series.values[:, columns].T,
             )
-        gaps = int((~np.isin(series.missing_variables, columns)).sum())
+        gaps = int((~np.isin(self.series.missing_variables, columns)).sum())
         # Tuning may take a few missing cells at their first guess.
         if self.errors.plain and gaps <= _FEW_GAPS * len(sample.index):
             with double_precision(), one_blas_thread():
@@ -140,7 +152,9 @@ class System:
                     project(space.hidden, series.values, series, self.prior)
                 )
         problem = Problem(series, labels, self.prior, projection, slots, nowcasts)
-        return Target(PathKernel(space, stationary, self.errors, gaps > 0), problem)
+        return Target(
+            PathKernel(space, stationary, self.errors, gaps > 0), problem, settled=settled
+        )
 
     def parameters(self, records: Records) -> xr.Dataset:
         """Label the VAR's parameters, the tightness and the missing cells."""
@@ -153,13 +167,13 @@ class System:
                 DRAW_DIMS,
                 student.LEAST + np.exp(records["tails"][..., 0]),
             )
-            weights = records["tails"][..., 1:][..., self.series.weights > 0]
+            weights = records["tails"][..., 1:][..., self.padded.weights > 0]
             posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
             posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")
         if "law" in records:
             posterior.update(self._volatility(records))
         if len(sample.missing[0]) and "missing" in records:
-            observed = self.series.missing_variables >= self.design.latent
+            observed = self.padded.missing_variables >= self.design.latent
             posterior.update(label_cells(self.design, records["missing"][..., observed]))
         return posterior
 

@@ -21,7 +21,7 @@ from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
 from bayesvar.samplers.changepoint.gaps import Gaps
 from bayesvar.samplers.changepoint.states import count_of
 from bayesvar.samplers.changepoint.wishart import covariances
-from bayesvar.samplers.driver import Records
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR

@@ -19,9 +19,9 @@ from bayesvar.samplers.changepoint import evidence
 from bayesvar.samplers.changepoint.global_move import Point
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.wishart import covariances
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import double_precision, in_threads, make_key, one_blas_thread
 from bayesvar.samplers.steps.exact import draw_equations
+from bayesvar.samplers.sweeps import Records
 
 _WORK = 3e10  # cubed matrix sizes for one number of regimes; large models use fewer of their draws
 

@@ -20,12 +20,13 @@ from bayesvar.priors.grid import regime_grid
 from bayesvar.results.draws import DRAW_DIMS, EVIDENCE_STREAM, Contents, Draws, taken
 from bayesvar.results.marginal_likelihood import MarginalLikelihood, exact
 from bayesvar.results.memory import require_room
-from bayesvar.samplers.driver import Records, Run
+from bayesvar.samplers.driver import Run
 from bayesvar.samplers.segmentation.draws import Drawer
 from bayesvar.samplers.segmentation.hazard import Hazard
 from bayesvar.samplers.segmentation.ragged import inexact_rows
 from bayesvar.samplers.segmentation.summation import Partitions, Summation
 from bayesvar.samplers.settings import Settings
+from bayesvar.samplers.sweeps import Records
 
 _ROUGH = 0.2  # a standard error of the correction for a deep ragged end
 

@@ -18,8 +18,8 @@ from bayesvar.protocols import Posterior
 from bayesvar.results.dates import date_table
 from bayesvar.results.draws import PRIOR_STREAM, Contents, Draws, pooled
 from bayesvar.results.marginal_likelihood import Evidence, MarginalLikelihood
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import one_blas_thread
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.binding import RegimeSampler

@@ -9,9 +9,9 @@ from bayesvar.samplers.changepoint.kernel import State
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.tuning import retuned
 from bayesvar.samplers.changepoint.wishart import covariances
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.metric import dense_metric
+from bayesvar.samplers.sweeps import Records
 
 _OLD_SWEEPS = 3  # as many global moves as a sweep made before format 3
 

@@ -27,7 +27,8 @@ from bayesvar.samplers.changepoint import guide
 from bayesvar.samplers.changepoint.kernel import State
 from bayesvar.samplers.changepoint.states import count_of
 from bayesvar.samplers.changepoint.tuning import borrowed
-from bayesvar.samplers.driver import Records, Run
+from bayesvar.samplers.driver import Run
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.sampler import HierarchySampler

@@ -25,10 +25,11 @@ from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.segments import Fits
 from bayesvar.samplers.changepoint.tuning import WINDOW_ENDS
 from bayesvar.samplers.changepoint.wishart import covariances
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.driver import Target
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.sums import prefix_of
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR

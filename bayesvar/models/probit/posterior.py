@@ -99,7 +99,7 @@ class ProbitPosterior(Posterior):
 
             def log_ratio(points: NDArray) -> NDArray:
                 labels, drawn = np.tile(problem.labels, (len(points), 1)), points[:, smooth:]
-                labels[:, unknown] = drawn
+                labels[:, np.flatnonzero(unknown)] = drawn
                 logs = probit.log_densities(
                     kernel, (points[:, :size], points[:, size:smooth], labels), problem
                 )

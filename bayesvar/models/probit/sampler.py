@@ -18,9 +18,10 @@ from bayesvar.priors.moments import conjugate_prior, samples_tightness
 from bayesvar.protocols import Dynamics, Maximiser, Parts
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
 from bayesvar.results.estimates import Maximum
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.driver import Target
 from bayesvar.samplers.probit import kernel as probit
 from bayesvar.samplers.steps import regression
+from bayesvar.samplers.sweeps import Records
 
 
 class ProbitSampler(Maximiser):

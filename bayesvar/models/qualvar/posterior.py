@@ -18,10 +18,10 @@ from bayesvar.protocols import Nowcaster, Posterior
 from bayesvar.results.classes import log_class_probabilities
 from bayesvar.results.draws import PRIOR_STREAM, pooled
 from bayesvar.results.marginal_likelihood import Estimates, Evidence
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.paths import coordinates
 from bayesvar.samplers.runtime import double_precision
 from bayesvar.samplers.steps.stability import are_stable
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.qualvar.sampler import QualVARSampler

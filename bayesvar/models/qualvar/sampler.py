@@ -14,8 +14,9 @@ from bayesvar.models.bvar.system import System
 from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.protocols import Parts, Sampler
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
-from bayesvar.samplers.driver import Records, Target
+from bayesvar.samplers.driver import Target
 from bayesvar.samplers.paths.kernel import STATISTICS
+from bayesvar.samplers.sweeps import Records
 
 # A prior deviation this large, in standardised units, is flat for any practical purpose.
 _FLAT = 20.0
@@ -76,7 +77,7 @@ class QualVARSampler(Sampler):
         if (unknown := self.sample.unlabelled).any():
             auxiliary.coords["time"] = index[unknown]
             for key in ("site_mean", "site_sd"):
-                auxiliary[key] = (*DRAW_DIMS, "time"), records[key]
+                auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., : unknown.sum()]
         return posterior, stats, auxiliary
 
     def parts(self, contents: Contents) -> Parts[QualVARPosterior]:

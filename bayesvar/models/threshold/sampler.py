@@ -18,9 +18,9 @@ from bayesvar.models.threshold.table import BlockPosterior
 from bayesvar.protocols import Maximiser, Parts
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
 from bayesvar.results.estimates import Maximum
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps import regression
+from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
     from bayesvar.models.threshold.model import ThresholdVAR

@@ -1,14 +1,13 @@
 """Gibbs steps for a conjugate VAR whose data are not complete, or whose rows have weights."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from bayesvar.priors.moments import ConjugatePrior
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import conjugate, weights
 from bayesvar.samplers.steps.cells import draw_missing, scatter_missing
@@ -16,6 +15,7 @@ from bayesvar.samplers.steps.level import Unknowns
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.volatility import Volatility
 from bayesvar.samplers.steps.weights import Errors, Weights
+from bayesvar.samplers.sweeps import Records
 
 
 class Problem(NamedTuple):
@@ -37,6 +37,8 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class GibbsKernel:
     """Draw the parameters, the missing cells and any weights, each as one block."""
+
+    common: ClassVar[tuple[str, ...]] = ()
 
     sample_tightness: bool
     errors: Errors = weights.PLAIN_ERRORS

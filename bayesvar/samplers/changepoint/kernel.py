@@ -1,7 +1,7 @@
 """A draw of the change-point VAR: as many sweeps as tuning found it to need."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,16 @@ from jax import Array
 
 from bayesvar.samplers.changepoint import hyperparameters, regimes, states
 from bayesvar.samplers.changepoint.global_move import Point, global_move
-from bayesvar.samplers.changepoint.noise import cut, draw_noise
+from bayesvar.samplers.changepoint.noise import draw_noise
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.tuning import Tuning, first_tuning, retuned
 from bayesvar.samplers.changepoint.wishart import bartlett
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.gamma import gamma_from
+from bayesvar.samplers.steps.noise import cut
 from bayesvar.samplers.steps.regression import equation_degrees
+from bayesvar.samplers.sweeps import Records
 
 _TARGET_ACCEPTANCE = 0.9  # high, or the steps are too coarse to stop near a quarter orbit
 
@@ -50,6 +51,8 @@ def _between_from(noise: Array, gram: Array, edges: Array) -> Array:
 @dataclass(frozen=True)
 class ChangePointKernel:
     """The kernel, with the hierarchy sampled or held fixed."""
+
+    common: ClassVar[tuple[str, ...]] = ("tuning.metric", "tuning.guide", "tuning.sweeps")
 
     hierarchical: bool
 

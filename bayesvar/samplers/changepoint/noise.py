@@ -1,20 +1,13 @@
-"""All the random numbers of one sweep, drawn at once.
+"""All the random numbers of one sweep, drawn at once."""
 
-XLA copies a generator's few hundred operations into each use of its numbers, and repeats them for
-every entry that they are broadcast to. Drawing them apart about halves the time to compile.
-"""
-
-import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bayesvar.samplers.changepoint.problem import Problem
 from bayesvar.samplers.changepoint.states import WINDOW
 from bayesvar.samplers.steps.gamma import ATTEMPTS
+from bayesvar.samplers.steps.noise import standard
 
 
 class Uniforms(NamedTuple):
@@ -38,12 +31,6 @@ class Normals(NamedTuple):
     spread: Array
 
 
-def cut(values: Array, *shapes: tuple[int, ...]) -> list[Array]:
-    """Cut a vector into arrays of these shapes."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    return [p.reshape(shape) for p, shape in zip(jnp.split(values, ends[:-1]), shapes, strict=True)]
-
-
 def draw_noise(key: Array, problem: Problem) -> tuple[Uniforms, Normals]:
     """Draw them."""
     cap, m, b = len(problem.log_counts), len(problem.prior.covariance_scale), len(problem.to_units)
@@ -56,12 +43,5 @@ def draw_noise(key: Array, problem: Problem) -> tuple[Uniforms, Normals]:
         (ATTEMPTS, gammas),
     )
     normal += (cap, m, m), (cap, cap), (b, b)
-    sizes = [sum(map(math.prod, shapes)) for shapes in (uniform, normal)]
-
-    def draw() -> tuple[Array, Array]:
-        values = jax.random.uniform(key, (sum(sizes),), minval=2.0**-53)
-        return values[: sizes[0]], np.sqrt(2) * jax.lax.erf_inv(2 * values[sizes[0] :] - 1)
-
-    # Nothing fuses across a branch that the compiler cannot foresee, though this one is always taken.
-    uniforms, normals = jax.lax.cond(problem.size > 0, draw, lambda: tuple(map(jnp.zeros, sizes)))
-    return Uniforms._make(cut(uniforms, *uniform)), Normals._make(cut(normals, *normal))
+    uniforms, normals = standard(key, uniform, normal)
+    return Uniforms._make(uniforms), Normals._make(normals)

@@ -11,9 +11,9 @@ from bayesvar.data.design import padded
 from bayesvar.samplers.changepoint import hyperparameters, states
 from bayesvar.samplers.changepoint.guide import SEEN, Guide, completed, place_bins
 from bayesvar.samplers.changepoint.problem import Problem
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps.metric import DenseMetric, dense_metric, sample_metric
+from bayesvar.samplers.sweeps import Records
 
 # The first two windows each end with new scores for the segments, and the third settles the sweeps.
 WINDOW_ENDS = (0.1, 0.35, 0.9, 1.0)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesvar.samplers.steps import truncated_normal
+from bayesvar.samplers.steps.noise import standard
 from bayesvar.samplers.steps.series import Series, loadings, shocks_at, shocks_by_period
 
 
@@ -60,7 +61,7 @@ def sweep(
         by_offset(series.anchor_precision[:, 0], 1.0),
         by_offset(lower, -1.0),
         by_offset(upper, 1.0),
-        truncated_normal.open_uniform(key, (stride, sites)),
+        *standard(key, [(stride, sites)])[0],
     )
     _, latent = jax.lax.scan(update, shocks, inputs)
     return values.at[:, 0].set(latent.T.reshape(-1)[:periods])

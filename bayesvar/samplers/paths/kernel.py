@@ -8,14 +8,13 @@ The Gibbs sweep frees latent values that lie close to a cut point, which a traje
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.paths import coordinates, gibbs, marginal
 from bayesvar.samplers.paths.pistons import Pistons, trajectory
 from bayesvar.samplers.paths.space import Point, Problem, Space
@@ -31,9 +30,11 @@ from bayesvar.samplers.steps.metric import (
     sharpened,
 )
 from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.noise import apart, standard
 from bayesvar.samplers.steps.stability import redraw_equations
 from bayesvar.samplers.steps.volatility import Volatility
 from bayesvar.samplers.steps.weights import Errors, Weights
+from bayesvar.samplers.sweeps import Records
 
 STATISTICS = (
     "acceptance_rate",
@@ -49,6 +50,10 @@ _BRIEF_SHARE = 0.9  # of tuning sweeps, which make only the joint move
 _FEW_STEPS = 8
 # A trajectory less acceptable than this went astray, and tuning does not learn from it.
 _SOUND = 0.1
+_NEARLY_ONE = 1 - 2.0**-24  # in single precision
+# For tuning to have settled: the fewest draws that can tell; the least step, and the most that it grew; and
+# the variance between chains over that within them.
+_TELLING, _LONG_STEP, _GROWING, _APART = 100, 0.15, 1.5, 0.3
 
 
 class _Pace(NamedTuple):
@@ -80,21 +85,22 @@ def _single(tree: Any) -> Any:
     return jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, tree)
 
 
-def _noise(key: Array, size: int, always: Array) -> tuple[Array, Array]:
-    """Draw a trajectory's normals and three uniforms."""
+def _noise(key: Array, size: int) -> tuple[Array, Array]:
+    """Draw a trajectory's normals, in single precision, and three uniforms."""
 
     def draw() -> tuple[Array, Array]:
-        normal_key, uniform_key = jax.random.split(key)
-        normals = jax.random.normal(normal_key, (size,), "float32")
-        return normals, jax.random.uniform(uniform_key, (3,))
+        values = jax.random.uniform(key, (3 + size,), minval=2.0**-53)
+        inside = jnp.clip(2 * values[3:] - 1, -_NEARLY_ONE, _NEARLY_ONE).astype("float32")
+        return 2**0.5 * jax.lax.erf_inv(inside), values[:3]
 
-    # The branch keeps XLA from copying the generator into each use of its numbers.
-    return jax.lax.cond(always, draw, lambda: (jnp.zeros(size, "float32"), jnp.ones(3)))
+    return apart(key, draw)
 
 
 @dataclass(frozen=True)
 class PathKernel:
     """The kernel of a Qual VAR, and of a BVAR with slow series."""
+
+    common: ClassVar[tuple[str, ...]] = ("metric", "pistons")
 
     space: Space
     stationary: bool = False
@@ -166,8 +172,12 @@ class PathKernel:
         once, reweighed = jax.jit(partial(self._round, count=1)), jax.jit(self._reweighed)
         shapes = [jax.eval_shape(own, key, state, problem, gain)[1] for own in (reweighed, once)]
 
+        # Chains in one program would each carry a copy of these round the loop.
+        common = {name: getattr(state, name) for name in self.common}
+        without: dict[str, Any] = dict.fromkeys(common)
+
         def again(done: Array, carry: tuple[State, list[dict]]) -> tuple[State, list[dict]]:
-            state, (of_weights, last) = carry
+            state, (of_weights, last) = carry[0]._replace(**common), carry[1]
             weight_key, round_key = jax.random.split(jax.random.fold_in(key, done))
 
             def reflect() -> tuple[State, dict]:
@@ -180,19 +190,22 @@ class PathKernel:
             reflects = self.errors.student and self.errors.volatility != "separate"
             weighted, drawn = jax.lax.cond(done == 0, draw, reflect) if reflects else draw()
             moved, record = once(round_key, weighted, problem, gain)
-            return moved, [drawn, record | {"n_steps": record["n_steps"] + last["n_steps"]}]
+            return moved._replace(**without), [
+                drawn,
+                record | {"n_steps": record["n_steps"] + last["n_steps"]},
+            ]
 
         state, records = jax.lax.fori_loop(
-            0, count, again, (state, jax.tree.map(jnp.zeros_like, shapes))
+            0, count, again, (state._replace(**without), jax.tree.map(jnp.zeros_like, shapes))
         )
-        return state, records[0] | records[1]
+        return state._replace(**common), records[0] | records[1]
 
     def _round(
         self, key: Array, state: State, problem: Problem, gain: Array, count: Array | int
     ) -> tuple[State, dict]:
         """Draw everything but the weights, with so many trajectories."""
-        _, missing_key, joint_key, parameter_key, choice_key = jax.random.split(key, 5)
-        for_brevity, for_gibbs = jax.random.uniform(choice_key, (2,))
+        missing_key, joint_key, choice_key, *keys = apart(key, lambda: jax.random.split(key, 5))
+        (for_brevity, for_gibbs), _ = standard(choice_key, [(), ()])
         # A chain that is still far out, and so takes small steps, needs all the others to bring it in.
         settled = _FEW_STEPS * jnp.exp(state.log_step_size) > _TUNING_DURATION
         # Given a projection the joint move needs no parameters, and tuning can mostly do without them.
@@ -228,7 +241,7 @@ class PathKernel:
         state, record["stable_share"] = jax.lax.cond(
             brief & ~astray,
             lambda: (self._placed(state, moved, problem), jnp.ones(())),
-            lambda: self._given_parameters(parameter_key, state, (current, moved), problem, sweeps),
+            lambda: self._given_parameters(keys, state, (current, moved), problem, sweeps),
         )
 
         if problem.nowcasts is not None:
@@ -288,7 +301,7 @@ class PathKernel:
         def move(done: Array, carry: tuple[Point, dict]) -> tuple[Point, dict]:
             point, record = carry
 
-            normals, uniforms = _noise(jax.random.fold_in(key, done), size, step_size > 0)
+            normals, uniforms = _noise(jax.random.fold_in(key, done), size)
             path = trajectory(
                 normals, uniforms[:2], point.position, gradient, tuned, step_size, duration
             )
@@ -316,12 +329,17 @@ class PathKernel:
         )
 
     def _given_parameters(
-        self, key: Array, state: State, move: tuple[Point, Point], problem: Problem, sweeps: Array
+        self,
+        keys: list[Array],
+        state: State,
+        move: tuple[Point, Point],
+        problem: Problem,
+        sweeps: Array,
     ) -> tuple[State, Array]:
         """Finish the joint move by drawing the parameters; then perhaps each latent value given them."""
         (current, moved), (series, labels, prior, projection, *_) = move, problem
         assert projection is not None
-        parameter_key, gibbs_key = jax.random.split(key)
+        parameter_key, gibbs_key = keys
         equations, stands, stable_share = redraw_equations(
             parameter_key,
             current.factor.whole(),
@@ -365,3 +383,24 @@ class PathKernel:
             metric = sharpened(metric, points, gradients)
         pistons = Pistons.learnt(self.space.noise_shares(points, problem), points, gradients)
         return [state._replace(metric=metric, pistons=pistons) for state in states]
+
+
+def settled(before: list[State], after: list[State], records: Records) -> bool:
+    """Return whether a window found the chains together, taking long steps that had stopped growing.
+
+    It must have had twice as many draws as there are coordinates to learn the metric of. That of a long
+    path goes on improving after that, so its tuning is never cut short.
+    """
+    chains, draws, size = records["probe"].shape
+    if (
+        not isinstance(after[0].metric, DenseMetric)
+        or draws < _TELLING
+        or chains * draws < 2 * size
+    ):
+        return False
+    old, new = (np.array([state.log_step_size for state in own]) for own in (before, after))
+    if len(new) < 2 or np.exp(new.min()) < _LONG_STEP or np.mean(new - old) > np.log(_GROWING):
+        return False
+    watched = (records[name] for name in ("probe", "missing", "log_variance") if name in records)
+    values = np.dstack([own.reshape(*own.shape[:2], -1) for own in watched])
+    return bool((values.mean(1).var(0, ddof=1) <= _APART * values.var(1).mean(0) + 1e-12).all())

@@ -7,7 +7,7 @@ unlike latent-variable Gibbs steps do not slow down when one class is rare.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,12 @@ from jax.scipy.special import erfc
 
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.compiling import compiled
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import conjugate, regression
 from bayesvar.samplers.steps.hamiltonian import trajectory
 from bayesvar.samplers.steps.metric import DenseMetric, dense_metric, sample_metric
 from bayesvar.samplers.steps.metropolis import accept
+from bayesvar.samplers.sweeps import Records
 
 _TARGET_ACCEPTANCE = 0.85
 _DURATION = 1.3  # a longer one overshoots, and then the spread mixes worse than the mean
@@ -67,6 +67,8 @@ def _mills(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]
 @dataclass(frozen=True)
 class ProbitKernel:
     """The kernel for one kind of binary equation."""
+
+    common: ClassVar[tuple[str, ...]] = ("metric",)
 
     link: str
     autoregressive: bool

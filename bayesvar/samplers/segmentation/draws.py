@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.samplers.changepoint.states import count_of
-from bayesvar.samplers.driver import Records
 from bayesvar.samplers.runtime import T, in_threads
 from bayesvar.samplers.segmentation.ragged import inexact_rows
 from bayesvar.samplers.segmentation.summation import Partitions, Summation
 from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.sums import prefix_of
+from bayesvar.samplers.sweeps import Records
 
 _BLOCK_NUMBERS = 1_000_000
 _STEPS = 4  # Metropolis steps for each draw, where a deep ragged end needs them

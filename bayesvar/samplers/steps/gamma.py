@@ -4,18 +4,19 @@ JAX's own run a rejection loop for each element in turn, which on a CPU was a th
 change-point sweep and much of its compilation.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from bayesvar.samplers.steps.noise import standard
 
 ATTEMPTS = 10  # each succeeds at least 95 times in 100, so all fail less than once in 1e13
 
 
 def draw_gamma(key: Array, shape: Array) -> Array:
     """Draw unit-scale gammas by Marsaglia and Tsang's (2000) method, making all attempts at once."""
-    normal_key, uniform_key = jax.random.split(key)
-    normals = jax.random.normal(normal_key, (ATTEMPTS, *shape.shape))
-    uniforms = jax.random.uniform(uniform_key, (ATTEMPTS + 1, *shape.shape), minval=2.0**-53)
+    (uniforms,), (normals,) = standard(
+        key, [(ATTEMPTS + 1, *shape.shape)], [(ATTEMPTS, *shape.shape)]
+    )
     return gamma_from(normals, uniforms, shape)
 
 

@@ -3,7 +3,7 @@
 jaxlib spreads a large batch of LAPACK calls over XLA's thread pool and blocks until they finish.
 When as many such calls run at once as the pool has threads, as they do with a chain a core, none
 is left to do the work and the process hangs. These functions cut a batch, whether it comes from
-leading axes or from ``vmap``, into groups too small to be spread.
+leading axes or from ``vmap``, into groups too small to be spread. A GPU takes the whole batch at once.
 """
 
 import math
@@ -22,17 +22,23 @@ def _in_small_groups(function: Callable[..., Array]) -> Callable[..., Array]:
     # JAX 0.10 can fail to compile a LAPACK call that stands directly in a branch of a `cond`.
     function = jax.jit(function)
 
-    def grouped(*matrices: Array) -> Array:
+    def in_groups(groups: int, *matrices: Array) -> Array:
         *batch, rows, columns = matrices[-1].shape
-        count, size = math.prod(batch), max(1, _GROUP_WORK // max(1, rows**2 * max(rows, columns)))
-        if count <= size:
-            return function(*matrices)
-        groups = -(-count // size)
+        count = math.prod(batch)
         shapes = [(groups, -(-count // groups), *matrix.shape[-2:]) for matrix in matrices]
         results = jax.lax.map(
             lambda group: function(*group), tuple(map(jnp.resize, matrices, shapes))
         )
         return results.reshape(-1, rows, columns)[:count].reshape(matrices[-1].shape)
+
+    def grouped(*matrices: Array) -> Array:
+        *batch, rows, columns = matrices[-1].shape
+        size = max(1, _GROUP_WORK // max(1, rows**2 * max(rows, columns)))
+        if (groups := -(-math.prod(batch) // size)) <= 1:
+            return function(*matrices)
+        return jax.lax.platform_dependent(
+            *matrices, cpu=partial(in_groups, groups), default=function
+        )
 
     batchable = custom_vmap(grouped)
 

@@ -21,7 +21,8 @@ from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import in_threads
 from bayesvar.samplers.steps import linalg
-from bayesvar.samplers.steps.gamma import draw_gamma
+from bayesvar.samplers.steps.gamma import ATTEMPTS, gamma_from
+from bayesvar.samplers.steps.noise import standard
 
 _BATCH = 500
 
@@ -102,10 +103,10 @@ def draw_equations(
 ) -> Array:
     """Draw the parameters exactly, given the Cholesky factor of their cross-products."""
     k = factor.shape[-1] - m
-    normal_key, gamma_key = jax.random.split(key)
+    (uniforms,), (normals, tries) = standard(key, [(ATTEMPTS + 1, m)], [(m, k + m), (ATTEMPTS, m)])
     # Drawn in the layout that LAPACK takes, and never scattered into, so that it stays vectorised.
-    normals = jnp.triu(jax.random.normal(normal_key, (m, k + m)).T, 1 - k)
-    chi = jnp.sqrt(2 * draw_gamma(gamma_key, equation_degrees(degrees_of_freedom, m) / 2))
+    normals = jnp.triu(normals.T, 1 - k)
+    chi = jnp.sqrt(2 * gamma_from(tries, uniforms, equation_degrees(degrees_of_freedom, m) / 2))
     return equations_from(normals + jnp.eye(k + m, m, -k) * chi, factor, unit_first)
 
 

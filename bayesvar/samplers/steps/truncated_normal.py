@@ -30,11 +30,6 @@ def quantile(fraction: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(reflect, -value, value)
 
 
-def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Draw uniforms that are never 0 or 1, whose quantiles would be infinite."""
-    return jax.random.uniform(key, shape, minval=2.0**-53)
-
-
 def _cdf(x: Array) -> Array:
     return 0.5 * erfc(-x / jnp.sqrt(2.0))
 

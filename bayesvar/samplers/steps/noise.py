@@ -1,0 +1,41 @@
+"""Random numbers that are drawn at once, and apart from their uses.
+
+XLA copies a generator's few hundred operations into each use of its numbers, and repeats them for
+every entry that they are broadcast to. Drawing them apart about halves the time to compile.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Shapes = Sequence[tuple[int, ...]]
+
+
+def cut(values: Array, *shapes: tuple[int, ...]) -> list[Array]:
+    """Cut a vector into arrays of these shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    return [p.reshape(shape) for p, shape in zip(jnp.split(values, ends[:-1]), shapes, strict=True)]
+
+
+def apart(key: Array, draw: Callable[[], Any]) -> Any:
+    """Draw in a branch that the compiler cannot foresee, and so fuses nothing across."""
+    (first, second), draw = jax.random.key_data(key), jax.jit(draw)
+    nothing = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(draw))
+    return jax.lax.cond((first | second) >= first, draw, lambda: nothing)
+
+
+def standard(key: Array, uniform: Shapes, normal: Shapes = ()) -> tuple[list[Array], list[Array]]:
+    """Return uniforms that are never 0 or 1, and standard normals, of these shapes."""
+    first, rest = (sum(map(math.prod, shapes)) for shapes in (uniform, normal))
+
+    def draw() -> tuple[Array, Array]:
+        values = jax.random.uniform(key, (first + rest,), minval=2.0**-53)
+        return values[:first], np.sqrt(2) * jax.lax.erf_inv(2 * values[first:] - 1)
+
+    uniforms, normals = apart(key, draw)
+    return cut(uniforms, *uniform), cut(normals, *normal) if normal else []
