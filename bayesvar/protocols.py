@@ -30,6 +30,10 @@ class Sampler(Protocol):
 
     sample: Sample
 
+    def suits_one_program(self) -> bool:
+        """Return whether many of its chains were measured to be quicker vectorized even on a CPU."""
+        return False
+
     def targets(self) -> dict[str, Target]:
         """Return the sets of chains to run, under the suffixes of their groups in a file."""
         return {}

@@ -15,12 +15,15 @@ from benchmarks.measure import Row
 MODELS = {
     "Qual VAR, 4 lags": bv.QualVAR(indicator="recession", lags=4),
     "Change-point AR(2)": bv.ChangePointVAR(variables=["gdp_growth"], lags=2),
+    "BVAR with a gap": bv.BVAR(variables=["gdp_growth", "inflation", "fed_funds"], lags=2),
 }
 
 
 def rate(model: Any, seed: int, **options: Any) -> float:
     """Return the ESS per second of a fit that goes on until it converges."""
     data = bv.datasets.us_quarterly().loc["1968Q1":"2000Q3"]
+    if isinstance(model, bv.BVAR):  # which would otherwise need no chains
+        data.loc["2000Q3", "gdp_growth"] = None
     fit, seconds = measure.timed(
         model.fit, data, draws="auto", seed=seed, progress=False, **options
     )
@@ -30,14 +33,18 @@ def rate(model: Any, seed: int, **options: Any) -> float:
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's lines."""
     device = jax.local_devices()[0]
+
+    def rates(model: Any, **options: Any) -> list[float]:
+        return [rate(model, seed, **options) for seed in [0, *seeds]][1:]  # the first compiles
+
     for case, model in MODELS.items():
-        apart = [rate(model, seed, device="cpu", chain_method="parallel") for seed in [0, *seeds]]
         for chains in (4, 64) if device.platform == "cpu" else (4, 64, 512):
-            together = [
-                rate(model, seed, chains=chains, chain_method="vectorized") for seed in [0, *seeds]
-            ]
+            # A GPU must beat the CPU at its best; on a CPU, the question is which method to choose.
+            as_many = chains if device.platform == "cpu" else 4
+            apart = rates(model, chains=as_many, device="cpu", chain_method="parallel")
+            together = rates(model, chains=chains, chain_method="vectorized")
             yield measure.ratio_row(
                 f"{case}, {chains} chains vectorized on the {device.device_kind}",
-                "ESS/s against four in parallel on the CPU",
-                list(zip(together, apart, strict=True))[1:],  # the first compiled
+                f"ESS/s against {as_many} in parallel on the CPU",
+                list(zip(together, apart, strict=True)),
             )

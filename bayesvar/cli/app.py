@@ -1,9 +1,13 @@
 """The commands. Nothing heavy is imported until one runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -252,13 +256,25 @@ def _one_line(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Spare the searches for garbage among the libraries' objects, which took a fifth of a forecast."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main() -> None:
     """Run the command line, turning the user's mistakes into one line each."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # For a name that the terminal cannot show.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _seldom_collecting():
             warnings.showwarning = _one_line
             code = app(prog_name="bayesvar", standalone_mode=False)
     except (DataError, ModelError, OSError) as error:

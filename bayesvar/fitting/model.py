@@ -148,7 +148,7 @@ class Model(ABC, Generic[FitType]):
             Where the chains run: ``"cpu"``, ``"gpu"``, or ``"auto"`` for a GPU if there is one.
         chain_method
             ``"parallel"`` runs a chain a core, and ``"vectorized"`` all in one program. ``"auto"`` takes
-            the second on a GPU.
+            the second on a GPU, and for many chains of the few models that it speeds up on a CPU.
 
         Raises
         ------

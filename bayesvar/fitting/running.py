@@ -18,14 +18,16 @@ from bayesvar.samplers.driver import Run
 from bayesvar.samplers.runtime import devices, one_blas_thread
 from bayesvar.samplers.settings import Settings
 
+_TOGETHER_ON_A_CPU = 64  # chains. It is not tied to the cores, so that the draws are not.
 COPIES = 4  # of its draws, that a fit holds at its peak
 
 
-def chosen_method(settings: Settings, platform: str) -> str:
-    """Return the user's ``chain_method``, or the one that is quicker on a platform."""
+def chosen_method(settings: Settings, platform: str, suits: bool) -> str:
+    """Return the user's ``chain_method``, or the quicker on a platform; see `Sampler.suits_one_program`."""
     if settings.chain_method != "auto":
         return settings.chain_method
-    return "parallel" if platform == "cpu" else "vectorized"
+    together = platform != "cpu" or (suits and settings.chains >= _TOGETHER_ON_A_CPU)
+    return "vectorized" if together else "parallel"
 
 
 def draw_size(sample: Sample) -> int:
@@ -40,7 +42,7 @@ def sampled(
 ) -> Contents:
     """Draw from the posterior, with a sampler that has ``spare`` rows."""
     device = devices(settings.device)[0]
-    method = chosen_method(settings, device.platform)
+    method = chosen_method(settings, device.platform, sampler.suits_one_program())
     settings = replace(settings, chain_method=method, goes_on=False)
     with one_blas_thread(), jax.default_device(device):
         draws = _draws(sampler, settings, None, progress)

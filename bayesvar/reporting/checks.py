@@ -84,8 +84,8 @@ def _features(errors: NDArray) -> dict[str, NDArray]:
     }
 
 
-def predictive(fit: Fit) -> tuple[Section, list[str]]:
-    """Return the posterior predictive checks, and what they found in words."""
+def replicated(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame, NDArray]:
+    """Return the posterior predictive p-values; and the series to draw, with their replicates' bands."""
     parts = core_of(fit).parts
     sample, replicates = parts.explained, pooled(parts.history.replicates())
     replicates = replicates[:: -(-len(replicates) // _REPLICATES)]
@@ -101,7 +101,15 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
         else:
             own, drawn = {"frequency": values.mean()}, {"frequency": replicates[:, seen, j].mean(1)}
         shares[name] = {key: float(np.mean(drawn[key] >= own[key])) for key in own}
-    found = pd.DataFrame(shares).T
+    shown = [name for name in sample.observed if name not in sample.slow][:MOST_SERIES]
+    bands = np.quantile(replicates[..., actual.columns.get_indexer(shown)], series.FAN, axis=0)
+    return pd.DataFrame(shares).T, actual[shown], bands
+
+
+def predictive(
+    found: pd.DataFrame, actual: pd.DataFrame, bands: NDArray
+) -> tuple[Section, list[str]]:
+    """Return the section on what was `replicated`, and what it found in words."""
     blocks = [
         paragraph(
             "Each period is simulated again, given the periods before it as they happened. The table has "
@@ -110,9 +118,8 @@ def predictive(fit: Fit) -> tuple[Section, list[str]]:
         ),
         table(found, "Posterior predictive p-values."),
     ]
-    if shown := [name for name in sample.observed if name not in sample.slow][:MOST_SERIES]:
-        bands = np.quantile(replicates[..., actual.columns.get_indexer(shown)], series.FAN, axis=0)
-        drawing = checks.replicates_figure(actual[shown], bands)
+    if len(actual.columns):
+        drawing = checks.replicates_figure(actual, bands)
         blocks.append(figure(drawing, "The data, and the replicates' 68% and 90% bands."))
     missed = [
         f"{key} in {', '.join(c.index[c < _EXTREME][:4])}"

@@ -1,5 +1,7 @@
 """The page of a fit."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 
@@ -17,6 +19,7 @@ from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.results.predictive import Predictive, percent
+from bayesvar.samplers.runtime import one_blas_thread
 
 _NO_MISSES = (
     "The predictive checks below found no misfit, but only a backtest shows how well it forecasts."
@@ -147,12 +150,15 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     misfit = [str(w) for w in found if str(w) not in numerical] + list(
         predictive.caveats if predictive else ()
     )
-    sections = [
-        *([forecast_section(forecast)] if forecast else []),
-        _history(fit),
-        checks.calibration(fit, predictive),
-    ]
-    if contents.is_point:
+    # The replicates are large arrays' work, which goes on beside the drawing.
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        replicated = None if contents.is_point else pool.submit(checks.replicated, fit)
+        sections = [
+            *([forecast_section(forecast)] if forecast else []),
+            _history(fit),
+            checks.calibration(fit, predictive),
+        ]
+    if replicated is None:
         note = "These are maximum likelihood estimates, so the bands leave out their uncertainty."
         misfit.append(note)
         sections.append(
@@ -160,7 +166,7 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
         )
         fitting = f"fit_ml(data, paths={contents.results['paths']}, seed={fit.seed})"
     else:
-        fits, misses = checks.predictive(fit)
+        fits, misses = checks.predictive(*replicated.result())
         misfit += misses or [_NO_MISSES]
         sections += [checks.mixing(fit), checks.learning(fit), fits]
         fitting = f"fit(data, {reproduction.call(contents.settings.recorded())})"

@@ -38,7 +38,7 @@ class Settings:
             "tune": "auto" if self.settles else self.tune,
         }
         given |= {"chains": self.chains, "thin": self.thin, "seed": self.seed}
-        if self.chain_method == "vectorized":
+        if self.chain_method == "vectorized" or (self.groups and self.chain_method == "parallel"):
             given["chain_method"] = self.chain_method
         return given
 

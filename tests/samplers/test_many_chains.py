@@ -58,17 +58,28 @@ def test_a_gpu_gets_as_many_operations_for_any_number_of_chains_at_full_precisio
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_a_gpu_takes_one_program_unless_told_otherwise():
-    methods = [chosen_method(checked_settings(), platform) for platform in ("cpu", "gpu")]
-    assert methods == ["parallel", "vectorized"]
-    assert chosen_method(checked_settings(chain_method="parallel"), "gpu") == "parallel"
+@pytest.mark.parametrize(
+    ("options", "platform", "suits", "expected"),
+    [
+        ({}, "gpu", False, "vectorized"),
+        ({"chain_method": "parallel"}, "gpu", True, "parallel"),
+        ({}, "cpu", True, "parallel"),
+        ({"chains": 64}, "cpu", False, "parallel"),
+        ({"chains": 64}, "cpu", True, "vectorized"),
+    ],
+)
+def test_the_quicker_method_is_chosen_unless_one_is_given(options, platform, suits, expected):
+    assert chosen_method(checked_settings(**options), platform, suits) == expected
+
+
+def test_an_unknown_method_is_refused():
     with pytest.raises(bv.ModelError, match=r"chain_method.*vectorized"):
         checked_settings(chain_method="vectorised")
 
 
 def test_many_short_chains_converge_and_are_saved_extended_and_reported(macro, tmp_path):
     macro.iloc[-1, 0] = np.nan
-    options = {"chains": 64, "tune": 20, "seed": 1, "chain_method": "vectorized"}
+    options = {"chains": 64, "tune": 20, "seed": 1}
     fit = bv.BVAR().fit(macro, draws=50, **options)
     assert fit.diagnostics.ok
     assert "nested R-hat" in fit.diagnostics.advice

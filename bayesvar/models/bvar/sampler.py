@@ -77,6 +77,9 @@ class BVARSampler(Maximiser):
                 conjugate.tabulate_tightness(prior, self.moments, design.weights.sum(), design.m)
             )
 
+    def suits_one_program(self) -> bool:
+        return self.system.errors.plain and not (self.system.is_exact or self.sample.slow)
+
     def targets(self) -> dict[str, Target]:
         system = self.system
         system.refuse_stuck_columns()
