@@ -154,13 +154,14 @@ def _refuse_words(column: pd.Series) -> None:
 
 def check_variation(frame: pd.DataFrame) -> None:
     """Refuse a column that is empty, constant, or a copy or combination of others."""
-    for name, column in frame.items():
-        if column.count() < 3:
+    values = frame.to_numpy(float)
+    for name, column in zip(frame, values.T, strict=True):
+        if len(column := column[~np.isnan(column)]) < 3:
             raise DataError(
-                f"Column {name!r} has {column.count()} values in the periods that are fitted. "
+                f"Column {name!r} has {len(column)} values in the periods that are fitted. "
                 "Leave it out, or use a sample that covers it."
             )
-        if column.std() <= 1e-13 * abs(column.mean()):
+        if column.std(ddof=1) <= 1e-13 * abs(column.mean()):
             raise DataError(
                 f"Column {name!r} is constant ({column.mean():g}) in the periods that are fitted. "
                 "Leave it out: the model already has an intercept."
@@ -171,18 +172,17 @@ def check_variation(frame: pd.DataFrame) -> None:
         raise DataError(
             f"Column {copy!r} is a duplicate of {original!r}, up to its units. Leave one out."
         )
-    complete = frame.dropna()
-    complete = complete.loc[:, complete.std() > 0]
+    complete = values[~np.isnan(values).any(axis=1)]
+    varies = (complete != complete[:1]).any(axis=0)
+    complete, names = complete[:, varies], frame.columns[varies]
     if len(complete) <= complete.shape[1] + 2:
         return
-    triangle: Any = np.linalg.qr(
-        ((complete - complete.mean()) / complete.std()).to_numpy(), mode="r"
-    )
+    triangle: Any = np.linalg.qr((complete - complete.mean(0)) / complete.std(0, ddof=1), mode="r")
     (dependent,) = np.nonzero(np.abs(np.diag(triangle)) < 1e-7 * np.sqrt(len(complete)))
     if len(dependent):
         j = dependent[0]
         used = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) > 1e-6
         raise DataError(
-            f"Column {complete.columns[j]!r} is an exact linear combination of "
-            f"{listing(map(repr, complete.columns[:j][used]))}. Leave one of them out."
+            f"Column {names[j]!r} is an exact linear combination of "
+            f"{listing(map(repr, names[:j][used]))}. Leave one of them out."
         )

@@ -143,34 +143,34 @@ class Design:
         return outside[np.ix_(self.order, self.order)] / np.outer(self.scale, self.scale)
 
     def label(
-        self, coefficients: NDArray, covariance: NDArray, dims: tuple[str, ...]
+        self, coefficients: NDArray, covariance: NDArray, dims: tuple[str, ...], reuse: bool = False
     ) -> xr.Dataset:
-        """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units."""
+        """Name standardised ``coefficients (*dims, k, m)`` and ``covariance``, in the data's units.
+
+        To ``reuse`` the first overwrites it, which is much quicker than new memory.
+        """
         linear, constant = self.coefficient_map()
         # Only the intercept's row of that map has more than its diagonal.
-        converted = coefficients * np.outer(np.diag(linear), self.scale)
-        converted[..., 0, :] = linear[0] @ coefficients * self.scale + constant[0]
-        labelled = self.name(converted, dims)
+        intercept, factors = linear[0] @ coefficients, np.outer(np.diag(linear), self.scale)
+        converted = np.multiply(coefficients, factors, out=coefficients if reuse else None)
+        converted[..., 0, :] = intercept * self.scale + constant[0]
         back = self._back
         covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
-        return labelled.assign(covariance=((*dims, "equation", "variable"), covariance))
+        return self.name(converted, dims, covariance=((*dims, "equation", "variable"), covariance))
 
-    def name(self, coefficients: NDArray, dims: tuple[str, ...]) -> xr.Dataset:
-        """Split ``coefficients (*dims, k, m)`` into named arrays, in the user's order."""
+    def name(self, coefficients: NDArray, dims: tuple[str, ...], **more: tuple) -> xr.Dataset:
+        """Split ``coefficients (*dims, k, m)`` into named arrays, in the user's order; add ``more``."""
         back, names = self._back, self.sample.names
         matrix = coefficients[..., back].mT
-        named = xr.Dataset(
-            {"intercept": ((*dims, "equation"), matrix[..., 0])},
-            {"equation": names, "variable": names},
-        )
+        arrays = {"intercept": ((*dims, "equation"), matrix[..., 0])}
+        coords: dict[str, Any] = {"equation": names, "variable": names}
         if self.p:
-            slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)[
-                ..., back
-            ]
-            named["coefficients"] = (*dims, "lag", "equation", "variable"), slopes.swapaxes(-2, -3)
-            named.coords["lag"] = np.arange(1, self.p + 1)
+            slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)
+            slopes = slopes[..., back].swapaxes(-2, -3)
+            arrays["coefficients"] = (*dims, "lag", "equation", "variable"), slopes
+            coords["lag"] = np.arange(1, self.p + 1)
         if self.q:
             effects = matrix[..., 1 : 1 + self.q]
-            named["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
-            named.coords["exogenous"] = list(self.sample.exogenous.columns)
-        return named
+            arrays["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
+            coords["exogenous"] = list(self.sample.exogenous.columns)
+        return xr.Dataset(arrays | more, coords)

@@ -80,7 +80,7 @@ class Contents:
 def numbered(dataset: xr.Dataset) -> xr.Dataset:
     """Return a dataset with its chains and draws numbered from zero."""
     numbers = {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim in DRAW_DIMS}
-    return dataset.assign_coords(numbers)
+    return dataset.assign_coords(numbers) if numbers else dataset
 
 
 def pooled(tree: Any) -> Any:

@@ -159,7 +159,9 @@ class System:
     def parameters(self, records: Records) -> xr.Dataset:
         """Label the VAR's parameters, the tightness and the missing cells."""
         sample = self.sample
-        posterior = self.design.label(*regression.reduced_form(records["equations"]), DRAW_DIMS)
+        posterior = self.design.label(
+            *regression.reduced_form(records["equations"]), DRAW_DIMS, reuse=True
+        )
         if self.samples_tightness:
             posterior["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"])
         if self.errors.student and "tails" in records:

@@ -16,16 +16,15 @@ from bayesvar.forecasting.origins import observed_starts
 from bayesvar.forecasting.past import require_history
 from bayesvar.forecasting.projection import as_projection, project_linear
 from bayesvar.forecasting.scenarios import known_lags, under_scenario
-from bayesvar.forecasting.simulation import run_paths
+from bayesvar.forecasting.simulation import path_noise
 from bayesvar.models.probit.equation import draw_noise
 from bayesvar.models.probit.history import ProbitHistory
-from bayesvar.models.probit.motion import switching_law, with_index, with_label
+from bayesvar.models.probit.motion import with_index
 from bayesvar.priors.moments import conjugate_prior
 from bayesvar.protocols import Dynamics, Projection, Start
 from bayesvar.results.draws import FORECAST_STREAM, taken
 from bayesvar.results.laws import Law
 from bayesvar.results.predictive import Mixture
-from bayesvar.samplers.runtime import in_threads
 
 
 def origin_labels(history: ProbitHistory, sample: Sample, draws: NDArray) -> NDArray:
@@ -132,37 +131,30 @@ class SwitchingDynamics(JointDynamics):
     """Each period's label is drawn from the index, and picks that period's law."""
 
     def project(self, start: Start, regressors: NDArray, seed: int) -> Projection:
-        link, n, horizon = self.structure.link, len(start.draws), len(regressors)
-        noise = draw_noise(np.random.default_rng([seed, FORECAST_STREAM]), link, (horizon, n)).T
-        both, history, jump = taken([self.laws[0], self.laws[-1]], start.draws), start.history, None
-        simulated = both
-        if self.structure.lagged_indicator:
-            simulated, jump = with_label(both), self.history.jump(start.draws)
-            history = np.insert(history, -1, start.context[:, None], axis=2)
-        values = run_paths(
-            switching_law, seed, (simulated, noise, jump), history, regressors, False
-        ).values
-        index = values[..., -1]
-        if jump is not None:
-            index = index + jump[:, None] * np.column_stack([start.context, values[:, :-1, -2]])
-            values = np.delete(values, -2, axis=2)
+        link, (n, _, m), horizon = self.structure.link, start.history.shape, len(regressors)
+        noise = draw_noise(np.random.default_rng([seed, FORECAST_STREAM]), link, (horizon, n))
+        # The paths are the last axis, so that all the arithmetic is along it.
+        both = Law._make(
+            np.stack([np.moveaxis(own, 0, -1) for own in pair]).take(start.draws, axis=-1)
+            for pair in zip(self.laws[0], self.laws[-1], strict=True)
+        )
+        jump = self.history.jump(start.draws) if self.structure.lagged_indicator else 0.0
+        values, means = _switching_paths(both, jump, start, regressors, noise, seed)
 
         # Each period is a mixture over both regimes, given the path before it (equations 16, 17).
-        means = np.concatenate(
-            in_threads(partial(_means, _inputs(start.history, values, regressors)), both)
-        )
-        means[..., -1] = np.tile(index, (2, 1))
-        sd = np.linalg.norm(np.concatenate([law.root for law in both]), axis=2)
-        sd[:, -1] = 1.0 if link == "probit" else np.pi / np.sqrt(3)
-        weights = np.stack(in_threads(ndtr if link == "probit" else expit, [-index, index])) / n
+        index, sd = means[:, -1, 0], np.sqrt((both.root**2).sum(2)).swapaxes(0, 1)
+        sd[-1] = 1.0 if link == "probit" else np.pi / np.sqrt(3)
+        chances = (ndtr if link == "probit" else expit)(np.stack([-index, index], axis=1))
+        centres = means.reshape(horizon, m, 2 * n).transpose(2, 0, 1)
         mixture = Mixture(
-            means,
-            np.broadcast_to(sd[:, None], means.shape),
-            np.concatenate(weights),
-            np.log(np.maximum(weights.sum(1).T, 1e-300)),
-            n * weights[1],
+            centres,
+            np.broadcast_to(sd.reshape(m, -1).T[:, None], centres.shape),
+            chances.reshape(horizon, -1).T / n,
+            np.log(np.maximum(chances.mean(2), 1e-300)),
+            chances[:, 1].T,
         )
-        return Projection(np.dstack([values[..., :-1], index + noise]), mixture)
+        values[:, -1] = index + noise
+        return Projection(values.transpose(2, 0, 1), mixture)
 
     def at_rest(self, start: Start, values: pd.Series) -> Start:
         history, law = super().at_rest(start, values).history, taken(self.laws[0], start.draws)
@@ -176,14 +168,26 @@ class SwitchingDynamics(JointDynamics):
         return Start(start.draws, history, np.zeros(len(history), bool))
 
 
-def _inputs(history: NDArray, values: NDArray, regressors: NDArray) -> NDArray:
-    """Return each period's lags, exogenous values and constant, ``(n, horizon, ...)``."""
-    p, series = history.shape[1], np.concatenate([history, values], axis=1)
-    fixed = np.column_stack([regressors, np.ones(len(regressors))])
-    lags = [series[:, p - lag : -lag] for lag in range(1, p + 1)]
-    return np.concatenate([*lags, np.broadcast_to(fixed, (len(values), *fixed.shape))], axis=2)
+def _switching_paths(
+    both: Law, jump: NDArray | float, start: Start, regressors: NDArray, noise: NDArray, seed: int
+) -> tuple[NDArray, NDArray]:
+    """Return paths ``(horizon, m, n)`` under laws ``(2, ..., n)``, and means ``(horizon, m, 2, n)``.
 
-
-def _means(inputs: NDArray, law: Law) -> NDArray:
-    effects = [law.slopes.mT, law.exogenous.mT, law.intercept[:, None]]
-    return inputs @ np.ascontiguousarray(np.concatenate(effects, axis=1))
+    The last variable is the index. Its means take in the ``jump`` of a lagged label, and its values do not.
+    """
+    (n, p, m), horizon, label = start.history.shape, len(regressors), start.context
+    shocks = path_noise(seed, start.history[..., :-1], horizon).transpose(1, 2, 0)
+    # Latest period first, so that a period's lags are the rows just after it.
+    rows, means = np.empty((horizon + p, m, n)), np.empty((horizon, m, 2, n))
+    rows[horizon:] = start.history[:, ::-1].transpose(1, 2, 0)
+    with np.errstate(over="ignore", invalid="ignore"):  # a `Forecast` refuses an explosion
+        for step, at in enumerate(range(horizon - 1, -1, -1)):
+            mean = np.einsum("rikn,kn->rin", both.slopes, rows[at + 1 : at + 1 + p].reshape(-1, n))
+            mean += both.intercept
+            if regressors.shape[1]:
+                mean += regressors[step] @ both.exogenous
+            drawn = mean + np.einsum("rikn,kn->rin", both.root[:, :, :-1], shocks[step].copy())
+            mean[:, -1] += jump * label
+            label = mean[0, -1] + noise[step] > 0
+            rows[at], means[step] = np.where(label, drawn[1], drawn[0]), mean.swapaxes(0, 1)
+    return rows[horizon - 1 :: -1], means
