@@ -18,7 +18,6 @@ from bayesvar.fitting.patience import Look, next_step
 from bayesvar.forecasting import origins
 from bayesvar.forecasting.calibration import checked_trace
 from bayesvar.forecasting.origins import Request
-from bayesvar.machine.limits import memory
 from bayesvar.protocols import Sampler
 from bayesvar.results import arviz_bridge, storage
 from bayesvar.results.diagnostics import Diagnostics, moments_table
@@ -402,20 +401,12 @@ def lengthened(fit: FitType, draws: int | str, progress: bool) -> FitType:
     if contents.is_point:
         core.require_posterior("chains to extend")
     if more := number_or_auto("draws", draws, 1, 0):
-        return type(fit)(
-            fit.model, core.sampler, running.extended(core.sampler, contents, more, progress)
-        )
-    room = int(
-        memory()
-        / 8
-        / running.COPIES
-        / running.draw_size(contents.sample)
-        / contents.settings.chains
-    )
+        longer = running.extended(core.sampler, contents, more, progress)
+        return type(fit)(fit.model, core.sampler, longer)
     while not core_of(fit).mixed:
         contents, verdict = core_of(fit).parts.contents, fit.diagnostics
         looks.append(Look(contents.settings.draws, verdict.max_rhat, verdict.min_ess))
-        more, reason = next_step(looks, room)
+        more, reason = next_step(looks, running.room(contents))
         if not more:
             results = contents.results | {STOPPED: reason}
             return type(fit)(fit.model, core.sampler, replace(contents, results=results))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
+from bayesvar.machine.limits import memory
 from bayesvar.protocols import Maximiser, Sampler
 from bayesvar.results import storage
 from bayesvar.results.draws import ASKED, READING, Contents, Draws, numbered
@@ -19,7 +20,7 @@ from bayesvar.samplers.runtime import devices, one_blas_thread
 from bayesvar.samplers.settings import Settings
 
 _TOGETHER_ON_A_CPU = 64  # chains. It is not tied to the cores, so that the draws are not.
-COPIES = 4  # of its draws, that a fit holds at its peak
+_COPIES = 4  # of its draws, that a fit holds at its peak
 
 
 def chosen_method(settings: Settings, platform: str, suits: bool) -> str:
@@ -30,11 +31,18 @@ def chosen_method(settings: Settings, platform: str, suits: bool) -> str:
     return "vectorized" if together else "parallel"
 
 
-def draw_size(sample: Sample) -> int:
+def _draw_size(sample: Sample) -> int:
     """Return about how many numbers a draw has."""
     m = len(sample.names)
     paths = len(sample.index) * bool(sample.indicator)
     return m * m * (sample.lags + 1) + paths + len(sample.missing[0])
+
+
+def room(contents: Contents) -> int:
+    """Return how many draws a chain of this fit could have, in the memory that there is."""
+    settings, groups = contents.settings, (g for own in contents.draws.values() for g in own[:3])
+    held = sum(group.nbytes for group in groups) / settings.draws
+    return int(memory() / _COPIES / max(held, 8 * settings.chains * _draw_size(contents.sample)))
 
 
 def sampled(
@@ -80,8 +88,8 @@ def _draws(
     sampler: Sampler, settings: Settings, old: Contents | None, progress: bool
 ) -> dict[str, Draws]:
     """Return the draws that come after any ``old`` ones."""
-    shape = settings.chains, settings.draws, draw_size(sampler.sample)
-    require_room("The draws", shape, "Use fewer draws, variables or lags.", COPIES)
+    shape = settings.chains, settings.draws, _draw_size(sampler.sample)
+    require_room("The draws", shape, "Use fewer draws, variables or lags.", _COPIES)
     done = old.settings.draws if old else 0
     if (records := sampler.exact_records(settings, done)) is not None:
         return {"": labelled(sampler, "", Run([()], records))}

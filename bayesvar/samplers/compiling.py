@@ -24,6 +24,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from bayesvar._version import __version__
 from bayesvar.machine import cache as disk
 
 # The older emitters compile in three fifths of the time, and their code is as quick. JAX 0.12 has none.
@@ -34,9 +35,10 @@ _IN_MEMORY = 256  # programs
 
 
 def _source() -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(__version__.encode())  # all there is, if the package is zipped
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+        with suppress(OSError):  # an editor's lock may be a link to nowhere
+            digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
@@ -57,9 +59,9 @@ def _machine(device: Any) -> str:
 
 
 @cache
-def _prepare_lapack() -> None:
+def _prepare_lapack(device: Any) -> None:
     """Do what lowering does on the way: a loaded program that calls LAPACK would crash without it."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2), device))
 
 
 class _Call(NamedTuple):
@@ -74,13 +76,11 @@ class _Call(NamedTuple):
     def key(self) -> str | None:
         """Return its name on disk, if the package's source says all that it does."""
         homes = [getattr(value, "__module__", "bayesvar") for _, value in self.static]
-        if not all(
-            home.partition(".")[0] == "bayesvar" for home in [*homes, self.function.__module__]
-        ):
+        homes.append(self.function.__module__)
+        if any(home.partition(".")[0] != "bayesvar" for home in homes):
             return None
         settings = sorted(item for item in jax.config.values.items() if _SETTINGS.search(item[0]))
-        name = self.function.__module__, self.function.name, homes
-        call = name, self.static, self.structure, self.types, settings
+        call = homes, self.function.name, self.static, self.structure, self.types, settings
         return _IMPORTED + _machine(self.device) + re.sub(r" at 0x\w+", "", repr(call))
 
     def compile(self) -> Any:
@@ -110,7 +110,7 @@ def _first_run(call: _Call, given: dict[str, Any]) -> tuple[Any, Any]:
     key = call.key()
     if key and (kept := disk.read(key)):
         with suppress(Exception):  # whatever is wrong with it, a new one takes its place
-            _prepare_lapack()
+            _prepare_lapack(call.device)
             code, inputs, outputs = pickle.loads(zlib.decompress(kept))
             program = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, call.device.client, [call.device]
@@ -119,12 +119,8 @@ def _first_run(call: _Call, given: dict[str, Any]) -> tuple[Any, Any]:
     program = call.compile()
     # A program that came from the user's own JAX cache would be written without its code. And after an
     # upgrade or an edit, a running process may hold some of each version.
-    if (
-        key
-        and not jax.config.values["jax_compilation_cache_dir"]
-        and disk.folder()
-        and _source() == _IMPORTED
-    ):
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    if key and not theirs and disk.folder() and _source() == _IMPORTED:
         with suppress(Exception):  # not every backend can
             disk.write(key, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program, program(**given)
@@ -144,9 +140,8 @@ class Compiled:
         given = dict(self._bind(*arguments, **options).arguments)
         static = tuple((name, given.pop(name)) for name in self._static)
         leaves, structure = jax.tree.flatten(given)
-        if getattr(jax.config, "jax_disable_jit", False) or any(
-            isinstance(a, jax.core.Tracer) for a in leaves
-        ):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if traced or getattr(jax.config, "jax_disable_jit", False):
             return self.jitted(*arguments, **options)
         placed = next((leaf for leaf in leaves if isinstance(leaf, jax.Array)), None)
         (device,) = (jax.device_put(False) if placed is None else placed).devices()

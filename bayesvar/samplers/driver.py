@@ -81,10 +81,10 @@ def sample(
     runs, total = [], len(targets) * (settings.tune + settings.draws * settings.thin)
     with _runner(settings, total, progress) as runner:
         for place, target in enumerate(targets):
-            states = _tuned(
-                runner, target, starts[place] if starts else start_states(target, settings)
+            states = starts[place] if starts else start_states(target, settings)
+            runs.append(
+                runner.stage(target, _tuned(runner, target, states), _sampling(settings, 0))
             )
-            runs.append(runner.stage(target, states, _sampling(settings, 0)))
     return runs
 
 
@@ -101,9 +101,8 @@ def _tuned(runner: "_Runner", target: Target, states: list[Any]) -> list[Any]:
         states = jax.tree.map(np.asarray, target.kernel.adapt(after, records, target.problem))
         if done and (first := settings.tune - _LAST_WINDOW) >= end:
             runner.report(advance=(first - end) * settings.chains)
-            return runner.stage(
-                target, states, _Stage(first, settings.tune, _LAST_WINDOW, True)
-            ).states
+            last = _Stage(first, settings.tune, _LAST_WINDOW, True)
+            return runner.stage(target, states, last).states
         first = end
     return states
 
@@ -162,9 +161,8 @@ class _Runner:
             )
             for place, first in enumerate(chains[::each])
         ]
-        return Run(
-            [state for own in self._gather(jobs) for state in own], dict(sorted(records.items()))
-        )
+        states = [state for own in self._gather(jobs) for state in own]
+        return Run(states, dict(sorted(records.items())))
 
     def _gather(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         futures = [self.pool.submit(job) for job in jobs]
@@ -180,10 +178,8 @@ class _Runner:
     ) -> list[Any]:
         """Run the chains of one program from their states, into their rows of the records."""
         kernel, seed, first = target.kernel, self.settings.seed, stage.first
-        together, rows = (
-            self.settings.chain_method == "vectorized",
-            slice(chains.start, chains.stop),
-        )
+        together = self.settings.chain_method == "vectorized"
+        rows = slice(chains.start, chains.stop)
         size = self.settings.chains, (stage.end - stage.first) // stage.thin
         with double_precision():
             if together:

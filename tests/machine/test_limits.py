@@ -76,3 +76,12 @@ def test_draws_that_the_container_cannot_hold_are_refused(container, macro):
     for ask in (lambda: fit.model.fit(macro, draws=10**6), lambda: fit.extend(10**6)):
         with pytest.raises(bv.ModelError, match=r"0\.5 GB that this machine or container allows"):
             ask()
+
+
+def test_going_on_stops_before_the_memory_does(container, macro, monkeypatch):
+    container("0::/", **{"memory.max": 10**7})
+    monkeypatch.setattr("bayesvar.results.diagnostics.MIN_ESS", 10**6)
+    with pytest.warns(bv.ConvergenceWarning, match="the most that the memory holds"):
+        fit = bv.BVAR().fit(macro, chains=2, draws="auto", seed=1)
+    assert 1000 < fit.posterior.sizes["draw"] < 16_000
+    assert 3 * fit.posterior.nbytes < 10**7
