@@ -19,7 +19,7 @@ from bayesvar.forecasting.origins import Request
 from bayesvar.priors import Flat
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Parts, Posterior, Sampler
-from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, nested_groups
+from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, nesting_of
 from bayesvar.results.draws import STOPPED
 from bayesvar.results.predictive import Predictive
 
@@ -42,8 +42,8 @@ class Core:
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """The ESS and R-hat of each quantity in the posterior."""
-        groups = nested_groups(self.parts.contents.settings)
-        return convergence_table(self.parts.posterior.main.posterior, groups)
+        nesting = nesting_of(self.parts.contents.settings)
+        return convergence_table(self.parts.posterior.main.posterior, nesting)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

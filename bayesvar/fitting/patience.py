@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bayesvar.results.diagnostics import shortfall
+from bayesvar.samplers.settings import USUAL
 
 MOST_DRAWS = 16_000  # a chain
 _MARGIN, _GROWTH = 1.3, (1.5, 4.0)  # on the draws that seem needed; the least and most at one go
@@ -26,11 +27,12 @@ def next_step(looks: Sequence[Look], room: int) -> tuple[int, str]:
     """
     last, most = looks[-1], min(MOST_DRAWS, room)
     # R-hat's excess falls in proportion to the length, unless chains are stuck apart. One look is noisy.
-    earlier = [look for look in looks if 4 * look.draws <= last.draws]
+    # A short run's says little, and may be the nested one.
+    earlier = [look for look in looks if USUAL <= look.draws <= last.draws / 4]
     if earlier and last.rhat > _APART and last.rhat - 1 > 0.75 * (earlier[-1].rhat - 1):
         return 0, (
-            f"More draws will not help: the chains agree little better at {last.draws:,} each than they "
-            f"did at {earlier[-1].draws:,}. Try a longer tune, or a simpler model."
+            f"More draws are unlikely to help: the chains agree little better at {last.draws:,} each "
+            f"than at {earlier[-1].draws:,}. Try a longer tune, or a simpler model."
         )
     if last.draws >= most:
         limit = "its cap" if most == MOST_DRAWS else "the most that the memory holds"

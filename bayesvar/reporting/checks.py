@@ -13,7 +13,7 @@ from bayesvar.forecasting.calibration import Calibration
 from bayesvar.plots import checks, series
 from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting.parts import Section, figure, paragraph, table
-from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten, nested_groups
+from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten, nesting_of
 from bayesvar.results.draws import pooled
 from bayesvar.results.predictive import Predictive
 
@@ -28,8 +28,11 @@ def mixing(fit: Fit) -> Section:
     shortfall = np.fmax((summary["r_hat"] - 1) / (MAX_RHAT - 1), MIN_ESS / summary["ess_bulk"])
     worst = np.argsort(-shortfall.to_numpy(), kind="stable")
     defined = "Both are defined as in ArviZ."
-    if groups := nested_groups(core_of(fit).parts.contents.settings):
-        defined = f"These chains are many and short, so R-hat is the nested one, of their {groups} groups."
+    if nesting := nesting_of(core_of(fit).parts.contents.settings):
+        groups = nesting.groups
+        defined = (
+            f"These many short chains are judged by nested R-hat, in {groups} groups, unless slow."
+        )
         draws = np.stack(
             [draws[:, g::groups][:, : draws.shape[1] // groups] for g in range(groups)], 1
         )
@@ -44,7 +47,7 @@ def mixing(fit: Fit) -> Section:
             table(summary.iloc[worst[:8]], f"The worst-mixing of {len(summary):,} quantities."),
             figure(
                 checks.mixing_figure(
-                    {names[i]: draws[i] for i in worst[:4]}, "group" if groups else "chain"
+                    {names[i]: draws[i] for i in worst[:4]}, "group" if nesting else "chain"
                 ),
                 "Chains that agree overlap on the left, and have flat ranks on the right.",
             ),

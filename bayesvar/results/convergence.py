@@ -5,6 +5,7 @@ path that costs about as much as the sampling, which every fit would pay.
 """
 
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +16,22 @@ from bayesvar.samplers.runtime import in_threads
 
 MIN_DRAWS = 4  # a chain, below which neither is defined
 _BATCH = 16
+_FORGETTING = 10  # times a chain's memory, after which nothing of its start is left
 
 
-def rhat_and_ess(draws: NDArray, groups: int = 0) -> tuple[NDArray, NDArray]:
+class Nesting(NamedTuple):
+    """Chains that take turns among some groups, each with one start."""
+
+    groups: int
+    tuned: float  # how long they ran before their first draw, in draws
+
+
+def rhat_and_ess(draws: NDArray, nesting: Nesting | None = None) -> tuple[NDArray, NDArray]:
     """Return R-hat and bulk ESS of ``draws (quantity, chain, draw)``.
 
-    If the chains take turns among some ``groups``, each with one start, R-hat is the nested one.
+    With a ``nesting``, R-hat is the nested one for each quantity of which that can be trusted.
     """
-    ratio = partial(_nested_rhat, groups=groups) if groups else _rhat
+    ratio = partial(_nested_rhat, nesting=nesting) if nesting else _rhat
     rhat, ess = np.full((2, len(draws)), np.nan)
     if draws.shape[2] < MIN_DRAWS:
         return rhat, ess
@@ -85,15 +94,24 @@ def _rhat(draws: NDArray) -> NDArray:
         return np.sqrt((length - 1) / length + between / within)
 
 
-def _nested_rhat(halves: NDArray, groups: int) -> NDArray:
-    """Compare groups of whole chains, each too short to be judged alone (Margossian et al. 2024)."""
-    chains = np.concatenate(np.split(halves, 2, axis=1), axis=2)
+def _nested_rhat(halves: NDArray, nesting: Nesting) -> NDArray:
+    """Compare groups of whole chains, each too short to be judged alone (Margossian et al. 2024).
+
+    That misses a bias which all the groups share. So a drift between the halves is added to it; and
+    chains that move too slowly to have left their starts behind keep the usual R-hat.
+    """
+    (first, second), usual, half = np.split(halves, 2, axis=1), _rhat(halves), halves.shape[2]
+    chains = np.concatenate([first, second], axis=2)
     means, variances = chains.mean(2), chains.var(axis=2, ddof=1)
-    own = [np.s_[:, group::groups] for group in range(groups)]
+    own = [np.s_[:, group :: nesting.groups] for group in range(nesting.groups)]
     between = np.var([means[group].mean(1) for group in own], axis=0, ddof=1)
+    between += (first - second).mean((1, 2)) ** 2 / 2
     within = np.mean([means[g].var(axis=1, ddof=1) + variances[g].mean(1) for g in own], axis=0)
+    # For an autoregression this is between one and one and a half times its time constant.
+    memory = half * (usual**2 - 1) / 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(1 + between / within)
+        nested = np.sqrt(1 + between / within)
+    return np.where(nesting.tuned + half >= _FORGETTING * memory, nested, usual)
 
 
 def _ess(draws: NDArray) -> NDArray:

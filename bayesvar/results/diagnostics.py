@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.results.convergence import mean_error, rhat_and_ess
-from bayesvar.samplers.settings import USUAL, Settings
+from bayesvar.results.convergence import Nesting, mean_error, rhat_and_ess
+from bayesvar.samplers.settings import SHORTEST, USUAL, Settings
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
@@ -26,7 +26,7 @@ class Diagnostics:
         Whether every R-hat is at most 1.01 and every bulk effective sample size at least 400.
     max_rhat, min_ess
         The largest rank-normalised R-hat and the smallest bulk effective sample size. For 32 or more
-        chains of fewer than 1,000 draws, R-hat is the nested one.
+        chains of 20 to 999 draws, R-hat is the nested one wherever that can be trusted.
     advice
         The verdict in words, with what to do about it.
     """
@@ -52,15 +52,16 @@ def flatten(posterior: xr.Dataset) -> tuple[list[str], NDArray]:
     return list(itertools.compress(names, varies)), draws[varies]
 
 
-def nested_groups(settings: Settings) -> int:
-    """Return the groups of chains that R-hat compares; none, if the chains are few or long enough."""
-    return settings.groups if settings.draws < USUAL else 0
+def nesting_of(settings: Settings) -> Nesting | None:
+    """Return the groups of chains that R-hat compares, if the chains are many and short."""
+    short = settings.groups and SHORTEST <= settings.draws < USUAL
+    return Nesting(settings.groups, settings.tune / settings.thin) if short else None
 
 
-def convergence_table(posterior: xr.Dataset, groups: int = 0) -> pd.DataFrame:
+def convergence_table(posterior: xr.Dataset, nesting: Nesting | None = None) -> pd.DataFrame:
     """Return the bulk ESS and R-hat of each quantity; see `rhat_and_ess`."""
     names, draws = flatten(posterior)
-    rhat, ess = rhat_and_ess(draws, groups)
+    rhat, ess = rhat_and_ess(draws, nesting)
     return pd.DataFrame({"ess_bulk": ess, "r_hat": rhat}, names)
 
 
@@ -82,7 +83,7 @@ def judge(table: pd.DataFrame, settings: Settings, remedy: str, stopped: str = "
 
     ``remedy`` is what to try if chains disagree badly, and ``stopped`` why no more were drawn.
     """
-    draws, name = settings.draws, "nested R-hat" if nested_groups(settings) else "R-hat"
+    draws, name = settings.draws, "nested R-hat" if nesting_of(settings) else "R-hat"
     if table["ess_bulk"].isna().all():
         advice = f"Not converged: {draws} draws a chain are too few to tell. Use draws=1000."
         return Diagnostics(False, math.inf, 0.0, advice)
@@ -98,14 +99,14 @@ def judge(table: pd.DataFrame, settings: Settings, remedy: str, stopped: str = "
     if rhat > MAX_RHAT:
         shown = math.ceil(min(rhat, 1e6) * 1000) / 1000  # never rounded down to the limit
         faults.append(
-            f"{name} is {shown:.3f} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
+            f"R-hat is {shown:.3f} for {table['r_hat'].idxmax()} (aim: at most {MAX_RHAT})"
         )
     if ess < MIN_ESS:
         faults.append(
             f"the effective sample size is {ess:.0f} for {table['ess_bulk'].idxmin()} "
             f"(aim: at least {MIN_ESS})"
         )
-    factor, step = min(1.5 * shortfall(rhat, ess), 20), 50 if nested_groups(settings) else 500
+    factor, step = min(1.5 * shortfall(rhat, ess), 20), 50 if nesting_of(settings) else 500
     more = step * math.ceil(draws * max(factor - 1, 1) / step)
     words = [
         f"Not converged: {' and '.join(faults)}.",

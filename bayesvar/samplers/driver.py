@@ -97,9 +97,12 @@ def _tuned(runner: "_Runner", target: Target, states: list[Any]) -> list[Any]:
         after, records = runner.stage(target, states, stage)
         if end == settings.tune:
             return after
-        done = settings.settles and target.settled and target.settled(states, after, records)
+        # Short chains have only their tuning in which to forget their starts.
+        may_end = settings.settles and not settings.groups and 2 * end <= settings.tune
+        done = may_end and target.settled and target.settled(states, after, records)
         states = jax.tree.map(np.asarray, target.kernel.adapt(after, records, target.problem))
-        if done and (first := settings.tune - _LAST_WINDOW) >= end:
+        if done:
+            first = settings.tune - _LAST_WINDOW
             runner.report(advance=(first - end) * settings.chains)
             last = _Stage(first, settings.tune, _LAST_WINDOW, True)
             return runner.stage(target, states, last).states
@@ -137,7 +140,7 @@ class _Runner:
     pool: ThreadPoolExecutor
     stop: threading.Event
     report: Callable[..., None]
-    count: int = 0  # of sweeps in a call, which follows the pace; none until the first has compiled
+    count: int = 4  # of sweeps in a call, which follows the pace
 
     def stage(self, target: Target, states: list[Any], stage: _Stage) -> Run:
         """Advance every chain through a stage."""
@@ -194,7 +197,8 @@ class _Runner:
                 tuning=np.float64(stage.tuning),
             )
             while first < stage.end and not self.stop.is_set():
-                end, began = min(first + (self.count or 4), stage.end), time.perf_counter()
+                count = min(self.count, chunk_size(len(chains)))
+                end, began = min(first + count, stage.end), time.perf_counter()
                 state, chunk = advance(state, span=np.array([stage.first, first, end], np.int64))
                 made = np.arange(first, end) - stage.first + 1
                 (kept,) = np.nonzero(made % stage.thin == 0)
@@ -207,7 +211,7 @@ class _Runner:
                 doing = "Tuning" if stage.tuning else "Sampling"
                 self.report(advance=(end - first) * len(chains), description=doing)
                 pace = (end - first) / (time.perf_counter() - began)
-                self.count = int(np.clip(pace * _CHUNK_SECONDS, 1, chunk_size(len(chains))))
+                self.count = max(int(pace * _CHUNK_SECONDS), 1)
                 first = end
             state = jax.tree.map(np.asarray, state)
         return unstacked(kernel, state, len(chains)) if together else [state]

@@ -9,7 +9,8 @@ from bayesvar.samplers.runtime import DEVICES
 
 CHAIN_METHODS = ("auto", "parallel", "vectorized")
 USUAL = 1000  # draws, and sweeps of tuning
-MANY_CHAINS, _GROUPS = 32, 8
+_MANY_CHAINS, _GROUPS = 32, 8
+SHORTEST = 20  # draws of each of many chains, below which their autocorrelation cannot be told
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,11 @@ def checked_settings(
 ) -> Settings:
     """Check the options of a fit. The device is looked for later, where the fit is run."""
     chains = whole_number("chains", chains, 1)
-    many = chains >= MANY_CHAINS
+    many = chains >= _MANY_CHAINS
     return Settings(
-        draws=number_or_auto("draws", draws, 1, max(4 * USUAL // chains, 20) if many else USUAL),
+        draws=number_or_auto(
+            "draws", draws, 1, max(4 * USUAL // chains, SHORTEST) if many else USUAL
+        ),
         tune=number_or_auto("tune", tune, 0, USUAL),
         chains=chains,
         thin=whole_number("thin", thin, 1),

@@ -10,9 +10,9 @@ from bayesvar.fitting.patience import Look, next_step
 from bayesvar.results.diagnostics import shortfall
 
 
-def lengths(checks, room=10**9):
+def lengths(checks, room=10**9, first=1000):
     """Follow the rule on chains whose R-hat and ESS are a function of their length."""
-    looks, reason = [Look(1000, *checks(1000))], ""
+    looks, reason = [Look(first, *checks(first))], ""
     while shortfall(*looks[-1][1:]) > 1 and not reason:
         more, reason = next_step(looks, room)
         looks += [Look(draws := looks[-1].draws + more, *checks(draws))] * bool(more)
@@ -27,10 +27,16 @@ def test_slow_chains_get_what_they_need_in_few_steps(needed):
     assert len(seen) <= 3
 
 
+def test_a_short_runs_checks_are_no_ground_for_giving_up():
+    seen, reason = lengths(lambda draws: (1 + min(100 / draws, 0.15), draws / 20), first=20)
+    assert not reason
+    assert seen[-1] >= 10_000
+
+
 def test_chains_that_are_stuck_apart_are_given_up_early():
     seen, reason = lengths(lambda draws: (1.6, 7.0))
     assert seen == [1000, 4000]
-    assert "will not help" in reason
+    assert "unlikely to help" in reason
 
 
 @pytest.mark.parametrize(

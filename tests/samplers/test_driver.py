@@ -68,6 +68,13 @@ def test_chains_in_one_program_make_the_same_walk():
     jax.tree.map(np.testing.assert_allclose, apart, together)
 
 
+def test_programs_of_unequal_sizes_share_out_the_chains(monkeypatch):
+    options = {"chains": 65, "draws": 400, "tune": 0, "chain_method": "vectorized"}
+    whole = walk(**options).records["position"]
+    monkeypatch.setattr(driver, "devices", lambda _: jax.local_devices()[:1] * 2)
+    np.testing.assert_allclose(walk(**options).records["position"], whole)
+
+
 def test_chains_and_seeds_have_their_own_numbers():
     steps = np.concatenate(
         [np.diff(walk(seed=seed).records["position"][..., 0]) for seed in (1, 2)]

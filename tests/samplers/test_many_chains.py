@@ -5,12 +5,13 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal
 
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
 from bayesvar.fitting.running import chosen_method
-from bayesvar.results.convergence import rhat_and_ess
+from bayesvar.results.convergence import Nesting, rhat_and_ess
 from bayesvar.results.diagnostics import flatten
 from bayesvar.samplers import driver, sweeps
 from bayesvar.samplers.runtime import make_keys
@@ -87,7 +88,7 @@ def test_many_short_chains_converge_and_are_saved_extended_and_reported(macro, t
     longer = bv.load(fit.save(tmp_path / "fit.nc")).extend(10)
     xr.testing.assert_equal(longer.posterior, bv.BVAR().fit(macro, draws=60, **options).posterior)
     text = Page(bv.report(longer, tmp_path / "page.html")).text
-    assert "the nested one" in text
+    assert "judged by nested R-hat" in text
     assert "chain_method='vectorized'" in text
 
 
@@ -111,9 +112,23 @@ def test_nested_rhat_measures_the_memory_of_the_start_and_not_the_chains_shortne
     assert rhat_and_ess(values)[0].min() > 1.5
     # The larger of two ratios is reported, so the bulk's expectation and twice its noise bracket it.
     noise, within = (0.8 + 0.2 / draws) / each, 1 + 0.2 / draws
-    ratios = rhat_and_ess(values, groups)[0] ** 2 - 1
+    ratios = rhat_and_ess(values, Nesting(groups, 1000))[0] ** 2 - 1
     error = 4 * ratios.std() / np.sqrt(quantities)
     assert -error < ratios.mean() - (remembered**2 + noise) / within < noise + error
+
+
+@pytest.mark.parametrize(
+    ("persistence", "tune", "drift", "passes"),
+    [(0.9, 500, 0.0, True), (0.99, 100, 0.0, False), (0.5, 500, 1.0, False)],
+)
+def test_nested_rhat_is_not_fooled_by_what_all_groups_share(persistence, tune, drift, passes):
+    # All start at one place, three deviations out.
+    noise = np.random.default_rng(0).standard_normal((1, 1024, tune + 20))
+    values = signal.lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], noise)
+    values = (values + 3 * persistence ** np.arange(tune + 20))[..., tune:]
+    values += np.linspace(0, drift, 20)
+    assert (abs(values.mean()) < 4 / np.sqrt(1024)) == passes
+    assert (rhat_and_ess(values, Nesting(8, tune))[0] <= 1.01) == passes
 
 
 @pytest.mark.slow
