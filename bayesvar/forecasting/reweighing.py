@@ -101,8 +101,10 @@ class Reweigher:
         direct = np.setdiff1d(np.arange(m - latent), list(path.slow))
         unknown = (path.unknown & ~path.ties & path.ruled[:, None])[lags:]
         sparse = unknown.mean(1) > 0.5
-        self._open = np.flatnonzero(sparse | unknown[:, direct].any(1))
-        self._trailing = np.logical_and.accumulate(sparse[::-1])[::-1, None]
+        open_ = sparse | unknown[:, direct].any(1)
+        self._open, last = np.flatnonzero(open_), np.logical_and.accumulate(open_[::-1])[::-1]
+        # From the first sparse row of the last open ones, since a scenario may fix much of its last row.
+        self._trailing = np.logical_or.accumulate(sparse & last)[:, None]
         self._sweeps = _SPARSE_SWEEPS if sparse.sum() > 1 else 1
 
     def __call__(
@@ -144,10 +146,14 @@ class Reweigher:
         """Propose sizes by a move that keeps their prior."""
         n, exchanges = len(sizes.gammas), sizes.scales.degrees is not None and len(self._open) > 1
         if wandering and self._trailing.sum() > 1 and not (exchanges and rng.random() < 0.5):
-            steps, share = (
-                wandering.steps(sizes.log_variance),
-                _RENEWED * self._trailing * rng.random((n, 1, 1)),
-            )
+            steps = wandering.steps(sizes.log_variance)
+            if steps.shape[2] > 1 and rng.random() < 0.5:
+                # A rise in any shock's volatility can explain a far-off value. Gibbs steps seldom hand
+                # it from one to another, so offer to exchange their last steps.
+                orders = rng.permuted(np.tile(np.arange(steps.shape[2]), (n, 1, 1)), axis=2)
+                steps = np.where(self._trailing, np.take_along_axis(steps, orders, 2), steps)
+                return sizes._replace(log_variance=wandering.paths(steps))
+            share = _RENEWED * self._trailing * rng.random((n, 1, 1))
             steps = np.sqrt(1 - share) * steps + np.sqrt(share) * rng.standard_normal(steps.shape)
             return sizes._replace(log_variance=wandering.paths(steps))
         if not exchanges:
