@@ -134,7 +134,8 @@ def test_student_errors_equal_quadrature():
     ],
 )
 def test_student_errors_find_2020_by_themselves(us, model):
-    fit = model.fit(us if hasattr(model, "indicator") else us.drop(columns="recession"), seed=1)
+    data = us if hasattr(model, "indicator") else us.drop(columns="recession")
+    fit = model.fit(data, draws="auto", seed=1)  # this Qual VAR's weights mix slowly
     print(fit, fit.discounted().round(3).to_dict())
     assert fit.diagnostics.ok
     assert fit.discounted()["2020Q2"] < 0.1
