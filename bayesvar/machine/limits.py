@@ -20,8 +20,9 @@ def _groups(root: Path, controller: str) -> Iterator[Path]:
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):  # version 2, or version 1
             # A container may see its own group at the top, under whatever path the host gave it.
-            top, own = root / "sys/fs/cgroup" / (controllers and controller), Path(path.lstrip("/"))
-            yield from (top / folder for folder in (own, *own.parents))
+            own = Path(path.lstrip("/"))
+            for mount in {controllers, controllers and controller}:
+                yield from (root / "sys/fs/cgroup" / mount / part for part in (own, *own.parents))
 
 
 @cache

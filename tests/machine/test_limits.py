@@ -55,6 +55,11 @@ VERSION_1 = "4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc\n1:name=systemd:/"
             (2, 3e9),
         ),
         (VERSION_1, {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, (64, 256e9)),
+        (
+            VERSION_1,
+            {f"cpu,cpuacct/cpu.cfs_{n}_us": 10**5 for n in ("quota", "period")},
+            (1, 256e9),
+        ),
         ("0::/", {"cpu.max": "", "memory.max": "?"}, (64, 256e9)),
     ],
 )
