@@ -178,7 +178,7 @@ def _show_forecast(
     command = f"bayesvar extend {shlex.quote(str(paths[0]))} -o {shlex.quote(str(paths[0].parent))} --force"
     if core_of(fit).mixed:  # and so only an estimate of evidence can be in doubt
         command += f" --draws {contents.settings.draws}"
-    helps = not (summary["converged"] or STOPPED in contents.results)
+    helps = not (summary["converged"] or STOPPED in contents.results or contents.is_point)
     more = [f"from the command line, draw more with: {command}"] * helps
     printing.tell("warning", summary["warnings"] + more)
 
