@@ -12,6 +12,7 @@ from bayesvar.data.design import Design, padded
 from bayesvar.data.mixed import springs
 from bayesvar.data.sample import Sample
 from bayesvar.errors import listing
+from bayesvar.fitting.padding import rounded
 from bayesvar.results.draws import DRAW_DIMS
 from bayesvar.samplers.steps.series import Series
 
@@ -22,7 +23,7 @@ _CELLS = 8
 def _fill_up(unknown: NDArray, spare: int, first: int) -> None:
     """Mark cells of the spare rows, from the ``first`` column on, as far as they go."""
     rows, columns = np.nonzero(~unknown[-spare:, first:])
-    extra = slice(-unknown.sum() % _CELLS)
+    extra = slice(rounded(count := int(unknown.sum()), _CELLS) - count)
     unknown[rows[extra] - spare, columns[extra] + first] = True
 
 
@@ -61,7 +62,9 @@ def series_of(design: Design, spare: int = 0) -> Series:
         anchor_precision=padded(precision[:, design.order], spare, 1.0),
         missing_periods=rows,
         missing_variables=columns,
-        springs=padded(band, -band.shape[1] % _CELLS if spare else 0, axis=1),
+        springs=padded(
+            band, rounded(width := band.shape[1], _CELLS if spare else 1) - width, axis=1
+        ),
     )
 
 

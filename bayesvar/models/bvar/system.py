@@ -144,7 +144,7 @@ class System:
                 columns >= design.latent,
                 series.values[:, columns].T,
             )
-        gaps = int((~np.isin(self.series.missing_variables, columns)).sum())
+        gaps = sum(column not in sample.slow_columns for column in sample.missing[1].tolist())
         # Tuning may take a few missing cells at their first guess.
         if self.errors.plain and gaps <= _FEW_GAPS * len(sample.index):
             with double_precision(), one_blas_thread():
