@@ -166,6 +166,7 @@ def _show_forecast(
     from bayesvar.batch.forecasting import summarise
     from bayesvar.fitting.fit import core_of
     from bayesvar.fitting.indicator import IndicatorFit
+    from bayesvar.results.diagnostics import diverges_often
     from bayesvar.results.draws import STOPPED
     from bayesvar.results.forecast import predictive_of
 
@@ -178,7 +179,10 @@ def _show_forecast(
     command = f"bayesvar extend {shlex.quote(str(paths[0]))} -o {shlex.quote(str(paths[0].parent))} --force"
     if core_of(fit).mixed:  # and so only an estimate of evidence can be in doubt
         command += f" --draws {contents.settings.draws}"
-    helps = not (summary["converged"] or STOPPED in contents.results or contents.is_point)
+    futile = (
+        STOPPED in contents.results or contents.is_point or diverges_often(core_of(fit).diverging)
+    )
+    helps = not (summary["converged"] or futile)
     more = [f"from the command line, draw more with: {command}"] * helps
     printing.tell("warning", summary["warnings"] + more)
 

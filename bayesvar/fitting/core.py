@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayesvar.errors import ConvergenceWarning, ModelError
 from bayesvar.fitting.conflict import prior_conflict
@@ -19,16 +21,18 @@ from bayesvar.forecasting.origins import Request
 from bayesvar.priors import Flat
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Parts, Posterior, Sampler
-from bayesvar.results.diagnostics import Diagnostics, convergence_table, judge, nesting_of
+from bayesvar.results.diagnostics import (
+    Diagnostics,
+    convergence_table,
+    judge,
+    nesting_of,
+    of_exact_draws,
+)
 from bayesvar.results.draws import STOPPED
 from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
     from bayesvar.fitting.model import Model
-
-
-# So many independent draws cannot fail the checks by chance, so none is made until someone asks.
-_ENOUGH_CHAINS, _ENOUGH_DRAWS = 4, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +55,25 @@ class Core:
         posterior, contents = self.parts.posterior, self.parts.contents
         if contents.is_point:
             return Diagnostics(True, 1.0, math.inf, "Converged: the likelihood is at its maximum.")
+        if posterior.independent:
+            return of_exact_draws(self.convergence, contents.size)
         others = (
             convergence_table(draws).add_suffix(f" {words}", axis=0)
             for words, draws in posterior.rivals().items()
         )
         table = pd.concat([self.convergence, *others])
-        return judge(table, contents.settings, posterior.remedy, contents.results.get(STOPPED, ""))
+        stopped = contents.results.get(STOPPED, "")
+        return judge(table, contents.settings, posterior.remedy, stopped, self.diverging)
+
+    @property
+    def diverging(self) -> NDArray:
+        """Mark the draws in which a trajectory diverged. Files before version 7 do not say."""
+        return np.asarray(self.parts.posterior.main.sample_stats.get("diverging", False))
 
     @property
     def mixed(self) -> bool:
         """Whether the chains have converged."""
-        settings = self.parts.contents.settings
-        enough = settings.chains >= _ENOUGH_CHAINS and settings.draws >= _ENOUGH_DRAWS
-        return (enough and self.parts.posterior.independent) or self.diagnostics.ok
+        return self.parts.posterior.independent or self.diagnostics.ok
 
     def warnings(self) -> list[Warning]:
         """Return whatever should not be trusted."""

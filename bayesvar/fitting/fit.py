@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesvar import events
+from bayesvar.errors import ModelError, real_number
 from bayesvar.fitting import running
 from bayesvar.fitting.core import Core
 from bayesvar.fitting.patience import Look, next_step
@@ -20,7 +21,7 @@ from bayesvar.forecasting.calibration import checked_trace
 from bayesvar.forecasting.origins import Request
 from bayesvar.protocols import Sampler
 from bayesvar.results import arviz_bridge, storage
-from bayesvar.results.diagnostics import Diagnostics, moments_table
+from bayesvar.results.diagnostics import Diagnostics, diverges_often, moments_table
 from bayesvar.results.draws import STOPPED, Contents
 from bayesvar.results.estimates import estimates_table
 from bayesvar.results.forecast import Forecast
@@ -62,7 +63,7 @@ class Fit:
 
     @property
     def sample_stats(self) -> xr.Dataset:
-        """What the sampler did at each draw, such as its acceptance rates; nothing, for ``fit_ml``."""
+        """What the sampler did at each draw, such as whether it diverged; nothing, for ``fit_ml``."""
         return (
             xr.Dataset()
             if self._parts.contents.is_point
@@ -96,16 +97,23 @@ class Fit:
         self._core.require_point("information criteria")
         return pd.Series(self._parts.contents.results["criteria"])
 
-    def summary(self) -> pd.DataFrame:
-        """Return each sampled quantity's mean, deviation, 90% interval, ESS and R-hat.
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """Return each sampled quantity's mean, deviation, central interval, ESS and R-hat.
 
         Constants, such as a latent variable's unit variance, are left out. For ``fit_ml`` it is each
         ``estimate`` and its ``standard_error``, which is NaN for a threshold, delay or break date.
+
+        Parameters
+        ----------
+        level
+            The interval's probability. Its columns are named after its ends, such as ``5%`` and ``95%``.
         """
+        if not 0 < real_number("level", level) < 1:
+            raise ModelError(f"level must be between 0 and 1, such as 0.9, not {level!r}.")
         if self._parts.contents.is_point:
             return estimates_table(self._parts.posterior.main)
         checks = {name: column.to_numpy() for name, column in self._core.convergence.items()}
-        return moments_table(self.posterior).assign(**checks)
+        return moments_table(self.posterior, level).assign(**checks)
 
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
         """Return the log marginal likelihood, with its standard error.
@@ -403,9 +411,15 @@ def lengthened(fit: FitType, draws: int | str, progress: bool) -> FitType:
     if more := number_or_auto("draws", draws, 1, 0):
         longer = running.extended(core.sampler, contents, more, progress)
         return type(fit)(fit.model, core.sampler, longer)
-    while not core_of(fit).mixed:
+    while not (core_of(fit).mixed or diverges_often(core_of(fit).diverging)):
         contents, verdict = core_of(fit).parts.contents, fit.diagnostics
-        looks.append(Look(contents.settings.draws, verdict.max_rhat, verdict.min_ess))
+        looks.append(
+            Look(
+                contents.settings.draws,
+                verdict.max_rhat,
+                min(verdict.min_ess, verdict.min_tail_ess),
+            )
+        )
         more, reason = next_step(looks, running.room(contents))
         if not more:
             results = contents.results | {STOPPED: reason}

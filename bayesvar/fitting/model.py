@@ -158,7 +158,7 @@ class Model(ABC, Generic[FitType]):
         Warns
         -----
         ConvergenceWarning
-            If any R-hat is above 1.01 or any effective sample size below 400.
+            If any R-hat is above 1.01, any effective sample size below 400, or over 1% of draws diverged.
         """
         settings = checked_settings(draws, tune, chains, thin, seed, device, chain_method)
         fit = fit_quietly(self, data, settings, progress)

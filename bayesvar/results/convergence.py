@@ -47,6 +47,19 @@ def rhat_and_ess(draws: NDArray, nesting: Nesting | None = None) -> tuple[NDArra
     return rhat, ess
 
 
+def tail_ess(draws: NDArray) -> NDArray:
+    """Return the smaller ESS of the 5% and the 95% quantile of ``draws (quantity, chain, draw)``."""
+    if draws.shape[2] < MIN_DRAWS:
+        return np.full(len(draws), np.nan)
+
+    def judge(start: int) -> NDArray:
+        own = draws[start : start + _BATCH]
+        below = own <= np.quantile(own, [0.05, 0.95], axis=(1, 2), keepdims=True)
+        return np.minimum(*(_ess(_split(side).astype("float32")) for side in below))
+
+    return np.concatenate([[], *in_threads(judge, range(0, len(draws), _BATCH))])
+
+
 def mean_error(draws: NDArray) -> NDArray:
     """Return the Monte Carlo standard error of the mean of ``draws (quantity, chain, draw)``."""
     if draws.shape[2] < MIN_DRAWS:

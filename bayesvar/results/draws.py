@@ -1,5 +1,6 @@
 """What a fit holds, and so what its file keeps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +20,18 @@ ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM, RESTART_STREAM = range(1004, 
 # Among a fit's results: the words by which a command prepared its files, the forecast that it asked for,
 # and why ``draws="auto"`` gave up.
 READING, ASKED, STOPPED = "reading", "asked", "stopped"
+
+# The records that users see as ``sample_stats``.
+STATISTICS = (
+    "acceptance_rate",
+    "step_size",
+    "n_steps",
+    "energy",
+    "diverging",
+    "partition_acceptance_rate",
+    "volatility_acceptance",
+    "volatility_steps",
+)
 
 # A set of chains' posterior, sampler's statistics and auxiliary draws.
 Labelled = tuple[xr.Dataset, xr.Dataset, xr.Dataset]
@@ -75,6 +88,16 @@ class Contents:
         count = self.results.get("paths", self.size)
         count = min(count, limit or count)
         return np.arange(count) * self.size // count
+
+
+def statistics(records: Mapping[str, NDArray], *more: str) -> xr.Dataset:
+    """Label a sampler's `STATISTICS`. Draws that take no trajectory are all accepted, and none diverges."""
+    shape = next(iter(records.values())).shape[:2]
+    found = {"acceptance_rate": np.ones(shape)}
+    if "step_size" not in records:
+        found["diverging"] = np.zeros(shape, bool)
+    found |= {name: records[name] for name in (*STATISTICS, *more) if name in records}
+    return xr.Dataset({name: (DRAW_DIMS, values) for name, values in found.items()})
 
 
 def numbered(dataset: xr.Dataset) -> xr.Dataset:

@@ -1,13 +1,15 @@
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import signal, stats
 
 import bayesvar as bv
 from bayesvar.results import marginal_likelihood as evidence
-from bayesvar.results.convergence import mean_error, rhat_and_ess
+from bayesvar.results.convergence import mean_error, rhat_and_ess, tail_ess
 from bayesvar.results.diagnostics import convergence_table, judge
+from bayesvar.samplers.probit.kernel import ProbitKernel
 from bayesvar.samplers.settings import checked_settings
 from tests.monte_carlo import assert_mean
 
@@ -31,6 +33,9 @@ def test_rhat_and_ess_equal_arviz(length):
     rhat, ess = rhat_and_ess(draws)
     np.testing.assert_allclose(rhat, az.rhat(dataset)["x"])
     np.testing.assert_allclose(ess, az.ess(dataset)["x"])
+    np.testing.assert_allclose(
+        tail_ess(draws), az.ess(dataset, method="tail", prob=(0.05, 0.95))["x"], 1e-3
+    )
     np.testing.assert_allclose(mean_error(draws), az.mcse(dataset)["x"])
 
 
@@ -44,6 +49,64 @@ def test_the_verdict_names_the_worst_quantity_and_skips_constants():
     assert not verdict.ok
     assert "for x[b]" in verdict.advice
     assert verdict.advice.endswith("Try this.")
+
+
+def test_chains_that_stick_in_a_tail_have_not_converged():
+    draws = np.random.default_rng(0).standard_normal((4, 1000))
+    for (
+        chain
+    ) in draws:  # each keeps its far-out values together, at the middle so that its halves agree
+        far = np.argsort(chain)[-50:]
+        chain[:] = np.insert(np.delete(chain, far), 475, chain[far])
+    table = convergence_table(xr.Dataset({"x": (("chain", "draw"), draws)}))
+    verdict = judge(table.assign(ess_bulk=1000, r_hat=1.0), checked_settings(), "")
+    assert (verdict.ok, verdict.min_tail_ess < 200) == (False, True)
+    assert "tail effective sample size is" in verdict.advice
+
+
+@pytest.mark.parametrize(("count", "ok"), [(0, True), (40, True), (41, False)])
+def test_the_verdict_counts_divergences(count, ok):
+    table = pd.DataFrame({"ess_bulk": [900], "r_hat": 1.0, "ess_tail": 900})
+    verdict = judge(table, checked_settings(), "", diverging=np.arange(4000) < count)
+    assert (verdict.ok, verdict.divergences) == (ok, count)
+    assert (f"{count} of 4,000 draws diverged" in verdict.advice) == bool(count)
+
+
+def test_steps_that_are_far_too_long_diverge_and_are_not_drawn_on(us, monkeypatch):
+    start = ProbitKernel.start
+    monkeypatch.setattr(
+        ProbitKernel, "start", lambda *given: start(*given)._replace(log_step_size=np.full(1, 8.0))
+    )
+    with pytest.warns(bv.ConvergenceWarning, match="draws diverged.*More draws will not help"):
+        fit = bv.ProbVAR(indicator="recession").fit(us[:"2019"], draws="auto", tune=0, seed=1)
+    assert fit.diagnostics.divergences == fit.sample_stats["diverging"].sum() > 3000
+    assert fit.posterior.sizes["draw"] == 1000
+
+
+@pytest.mark.filterwarnings("error::bayesvar.ConvergenceWarning")
+@pytest.mark.parametrize("draws", [2, 50, 200])
+@pytest.mark.parametrize(
+    "model",
+    [
+        bv.BVAR(),
+        bv.ThresholdVAR(transition="fed_funds"),
+        bv.ChangePointVAR(prior=bv.priors.Minnesota()),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_exact_draws_have_always_converged(model, draws, macro):
+    verdict = model.fit(macro, draws=draws, seed=1).diagnostics
+    assert verdict.ok
+    assert ("only rough answers" in verdict.advice) == (draws < 100)
+
+
+def test_a_summary_takes_the_intervals_probability(macro):
+    fit = bv.BVAR().fit(macro, seed=1)
+    assert list(fit.summary())[:4] == ["mean", "sd", "5%", "95%"]
+    found = fit.summary(0.95).loc["tightness", ["2.5%", "97.5%"]]
+    np.testing.assert_allclose(found, fit.posterior["tightness"].quantile([0.025, 0.975]))
+    with pytest.raises(bv.ModelError, match="between 0 and 1"):
+        fit.summary(95)
 
 
 def skewed_estimates(seed, size=5, draws=400):

@@ -17,12 +17,11 @@ from bayesvar.models.bvar.history import LinearHistory
 from bayesvar.models.bvar.system import System
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.protocols import Maximiser, Parts, Posterior
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.draws import Contents, Labelled, statistics
 from bayesvar.results.estimates import Maximum
 from bayesvar.results.marginal_likelihood import Estimates, Evidence, exact
 from bayesvar.samplers.bvar import kernel
 from bayesvar.samplers.driver import Target
-from bayesvar.samplers.paths.kernel import STATISTICS
 from bayesvar.samplers.runtime import Tensor, double_precision, in_threads, one_blas_thread
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps import conjugate, regression
@@ -111,12 +110,7 @@ class BVARSampler(Maximiser):
         }
 
     def label(self, name: str, records: Records) -> Labelled:
-        accepted = np.ones(records["log_tightness"].shape)  # unless a trajectory moves slow series
-        reported = {key: records[key] for key in STATISTICS if key in records}
-        stats = xr.Dataset(
-            {k: (DRAW_DIMS, v) for k, v in ({"acceptance_rate": accepted} | reported).items()}
-        )
-        return self.system.parameters(records), stats, xr.Dataset()
+        return self.system.parameters(records), statistics(records), xr.Dataset()
 
     def maximise(self) -> Maximum:
         if not self.system.errors.plain:

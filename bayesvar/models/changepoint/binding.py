@@ -17,7 +17,7 @@ from bayesvar.models.changepoint.count_prior import implied_counts
 from bayesvar.models.changepoint.dynamics import ChangePointDynamics
 from bayesvar.models.changepoint.posterior import ChangePointPosterior, suffix
 from bayesvar.protocols import Parts, Sampler
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.draws import DRAW_DIMS, STATISTICS, Contents, Labelled, statistics
 from bayesvar.samplers.changepoint.gaps import Gaps
 from bayesvar.samplers.changepoint.states import count_of
 from bayesvar.samplers.changepoint.wishart import covariances
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR
 
 _BY_REGIME = (*DRAW_DIMS, "regime")
-_STATS = ("acceptance_rate", "partition_acceptance_rate", "step_size")
+
 _KEPT = {"edges", "coefficients", "roots", "leave", "position", "gram", "cells"}
 
 _MAX_MISSING = 2000  # they are drawn together, at a cost that is cubic in their number
@@ -124,13 +124,12 @@ class RegimeSampler(Sampler):
         posterior.update(self.hyperparameters(records))
         if "cells" in records:
             posterior.update(label_cells(self.design, records["cells"]))
-        stats = xr.Dataset({name: (DRAW_DIMS, records[name]) for name in _STATS if name in records})
         # Draws over all numbers keep everything, so that those of one number can be labelled later.
         auxiliary = xr.Dataset()
-        for kept in sorted(records.keys() & _KEPT if count else records.keys() - {*_STATS}):
+        for kept in sorted(records.keys() & _KEPT if count else records.keys() - {*STATISTICS}):
             dims = (f"{kept}_{axis}" for axis in range(2, records[kept].ndim))
             auxiliary[kept] = (*DRAW_DIMS, *dims), records[kept]
-        return posterior, stats, auxiliary
+        return posterior, statistics(records), auxiliary
 
     def _given(self, count: int, records: Records) -> xr.Dataset:
         posterior = self.regimes(

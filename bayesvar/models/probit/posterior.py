@@ -54,8 +54,8 @@ class ProbitPosterior(Posterior):
             position = np.concatenate(
                 [position, np.arctanh(rng.uniform(-1, 1, (*shape, 1)))], axis=3
             )
-        records = {"position": position, "acceptance_rate": np.ones(shape[:2])}
-        records["log_tightness"] = np.zeros((*shape[:2], len(self.sampler.designs)))
+        logs = np.zeros((*shape[:2], len(self.sampler.designs)))
+        records = {"position": position, "log_tightness": logs}
         for regime, (_, prior) in enumerate(problem.regressions):
             with double_precision():
                 drawn = regression.draw_from_prior(

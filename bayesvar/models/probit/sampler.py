@@ -16,7 +16,7 @@ from bayesvar.models.probit.history import ProbitHistory
 from bayesvar.models.probit.posterior import ProbitPosterior
 from bayesvar.priors.moments import conjugate_prior, samples_tightness
 from bayesvar.protocols import Dynamics, Maximiser, Parts
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, statistics
 from bayesvar.results.estimates import Maximum
 from bayesvar.samplers.driver import Target
 from bayesvar.samplers.probit import kernel as probit
@@ -127,7 +127,7 @@ class ProbitSampler(Maximiser):
             )
             if self.samples_tightness:
                 parts[-1]["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"][..., regime])
-        stats = xr.Dataset({"acceptance_rate": (DRAW_DIMS, records["acceptance_rate"])})
+        stats = statistics(records)
         return self._join(self._in_data_units(standard), parts), stats, _auxiliary(standard)
 
     def var_maxima(self) -> list[Maximum]:

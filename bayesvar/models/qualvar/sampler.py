@@ -13,9 +13,8 @@ from bayesvar.models.bvar.history import LinearHistory
 from bayesvar.models.bvar.system import System
 from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.protocols import Parts, Sampler
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, statistics
 from bayesvar.samplers.driver import Target
-from bayesvar.samplers.paths.kernel import STATISTICS
 from bayesvar.samplers.sweeps import Records
 
 # A prior deviation this large, in standardised units, is flat for any practical purpose.
@@ -68,11 +67,9 @@ class QualVARSampler(Sampler):
         posterior = self.parameters(records)
         latent = records["latent"][..., : len(index)]
         posterior["latent"] = xr.DataArray(latent, {"time": index}, (*DRAW_DIMS, "time"))
-        reported = [key for key in STATISTICS if key in records]
         if self.stationary:
-            reported.append("stable_share")
             _require_stable_draws(records["stable_share"])
-        stats = xr.Dataset({key: (DRAW_DIMS, records[key]) for key in reported})
+        stats = statistics(records, *["stable_share"] * self.stationary)
         auxiliary = xr.Dataset()
         if (unknown := self.sample.unlabelled).any():
             auxiliary.coords["time"] = index[unknown]

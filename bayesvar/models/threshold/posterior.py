@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 class ThresholdPosterior(Posterior):
     """The posterior, or least-squares estimate, of a `ThresholdVAR`."""
 
+    independent = True
+
     def __init__(self, sampler: "ThresholdSampler", contents: Contents) -> None:
         self.sampler, self.contents = sampler, contents
         self.model, self.sample = sampler.model, contents.sample

@@ -16,7 +16,7 @@ from bayesvar.models.threshold.grid import Choice, Grid
 from bayesvar.models.threshold.posterior import ThresholdPosterior
 from bayesvar.models.threshold.table import BlockPosterior
 from bayesvar.protocols import Maximiser, Parts
-from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, statistics
 from bayesvar.results.estimates import Maximum
 from bayesvar.samplers.settings import Settings
 from bayesvar.samplers.steps import regression
@@ -109,8 +109,7 @@ class ThresholdSampler(Maximiser):
         shown, whole = self._points(
             Choice._make(records[field] for field in Choice._fields), **extra
         )
-        stats = xr.Dataset({"acceptance_rate": (DRAW_DIMS, np.ones(records["break_at"].shape[:2]))})
-        return self.parameters(records["equations"]).merge(shown), stats, whole
+        return self.parameters(records["equations"]).merge(shown), statistics(records), whole
 
     def maximise(self) -> Maximum:
         grid, maxima, choices, profiles = self.grid, [], [], []

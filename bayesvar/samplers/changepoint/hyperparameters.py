@@ -17,9 +17,9 @@ from bayesvar.samplers.changepoint import states
 from bayesvar.samplers.changepoint.wishart import InverseWishart, log_diagonal, log_multigamma
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg
-from bayesvar.samplers.steps.hamiltonian import trajectory_from
+from bayesvar.samplers.steps.hamiltonian import trajectory
 from bayesvar.samplers.steps.metric import DenseMetric
-from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.metropolis import acceptance, hamiltonian_record
 
 _DURATION = 1.4  # a longer one overshoots, and then the spread mixes worse than the mean
 
@@ -84,8 +84,8 @@ def update(
     prior: HierarchyPrior,
     metric: DenseMetric,
     step_size: Array,
-) -> tuple[Array, Array]:
-    """Move, given each regime's residual cross-products; return the acceptance probability too."""
+) -> tuple[Array, dict]:
+    """Move, given each regime's residual cross-products; return a record too."""
     m = squares.shape[1]
 
     def log_density(position: Array) -> Array:
@@ -102,7 +102,8 @@ def update(
         return log_prior(position, prior) + (of_residuals + of_dates).sum()
 
     given = position, jax.grad(log_density), metric, step_size, _DURATION
-    path = trajectory_from(metric.root @ normals, uniforms[:2], *given)
+    path = trajectory(metric.root @ normals, uniforms[:2], *given)
     old, new = jax.vmap(log_density)(jnp.stack([position, path.end]))
-    probability = acceptance(new - old + path.kinetic_gain)
-    return jnp.where(uniforms[2] < probability, path.end, position), probability
+    chance = acceptance(log_ratio := new - old + path.kinetic_gain)
+    record = hamiltonian_record(old, normals, log_ratio) | {"acceptance_rate": chance}
+    return jnp.where(uniforms[2] < chance, path.end, position), record

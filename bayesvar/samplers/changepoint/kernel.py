@@ -113,7 +113,7 @@ class ChangePointKernel:
         if self.hierarchical:
             step_size = jnp.exp(tuning.log_step_size)
             given = squares, counts, states.transitions(edges, problem.shortest), prior
-            position, accepted = hyperparameters.update(
+            position, moved = hyperparameters.update(
                 normals.hyperparameters,
                 uniforms.hyperparameters,
                 position,
@@ -121,9 +121,9 @@ class ChangePointKernel:
                 tuning.metric,
                 step_size,
             )
-            tuned = tuning.log_step_size + gain * (accepted - _TARGET_ACCEPTANCE)
+            tuned = tuning.log_step_size + gain * (moved["acceptance_rate"] - _TARGET_ACCEPTANCE)
             tuning = tuning._replace(log_step_size=tuned)
-            record |= {"acceptance_rate": accepted, "step_size": step_size, "position": position}
+            record |= moved | {"step_size": step_size, "position": position}
             record["scale"] = hyperparameters.scale_of(position, m)
 
         factors, degrees = regimes.covariance_given(squares, counts, position)

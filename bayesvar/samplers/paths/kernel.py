@@ -29,19 +29,12 @@ from bayesvar.samplers.steps.metric import (
     learn_metric,
     sharpened,
 )
-from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.metropolis import acceptance, hamiltonian_record
 from bayesvar.samplers.steps.noise import apart, standard
 from bayesvar.samplers.steps.stability import redraw_equations
 from bayesvar.samplers.steps.volatility import Volatility
 from bayesvar.samplers.steps.weights import Errors, Weights
 from bayesvar.samplers.sweeps import Records
-
-STATISTICS = (
-    "acceptance_rate",
-    "step_size",
-    "n_steps",
-    *weights.STATISTICS,
-)  # the records that users see
 
 _TARGET_ACCEPTANCE = 0.8
 _EFFORT = 0.55  # a sweep's trajectories times their step size
@@ -190,10 +183,9 @@ class PathKernel:
             reflects = self.errors.student and self.errors.volatility != "separate"
             weighted, drawn = jax.lax.cond(done == 0, draw, reflect) if reflects else draw()
             moved, record = once(round_key, weighted, problem, gain)
-            return moved._replace(**without), [
-                drawn,
-                record | {"n_steps": record["n_steps"] + last["n_steps"]},
-            ]
+            record["n_steps"] += last["n_steps"]
+            record["diverging"] |= last["diverging"] | drawn.get("diverging", False)
+            return moved._replace(**without), [drawn, record]
 
         state, records = jax.lax.fori_loop(
             0, count, again, (state._replace(**without), jax.tree.map(jnp.zeros_like, shapes))
@@ -306,7 +298,11 @@ class PathKernel:
                 normals, uniforms[:2], point.position, gradient, tuned, step_size, duration
             )
             proposed = space.point(path.end, problem)
-            chance = acceptance(proposed.density - point.density + path.kinetic_gain)
+            log_ratio = proposed.density - point.density + path.kinetic_gain
+            chance, own = (
+                acceptance(log_ratio),
+                hamiltonian_record(point.density, normals, log_ratio),
+            )
             # A trajectory that diverged has no finite end, and a fit refuses records that are not finite.
             probe, force = (jnp.where(chance > 0, a, 0.0) for a in (path.probe, path.force))
             return select(uniforms[2] < chance, proposed, point), {
@@ -314,11 +310,14 @@ class PathKernel:
                 "force": force,
                 "n_steps": record["n_steps"] + path.steps,
                 "acceptance_rate": record["acceptance_rate"] + chance / count,
+                "energy": own["energy"],
+                "diverging": record["diverging"] | own["diverging"],
             }
 
         current = space.point(space.position(*state[:3], problem), problem)
         none = jnp.zeros(len(current.position), "float32")
         record = {"probe": none, "force": none, "n_steps": 0, "acceptance_rate": 0.0}
+        record |= {"energy": 0.0, "diverging": False}
         return current, *jax.lax.fori_loop(0, count, move, (current, record))
 
     def _placed(self, state: State, point: Point, problem: Problem) -> State:

@@ -82,7 +82,7 @@ def trajectory(
     step_size: Array,
     duration: Array,
 ) -> Trajectory:
-    """Do as `hamiltonian.trajectory_from` does, with pistons, in the precision of the ``normals``."""
+    """Do as `hamiltonian.trajectory` does, with pistons, in the precision of the ``normals``."""
     (metric, pistons), (step, steps) = tuned, jittered(uniforms, step_size, duration)
     step, first_speeds = step.astype(normals.dtype), normals[metric.noise_size :]
     first = metric.velocity(normals[: metric.noise_size])

@@ -21,7 +21,7 @@ from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import conjugate, regression
 from bayesvar.samplers.steps.hamiltonian import trajectory
 from bayesvar.samplers.steps.metric import DenseMetric, dense_metric, sample_metric
-from bayesvar.samplers.steps.metropolis import accept
+from bayesvar.samplers.steps.metropolis import acceptance, hamiltonian_record
 from bayesvar.samplers.sweeps import Records
 
 _TARGET_ACCEPTANCE = 0.85
@@ -140,7 +140,7 @@ class ProbitKernel:
         """Make one sweep."""
         binary_key, label_key, *var_keys = jax.random.split(key, 2 + len(problem.regressions))
 
-        def move(inputs: tuple) -> tuple[Array, Array]:
+        def move(inputs: tuple) -> tuple[Array, Array, dict]:
             key, position, log_step_size, metric, predictors, weights = inputs
 
             def density(position: Array) -> Array:
@@ -149,21 +149,23 @@ class ProbitKernel:
                 )
 
             path_key, accept_key = jax.random.split(key)
+            velocity_key, uniform_key = jax.random.split(path_key)
+            normals = jax.random.normal(velocity_key, position.shape)
+            given = position, jax.grad(density), metric, jnp.exp(log_step_size), _DURATION
             path = trajectory(
-                path_key, position, jax.grad(density), metric, jnp.exp(log_step_size), _DURATION
+                metric.velocity(normals), jax.random.uniform(uniform_key, (2,)), *given
             )
-            return accept(
-                accept_key,
-                density(path.end) - density(position) + path.kinetic_gain,
-                path.end,
-                position,
-            )
+            before = density(position)
+            chance = acceptance(log_ratio := density(path.end) - before + path.kinetic_gain)
+            moved = jnp.where(jax.random.uniform(accept_key) < chance, path.end, position)
+            return moved, chance, hamiltonian_record(before, normals, log_ratio)
 
         keys = jax.random.split(binary_key, len(problem.weights))
-        position, acceptance = jax.lax.map(
+        position, chances, own = jax.lax.map(
             move, (keys, *state[:3], problem.predictors, problem.weights)
         )
-        record = {"position": position, "acceptance_rate": acceptance.min()}
+        record = {"position": position, "acceptance_rate": chances.min()}
+        record |= {"energy": own["energy"].sum(), "diverging": own["diverging"].any()}
 
         log_tightness, labels, fits = state.log_tightness, state.labels, []
         for regime, given in enumerate(self._var_inputs(problem, labels)):
@@ -181,7 +183,7 @@ class ProbitKernel:
             log_odds = self._log_cdf(index) - self._log_cdf(-index) + fits[1] - fits[0]
             drawn = jax.random.uniform(label_key, labels.shape) < jax.nn.sigmoid(log_odds)
             labels = jnp.where(problem.labels < 0, drawn, labels)
-        log_step_size = state.log_step_size + gain * (acceptance - _TARGET_ACCEPTANCE)
+        log_step_size = state.log_step_size + gain * (chances - _TARGET_ACCEPTANCE)
         return State(position, log_step_size, state.metric, labels, log_tightness), record | {
             "log_tightness": log_tightness
         }

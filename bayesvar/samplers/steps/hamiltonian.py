@@ -31,20 +31,6 @@ def jittered(uniforms: Array, step_size: Array, duration: Array | float) -> tupl
 
 
 def trajectory(
-    key: Array,
-    position: Array,
-    gradient: Callable[[Array], Array],
-    metric: Metric,
-    step_size: Array,
-    duration: Array | float,
-) -> Trajectory:
-    """Follow the ``gradient`` of a log density for about ``duration``."""
-    velocity_key, uniform_key = jax.random.split(key)
-    first, uniforms = metric.draw(velocity_key), jax.random.uniform(uniform_key, (2,))
-    return trajectory_from(first, uniforms, position, gradient, metric, step_size, duration)
-
-
-def trajectory_from(
     first: Array,
     uniforms: Array,
     position: Array,
@@ -53,7 +39,7 @@ def trajectory_from(
     step_size: Array,
     duration: Array | float,
 ) -> Trajectory:
-    """Do that from a ``first`` velocity, with two ``uniforms``."""
+    """Follow the ``gradient`` of a log density for about ``duration``, from a ``first`` velocity."""
     step, steps = jittered(uniforms, step_size, duration)
 
     # Half a drift at each end, rather than half a kick, saves one gradient.

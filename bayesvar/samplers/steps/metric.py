@@ -7,7 +7,6 @@ and loadings on the data) that remain.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,10 +27,6 @@ class DenseMetric(NamedTuple):
 
     root: Tensor
     covariance: Tensor
-
-    def draw(self, key: Array) -> Array:
-        """Draw a velocity."""
-        return self.velocity(jax.random.normal(key, (self.noise_size,)))
 
     @property
     def noise_size(self) -> int:
@@ -59,10 +54,6 @@ class BandedMetric(NamedTuple):
         padded = jnp.pad(vector, (_BLOCK, (blocks + 1) * _BLOCK - len(vector))).reshape(-1, _BLOCK)
         windows = jnp.concatenate([padded[i : i + blocks] for i in range(width)], axis=1)
         return jnp.einsum("bij,bj->bi", matrix, windows).reshape(-1)[: len(vector)]
-
-    def draw(self, key: Array) -> Array:
-        """Draw a velocity."""
-        return self.velocity(jax.random.normal(key, (self.noise_size,)))
 
     @property
     def noise_size(self) -> int:

@@ -1,10 +1,9 @@
 """Accepting or rejecting a proposal."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesvar.samplers.runtime import T, select
+_DIVERGENT = 1000.0  # an error in the energy, as in Stan and NumPyro
 
 
 def acceptance(log_ratio: Array) -> Array:
@@ -12,7 +11,9 @@ def acceptance(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
 
 
-def accept(key: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, Array]:
-    """Return the next state and the probability of `acceptance`."""
-    probability = acceptance(log_ratio)
-    return select(jax.random.uniform(key) < probability, proposed, current), probability
+def hamiltonian_record(log_density: Array, normals: Array, log_ratio: Array) -> dict[str, Array]:
+    """Return what ArviZ reads of a trajectory.
+
+    It began at this ``log_density``, with a velocity made of these standard ``normals``.
+    """
+    return {"energy": (normals**2).sum() / 2 - log_density, "diverging": ~(log_ratio > -_DIVERGENT)}

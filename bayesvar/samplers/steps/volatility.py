@@ -19,7 +19,7 @@ from scipy.special import betaln
 from bayesvar.samplers.runtime import Tensor, select
 from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.level import LevelPrior
-from bayesvar.samplers.steps.metropolis import acceptance
+from bayesvar.samplers.steps.metropolis import acceptance, hamiltonian_record
 from bayesvar.samplers.steps.smoother import Smoother
 from bayesvar.samplers.steps.student import LEAST, Misfit
 
@@ -166,9 +166,9 @@ def move(
     end, last = _orbit(start, velocity, jax.grad(lambda at: evaluate(at)[0]), step, steps)
 
     density, proposed = evaluate(end)
-    chance = acceptance(
-        density - weighed(*frame, paths, state.mean) + (velocity**2 - last**2).sum() / 2
-    )
+    before = weighed(*frame, paths, state.mean)
+    log_ratio = density - before + (velocity**2 - last**2).sum() / 2
+    chance = acceptance(log_ratio)
     excess, law, paths, mean = select(
         uniforms[1] < chance, proposed, (log_excess, state.law, paths, state.mean)
     )
@@ -182,10 +182,7 @@ def move(
         "mean": state.mean,
         "law": law,
         "size": size - middle - mean,
+        "volatility_acceptance": chance,
+        "volatility_steps": steps,
     }
-    return (
-        state,
-        excess,
-        middle + mean,
-        record | {"volatility_acceptance": chance, "volatility_steps": steps},
-    )
+    return state, excess, middle + mean, record | hamiltonian_record(before, velocity, log_ratio)

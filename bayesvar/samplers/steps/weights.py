@@ -17,8 +17,6 @@ from bayesvar.samplers.steps.series import Series, regression_rows
 from bayesvar.samplers.steps.student import Misfit
 from bayesvar.samplers.steps.volatility import Volatility
 
-STATISTICS = ("volatility_acceptance", "volatility_steps")  # the records that users see
-
 
 class Weights(NamedTuple):
     """A chain's."""
