@@ -3,13 +3,15 @@
 Jobs carry their data and return their results, so workers need share no disk.
 """
 
+import multiprocessing
 import os
+import queue
 import signal
 import threading
-import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +25,7 @@ Jobs = Iterable[tuple[Any, Callable[[], Any]]]  # each a tag and what to call
 Executor = Callable[[Jobs], Iterator[tuple[Any, Any]]]  # yields tags and results as they come
 
 
+PATIENCE = 20  # seconds, for a cluster that has no workers
 _WORKER_BYTES = 1.5e9  # the libraries, a compilation and a monthly fit
 
 
@@ -53,11 +56,22 @@ def _lost(error: Exception) -> Failure:
 
 
 def _on_cluster(client: Any, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
-    from distributed import as_completed
-
     tags = {client.submit(partial(attempt, job), pure=False): tag for tag, job in jobs}
+    finished, idle = queue.SimpleQueue[Any](), False
+    for future in tags:
+        future.add_done_callback(finished.put)
     try:
-        for future in as_completed(list(tags), loop=client.loop):
+        while tags:
+            try:
+                future = finished.get(timeout=PATIENCE)
+            except queue.Empty:  # a cluster may start its workers only once it has jobs, so wait on
+                was_idle, idle = idle, not client.nthreads()
+                if idle and not was_idle:
+                    warnings.warn(
+                        "The cluster has no workers, so its jobs are waiting. Start some.",
+                        stacklevel=2,
+                    )
+                continue
             try:
                 result = future.result()
             except Exception as error:
@@ -67,7 +81,7 @@ def _on_cluster(client: Any, jobs: Jobs) -> Iterator[tuple[Any, Any]]:
         client.cancel(list(tags))
 
 
-def _settle(parent: int, own_cores: list[int]) -> None:
+def _settle(lifeline: Any, own_cores: list[int]) -> None:
     """Keep a new worker to its cores, and end it if whoever started it is killed."""
     # Ctrl-C reaches the whole group; the parent answers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -75,8 +89,10 @@ def _settle(parent: int, own_cores: list[int]) -> None:
         os.sched_setaffinity(0, own_cores)
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        # Only the parent holds the other end, which any system closes when it dies. Its id would not
+        # do: on Windows that outlives it.
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -88,6 +104,7 @@ class Processes:
     def __init__(self, count: int, threads: int) -> None:
         self._count, self._threads = count, threads
         self._pools: dict[int, Any] = {}
+        self._lifeline = multiprocessing.Pipe(duplex=False)
 
     def _pool(self, slot: int) -> Any:
         if slot not in self._pools:
@@ -96,7 +113,7 @@ class Processes:
             own = usable[slot :: self._count][: self._threads] if len(usable) >= self._count else []
             self._pools[slot] = loky.ProcessPoolExecutor(
                 1,
-                initializer=partial(_settle, os.getpid(), own),
+                initializer=partial(_settle, self._lifeline[0], own),
                 env={
                     "BAYESVAR_THREADS": str(self._threads),
                     "LOKY_MAX_MEMORY_LEAK_SIZE": str(2 * 10**9),  # compiled kernels are no leak
@@ -129,6 +146,8 @@ class Processes:
         """End the workers."""
         for pool in self._pools.values():
             pool.shutdown(kill_workers=True)
+        for end in self._lifeline:
+            end.close()
 
 
 def usual_workers(workers: int | None, client: Any, device: str) -> int | None:

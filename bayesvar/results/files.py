@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesvar.machine.atomic import atomic
+from bayesvar.machine.atomic import write_bytes
 
 
 def spreadsheet_text(text: str) -> str:
@@ -29,6 +29,4 @@ def csv_text(table: pd.DataFrame) -> str:
 def write_text(path: str | os.PathLike, text: str) -> Path:
     """Write UTF-8 atomically; a CSV file that is not ASCII gets the mark by which Excel knows it."""
     marked = Path(path).suffix == ".csv" and not text.isascii()
-    with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8-sig" if marked else "utf-8")
-    return Path(path).expanduser()
+    return write_bytes(path, text.encode("utf-8-sig" if marked else "utf-8"))

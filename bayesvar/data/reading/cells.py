@@ -53,9 +53,9 @@ def read_grids(path: Path, sheet: str | None, encoding: str | None) -> list[Grid
         return [_text(_decode(content, encoding, path))]
     try:
         return reader(io.BytesIO(content), sheet)
-    except DataError:
+    except (DataError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # each library has errors of its own
+    except BaseException as error:  # each library has its own, and a panic in Rust is no Exception
         raise DataError(f"It is damaged or locked ({error}). Download or save it again.") from None
 
 
