@@ -5,9 +5,25 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
+from bayesvar.data.provenance import described
 from bayesvar.data.recessions import recession_indicator
 
 __all__ = ["recession_indicator", "us_monthly", "us_quarterly"]
+
+
+_MADE = {
+    name: f"{source}, then 100 times the change in the log, at an annual rate"
+    for name, source in zip(
+        ("gdp_growth", "payroll_growth", "production_growth", "inflation"),
+        ("GDPC1", "PAYEMS", "INDPRO", "CPIAUCSL"),
+        strict=True,
+    )
+} | {
+    "unemployment_change": "UNRATE, then the change",
+    "term_spread": "GS10 less TB3MS",
+    "fed_funds": "FEDFUNDS",
+    "recession": "1 between the NBER's peaks and troughs",
+}
 
 
 def _bundled(name: str, frequency: str) -> pd.DataFrame:
@@ -43,7 +59,7 @@ def us_monthly() -> pd.DataFrame:
         "fed_funds": raw["FEDFUNDS"],
         "recession": recession_indicator(raw.index),
     }
-    return pd.DataFrame(series).iloc[1:]
+    return described(pd.DataFrame(series).iloc[1:], _MADE)
 
 
 def us_quarterly(*, convention: str = "fred") -> pd.DataFrame:
@@ -72,4 +88,4 @@ def us_quarterly(*, convention: str = "fred") -> pd.DataFrame:
         "fed_funds": raw["FEDFUNDS"],
         "recession": recession_indicator(raw.index, convention=convention),
     }
-    return pd.DataFrame(series).iloc[1:]
+    return described(pd.DataFrame(series).iloc[1:], _MADE)

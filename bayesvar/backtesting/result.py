@@ -110,8 +110,8 @@ class Backtest:
         rows = rows.merge(other[[*keys, *_BESIDE]].rename(columns=_BESIDE), "left", keys)
         # Two models can coincide at some horizon, and a test would then judge their rounding.
         for own, beside in _BESIDE.items():
-            rows[beside] = rows[beside].mask(
-                np.isclose(rows[own], rows[beside], 1e-10, 0), rows[own]
+            rows[beside] = np.where(
+                np.isclose(rows[own], rows[beside], 1e-10, 0), rows[own], rows[beside]
             )
         return rows
 

@@ -103,6 +103,9 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
             f"{listing(table.columns, 3)}: incomplete, so not used, in {listing(sorted(partial))}"
         )
     lowered.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), *notes]}
+    lowered.attrs["aggregated"] = {
+        n: f"made {FREQUENCIES[frequency]} by {how}" for n, how in used.items()
+    }
     return lowered
 
 
@@ -126,9 +129,9 @@ def _whole(dates: pd.PeriodIndex, periods: pd.PeriodIndex, method: str) -> Any:
         covered = (days[0] < first + 7) & (days[-1] > last - 7)
     else:
         start, end, a, b = (
-            np.asarray(d).astype("datetime64[D]") for d in (first, last, *days[[0, -1]])
+            np.asarray(d).astype("datetime64[D]") for d in (first, last + 1, days[0], days[-1] + 1)
         )
-        covered = (np.busday_count(start, a) <= 1) & (np.busday_count(b + 1, end + 1) <= 0)
+        covered = (np.busday_count(start, a) <= 1) & (np.busday_count(b, end) <= 0)
     return covered & (np.array(gaps) <= _LONGEST_HOLIDAY)
 
 

@@ -10,11 +10,21 @@ from bayesvar.data import columns
 from bayesvar.data.aggregation import at_frequency, frequency_code
 from bayesvar.data.mixed import Slow, evident_frequency, slower, spans_of
 from bayesvar.data.periods import between, check_regular
+from bayesvar.data.provenance import described, descriptions
 from bayesvar.errors import DataError, listing, switch, texts
 
 _A_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
 # McCracken and Ng's (2016) codes, as whether to take logs and how often to difference.
 _CODES = {1: (0, 0), 2: (0, 1), 3: (0, 2), 4: (1, 0), 5: (1, 1), 6: (1, 2), 7: (0, 1)}
+_WORDS = {
+    1: "the level",
+    2: "the change",
+    3: "the change in the change",
+    4: "the log",
+    5: "the change in the log",
+    6: "the change in the log's change",
+    7: "the change in the growth rate",
+}
 _RULES = ("mean", "growth", None)  # of a slow series, by how often it has been differenced
 
 
@@ -72,10 +82,12 @@ def prepare(
     frame.attrs = dict(data.attrs)
     (frame,) = at_frequency([frame], frequency_code(frequency), aggregate, rename)
     notes, codes = list(frame.attrs.get("notes", [])), frame.attrs.get("codes", {})
+    earlier, lowered = descriptions(data), frame.attrs.get("aggregated", {})
     frame.attrs, filled = {}, frame.notna().any(axis=1)
 
     names = {str(old): str(new) for old, new in _mapping("rename", rename).items()}
     columns.require(frame, list(names), "rename")
+    made = {names.get(n, n): [earlier.get(n, n), *texts(lowered.get(n))] for n in frame}
     frame = columns.dated_frame(frame.rename(columns=names))
     codes = {names.get(name, name): code for name, code in codes.items()}
     for name, given in _mapping("spread", spread).items():
@@ -85,6 +97,11 @@ def prepare(
             )
         columns.require(frame, pair, "spread")
         frame[str(name)] = frame[pair[0]] - frame[pair[1]]
+        made[str(name)] = [
+            " less ".join(
+                f"({', '.join(made[own])})" if made[own][1:] else made[own][0] for own in pair
+            )
+        ]
 
     steps = _steps(frame, log_growth, difference, transform, codes, switch("annualise", annualise))
     if select is not None:
@@ -103,6 +120,11 @@ def prepare(
         done = _transformed(figures, code, scale / span if yearly else scale, kept[ends])
         return done.set_axis(frame.index[ends]).reindex(frame.index)
 
+    for name, (step, scale) in steps.items():
+        factor = "100 times " * (scale > 1)
+        made[name] += [
+            f"then {factor}{_WORDS[step]}{', at an annual rate' * (annualise and scale > 1)}"
+        ] * (step > 1)
     counts, frame = frame[kept].count(), frame.apply(lambda c: changed(c) if c.name in steps else c)
     if emptied := list(frame.columns[(counts > 2) & (frame.count() == 0)]):
         notes.append(
@@ -122,7 +144,9 @@ def prepare(
         # A change in a span's mean is a sum of the rows' changes, as its growth is of their growth.
         "rules": {n: _RULES[_CODES[steps[n][0]][1] if n in steps else 0] for n in slow},
     }
-    return frame
+    return described(
+        frame, {name: ", ".join(words) for name, words in made.items() if words != [name]}
+    )
 
 
 def _mapping(option: str, value: Any) -> Mapping:

@@ -160,6 +160,9 @@ def _join(
     joined.attrs = {
         "notes": [note for part in parts for note in part.attrs["notes"]],
         "codes": {name: code for part in parts for name, code in part.attrs["codes"].items()},
+        "aggregated": {
+            n: how for part in parts for n, how in part.attrs.get("aggregated", {}).items()
+        },
     }
     if mixed:
         joined = moved_to_last_rows(joined)
