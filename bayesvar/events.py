@@ -46,23 +46,25 @@ class _Crossing:
     of_indicator: bool = False
 
     def __call__(self, paths: xr.DataArray) -> xr.DataArray:
+        values = paths.transpose(..., "time", "variable")
         names = [str(name) for name in paths["variable"].to_numpy()]
+        return xr.DataArray(self.on(values.to_numpy(), names), dims=values.dims[:-2])
+
+    def on(self, values: NDArray, names: list[str]) -> NDArray:
+        """Apply it to plain ``values (..., time, variable)``."""
         if self.variable not in names:
             raise ModelError(
                 f"The event's {self.variable!r} is not modelled. {suggest(self.variable, names)}"
             )
-        if (needed := self.horizon or self.at_least) > paths.sizes["time"]:
+        if (needed := self.horizon or self.at_least) > values.shape[-2]:
             raise ModelError(
                 f"The event looks {needed} periods ahead; forecast with a horizon of at least that."
             )
-        values = paths.transpose(..., "time", "variable")
-        window = values.to_numpy()[..., self.first - 1 : self.horizon, names.index(self.variable)]
+        window = values[..., self.first - 1 : self.horizon, names.index(self.variable)]
         hits = window > self.level if self.rising else window < self.level
         if self.consecutive:
-            happens = np.any(sliding_window_view(hits, self.at_least, axis=-1).all(-1), axis=-1)
-        else:
-            happens = hits.sum(-1) >= self.at_least
-        return xr.DataArray(happens, dims=values.dims[:-2])
+            return np.asarray(sliding_window_view(hits, self.at_least, axis=-1).all(-1).any(-1))
+        return hits.sum(-1) >= self.at_least
 
     def __str__(self) -> str:
         often = f" in {self.at_least}{' consecutive' * self.consecutive} periods" * (
@@ -204,6 +206,17 @@ def outcomes(event: Event, paths: xr.DataArray) -> NDArray:
             f"{answer.dtype} of shape {answer.shape}. Reduce over time, for instance with .any('time')."
         )
     return answer.astype(bool).ravel()
+
+
+def share_of(
+    event: Event, values: NDArray, names: list[str], paths: Callable[[], xr.DataArray]
+) -> float:
+    """Return how often an event happens. Only a user's own function needs the slower labelled ``paths``."""
+    return float(
+        (
+            event.on(values, names) if isinstance(event, _Crossing) else outcomes(event, paths())
+        ).mean()
+    )
 
 
 def horizon_of(event: Event, horizon: int | None) -> int:

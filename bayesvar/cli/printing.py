@@ -18,7 +18,9 @@ def tell(kind: str, messages: Iterable[str]) -> None:
 
 def text(table: pd.DataFrame) -> str:
     """Lay a table out for a terminal."""
-    return table.round(3).to_string(na_rep="")
+    from bayesvar.results.numerals import written
+
+    return written(table).to_string()
 
 
 def _plain(value: Any) -> Any:

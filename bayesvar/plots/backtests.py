@@ -1,5 +1,7 @@
 """Figures of several models' out-of-sample forecasts; each table has a column a model."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,6 +14,8 @@ from bayesvar.plots import canvas
 def _lines(figure: Figure, axes: Axes, table: pd.DataFrame, title: str) -> None:
     x = canvas.positions(table.index)
     lines = axes.plot(x, table.to_numpy(), linewidth=1.3, marker="o" if len(x) == 1 else "")
+    for line, dashes in zip(lines, itertools.cycle([(1, 0), (4, 2), (1, 1.5), (5, 1.5, 1, 1.5)])):
+        line.set_dashes(dashes)  # so that models which agree do not hide each other
     canvas.time_axis(axes, table.index)
     axes.set_title(title)
     figure.legend(lines, list(table), loc="outside lower right", ncols=4)

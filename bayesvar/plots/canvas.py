@@ -1,5 +1,6 @@
 """What all figures share: the grid of panels, the time axis, colours and shading."""
 
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,11 +11,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
+from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 INK, BLUE, RED, SHADE = "#222222", "#1f5fa8", "#c0392b", "#dddddd"
 
+_NARROW = 4.6  # inches
 _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Arial Unicode MS", "WenQuanYi Zen Hei")
 _STYLE: dict = {
     # A column called "$x$" is a name, not mathematics.
@@ -49,6 +52,33 @@ def panels(
         yield figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     if "inline" in mpl.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show it twice
+
+
+def narrowed(figure: Figure) -> Figure:
+    """Lay a figure of `panels` out again in one column, in which its text can be read on a phone."""
+    every, rows = figure.axes, figure.axes[0].get_gridspec().nrows  # type: ignore[union-attr]
+    grid = figure.add_gridspec(len(every), 1)
+    figure.set_size_inches(_NARROW, 0.7 + 0.85 * len(every) * (figure.get_figheight() - 0.5) / rows)
+    with mpl.rc_context(_STYLE | {"font.family": _fonts()}):
+        for place, axes in enumerate(every):
+            axes.set_subplotspec(grid[place])
+            axes.set_title(textwrap.fill(axes.get_title("left"), 40), fontsize=10)
+        for heading in figure.texts:
+            heading.set_text(textwrap.fill(heading.get_text(), 45))
+        for legend in [own for own in figure.legends if len(own.texts) > 3 or _length(own) > 36]:
+            legend.remove()
+            labels = [textwrap.fill(text.get_text(), 24) for text in legend.texts]
+            figure.legend(
+                list(filter(None, legend.legend_handles)),
+                labels,
+                loc="outside lower right",
+                ncols=2,
+            )
+    return figure
+
+
+def _length(legend: Legend) -> int:
+    return sum(len(text.get_text()) for text in legend.texts)
 
 
 def positions(index: pd.Index) -> NDArray:

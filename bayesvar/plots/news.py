@@ -19,11 +19,17 @@ def news_figure(title: str, before: float, impacts: pd.Series) -> Figure:
         )
     levels, count = before + np.append(0.0, impacts.cumsum()), len(impacts)
     with panels(1, height=0.9 + 0.3 * count) as (figure, (axes,)):
-        places = np.arange(1, count + 1)
-        bars = axes.barh(
-            places, impacts, 0.7, levels[:-1], color=[RED if i > 0 else BLUE for i in impacts]
+        places = (
+            int(np.clip(1 - np.floor(np.log10(impacts.abs().max() or 1)), 3, 12)) if count else 3
         )
-        axes.bar_label(bars, [f"{impact:+.3f}" for impact in impacts], fontsize=8, padding=3)
+        bars = axes.barh(
+            np.arange(1, count + 1),
+            impacts,
+            0.7,
+            levels[:-1],
+            color=[RED if i > 0 else BLUE for i in impacts],
+        )
+        axes.bar_label(bars, [f"{impact:+.{places}f}" for impact in impacts], fontsize=8, padding=3)
         axes.vlines(
             levels, np.arange(count + 1), np.arange(count + 1) + 1, color=INK, linewidth=0.5
         )

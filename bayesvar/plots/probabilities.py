@@ -40,6 +40,14 @@ def latent_figure(draws: NDArray, cuts: NDArray, highest: pd.Series, title: str)
         series.draw_fan(axes, pd.DataFrame(quantiles, highest.index, series.FAN))
         for cut in cuts:
             axes.axhline(cut, color=canvas.INK, linewidth=0.7)
+        # One episode, such as 2020, would otherwise flatten all the others.
+        low, high = np.quantile(quantiles[:, 0], 0.02), np.quantile(quantiles[:, -1], 0.98)
+        low, high = min(low, cuts[0]) - (high - low) / 2, max(high, cuts[-1]) + (high - low) / 2
+        axes.set_ylim(max(low, axes.get_ylim()[0]), min(high, axes.get_ylim()[1]))
+        if not low < (median := quantiles[:, 2])[peak := int(np.abs(median).argmax())] < high:
+            axes.set_xlabel(
+                f"Off the scale, it reaches {median[peak]:.0f} in {highest.index[peak]}."
+            )
         canvas.shade(axes, highest)
         canvas.time_axis(axes, highest.index)
         axes.set_title(title)

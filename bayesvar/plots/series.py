@@ -20,6 +20,12 @@ def draw_fan(axes: Axes, quantiles: pd.DataFrame, color: str = BLUE) -> None:
     axes.plot(x, bands[2], color=color, linewidth=1.4, label="median")
 
 
+def joined(history: pd.Series, quantiles: pd.DataFrame) -> pd.DataFrame:
+    """Return a fan that opens from the last value before it."""
+    last = history[history.index < quantiles.index[0]].dropna().tail(1)
+    return pd.concat([pd.DataFrame(dict.fromkeys(quantiles, last)), quantiles])
+
+
 def draw_history(axes: Axes, history: pd.Series) -> None:
     """Draw observed values."""
     axes.plot(positions(history.index), history.to_numpy(), color=INK, linewidth=1.1)

@@ -9,13 +9,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from bayesvar.plots.canvas import RED, panels, positions, time_axis
 from bayesvar.plots.series import draw_fan
 
-_MOST_PANELS = 8
+MOST_PANELS = 8
 
 
 def volatility_figure(quantiles: Mapping[float, pd.DataFrame], outliers: pd.Index) -> Figure:
     """Draw a fan for each variable on a log scale, with a mark for each of the ``outliers``."""
     table, names = pd.concat(quantiles, axis=1), quantiles[0.5].columns
-    shown = names[:_MOST_PANELS]
+    shown = names[:MOST_PANELS]
     with panels(len(shown), 1 + (len(shown) > 3), 2.2) as (figure, every):
         for axes, name in zip(every, shown, strict=True):
             fan = table.xs(name, axis=1, level=1)

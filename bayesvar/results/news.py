@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bayesvar.results.numerals import written
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -53,13 +55,11 @@ class News:
         return f"{self.target} went from {self.before:.3g} to {self.after:.3g}."
 
     def __repr__(self) -> str:
-        table = self.table.to_string(
-            index=False, na_rep="", float_format="{:.3f}".format, max_rows=60
-        )
+        table = written(self.table).to_string(index=False, max_rows=60)
         return self.headline + f"\n{table}" * (not self.table.empty)
 
     def _repr_html_(self) -> str:
-        table = self.table.round(3).to_html(index=False, na_rep="", max_rows=60)
+        table = written(self.table).to_html(index=False, max_rows=60)
         return (
             f"<p><strong>{html.escape(self.headline)}</strong></p>{table * (not self.table.empty)}"
         )

@@ -253,7 +253,7 @@ class Predictive:
         """Return the share of the paths on which an event happens."""
         indicator = self.sample.indicator
         events.check_scale(event, [indicator.name] if indicator else [])
-        return float(events.outcomes(event, self.paths).mean())
+        return events.share_of(event, self.values, self.sample.names, lambda: self.paths)
 
     def spans(self, event: events.Event) -> bool:
         """Return whether an event turns on the indicator in more than one period."""
