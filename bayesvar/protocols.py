@@ -5,7 +5,7 @@ bases to take the defaults, and one class may serve as several.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -73,6 +73,9 @@ class Maximiser(Sampler, Protocol):
         """Return the maximum likelihood estimates."""
 
 
+Program = Callable[[], dict[str, Any]]  # a NumPyro model, which returns its named quantities
+
+
 class Posterior(Protocol):
     """What the draws say of the parameters, and of the model."""
 
@@ -113,6 +116,11 @@ class History(Protocol):
     contents: Contents
     knows_dates: bool = False  # whether a draw holds the dates of breaks, which no forecaster had
 
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the `log_likelihood` is a filter's one-step predictive density."""
+        return False
+
     def values(self) -> NDArray:
         """Return the VAR's variables, unknown ones included, to broadcast to ``(n, T, m)``."""
         return self.contents.sample.observed.to_numpy()[None]
@@ -137,6 +145,10 @@ class History(Protocol):
     @abstractmethod
     def replicates(self) -> NDArray:
         """Return ``(chain, draw, fitted periods, m)``, each period given the actual past."""
+
+    def predictions(self) -> NDArray:
+        """Return `replicates` that know no more of their periods than the `log_likelihood` does."""
+        return self.replicates()
 
 
 class Nowcaster(Protocol):

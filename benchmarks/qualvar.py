@@ -1,11 +1,10 @@
 """The Qual VAR against one-site Gibbs sampling and against NUTS, on the same posterior."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import bayesvar as bv
 from bayesvar.fitting.fit import core_of
@@ -22,17 +21,22 @@ def quarterly() -> pd.DataFrame:
     return bv.datasets.us_quarterly(convention="midpoint").loc["1968Q1":"2000Q3"]
 
 
+def model(lags: int) -> bv.QualVAR:
+    """Return the model, at a fixed tightness."""
+    return bv.QualVAR(
+        indicator="recession", lags=lags, prior=bv.priors.Minnesota(tightness=TIGHTNESS)
+    )
+
+
 def fit(data: pd.DataFrame, lags: int, seed: int = 0, **options: int) -> bv.Fit:
-    """Fit at a fixed tightness."""
-    prior = bv.priors.Minnesota(tightness=TIGHTNESS)
-    model = bv.QualVAR(indicator="recession", lags=lags, prior=prior)
-    return model.fit(data, seed=seed, progress=False, **options)
+    """Fit it."""
+    return model(lags).fit(data, seed=seed, progress=False, **options)
 
 
-def quantities(posterior: xr.Dataset) -> np.ndarray:
+def quantities(posterior: Mapping) -> np.ndarray:
     """Return every sampled number, ``(chain, draw, quantity)``."""
     names = ["intercept", "coefficients", "latent", "covariance"]
-    flat = [posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1) for name in names]
+    flat = [np.asarray(posterior[name]).reshape(*posterior[name].shape[:2], -1) for name in names]
     return np.concatenate(flat, axis=2)[..., :-1]  # the last variance is fixed
 
 
@@ -65,9 +69,9 @@ def race(
         start = measure.timed(run, short, 0)[1]
         for seed, (own, seconds) in zip(seeds, timed, strict=True):
             runs, slow = measure.timed(run, long, seed)
-            equations, latent = (np.stack([run[key] for run in runs]) for key in runs[0])
-            theirs = system.design.label(*reduced_form(equations), ("chain", "draw"))
-            theirs["latent"] = ("chain", "draw", "time"), latent
+            theirs = {key: np.stack([run[key] for run in runs]) for key in runs[0]}
+            if "equations" in theirs:
+                theirs |= system.design.unlabelled(*reduced_form(theirs["equations"]))
             ours, theirs = quantities(own.posterior), quantities(theirs)
             measure.check_same_posterior(ours, theirs)
             pairs.append((measure.worst_ess(ours) / seconds, measure.chainwise_ess(theirs) / slow))

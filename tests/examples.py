@@ -52,12 +52,20 @@ MODELS = {
         indicator="grade", variables=NAMES, errors="student", volatility="common", **SHARED
     ),
     "separate": bv.BVAR(variables=NAMES, volatility="separate", exclude_lags=True, **SHARED),
+    "hyperpriors": bv.BVAR(
+        variables=NAMES,
+        prior=bv.priors.Minnesota(tightness="Gamma(2, 10)"),
+        errors="student",
+        degrees_of_freedom="Uniform(3, 30)",
+        **SHARED,
+    ),
 }
 FIRST_FORMAT = {
     "exact": 3,
     "mixed": 4,
     "volatile": 5,
     "separate": 5,
+    "hyperpriors": 7,
 }  # of the models that came after the first
 
 

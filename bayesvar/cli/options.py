@@ -60,7 +60,9 @@ MODEL: Group = {
         "Periods, or spans as A..B, to leave out. Default: none; see --errors.",
     ),
     "exclude_lags": Flag(bool, "Keep those out of the lags too."),
-    "tightness": Flag(float, "A Minnesota prior with this tightness. Default: sampled."),
+    "tightness": Flag(
+        str, "A Minnesota prior's: a number, or a prior such as 'Gamma(2, 10)'. Default: sampled."
+    ),
     "prior": Flag(
         str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
     ),
@@ -68,6 +70,9 @@ MODEL: Group = {
         str,
         "qualvar, bvar: normal (the default) or student. On the bundled data the default is student, "
         "with a common volatility; other models there exclude the pandemic.",
+    ),
+    "degrees_of_freedom": Flag(
+        str, "Of student errors: a number, or a prior such as 'Uniform(3, 30)'."
     ),
     "volatility": Flag(
         str, "qualvar, bvar: constant (the default) or common. bvar: also separate."
@@ -134,6 +139,7 @@ ORIGINS: Group = {
 WORKERS: Group = {
     "workers": Flag(int, "How many processes. Default: one a core."),
     "scheduler": Flag(str, "Use the Dask cluster at this address instead."),
+    "wait": Flag(float, "Seconds to wait for that cluster's first worker. Default: 20."),
 }
 
 MANNER: Group = {

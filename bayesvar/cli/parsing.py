@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +86,9 @@ def model_words(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
     words = dict(given)
     for word in given.keys() & {"variables", "exogenous", "exclude"}:
         words[word] = names(given[word], columns)
+    for word in given.keys() & {"tightness", "degrees_of_freedom"}:
+        with suppress(ValueError):  # or it is the text of a distribution
+            words[word] = float(given[word])
     if "low_frequency" in given:
         words["low_frequency"] = pairs("low_frequency", given["low_frequency"])
     if "breaks" in given:

@@ -15,6 +15,12 @@ from numpy.typing import NDArray
 from bayesvar.data.sample import Sample
 from bayesvar.data.scaling import measure
 
+_DIMS = {
+    "intercept": ("equation",),
+    "coefficients": ("lag", "equation", "variable"),
+    "exogenous_coefficients": ("equation", "exogenous"),
+}
+
 
 def lagged(values: Any, lags: int) -> list[Any]:
     """Return the slices of ``values`` at lags 1 to ``lags``, then the current values."""
@@ -154,23 +160,37 @@ class Design:
         intercept, factors = linear[0] @ coefficients, np.outer(np.diag(linear), self.scale)
         converted = np.multiply(coefficients, factors, out=coefficients if reuse else None)
         converted[..., 0, :] = intercept * self.scale + constant[0]
-        back = self._back
-        covariance = (covariance * np.outer(self.scale, self.scale))[..., back, :][..., back]
+        covariance = self._covariance(covariance)
         return self.name(converted, dims, covariance=((*dims, "equation", "variable"), covariance))
 
     def name(self, coefficients: NDArray, dims: tuple[str, ...], **more: tuple) -> xr.Dataset:
         """Split ``coefficients (*dims, k, m)`` into named arrays, in the user's order; add ``more``."""
-        back, names = self._back, self.sample.names
-        matrix = coefficients[..., back].mT
-        arrays = {"intercept": ((*dims, "equation"), matrix[..., 0])}
-        coords: dict[str, Any] = {"equation": names, "variable": names}
+        arrays = {
+            name: ((*dims, *_DIMS[name]), own) for name, own in self.split(coefficients).items()
+        }
+        coords: dict[str, Any] = dict.fromkeys(["equation", "variable"], self.sample.names)
         if self.p:
-            slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)
-            slopes = slopes[..., back].swapaxes(-2, -3)
-            arrays["coefficients"] = (*dims, "lag", "equation", "variable"), slopes
             coords["lag"] = np.arange(1, self.p + 1)
         if self.q:
-            effects = matrix[..., 1 : 1 + self.q]
-            arrays["exogenous_coefficients"] = (*dims, "equation", "exogenous"), effects
             coords["exogenous"] = list(self.sample.exogenous.columns)
         return xr.Dataset(arrays | more, coords)
+
+    def split(self, coefficients: Any) -> dict[str, Any]:
+        """Return the arrays of `name`, in NumPy or in JAX."""
+        matrix = coefficients[..., self._back].mT
+        arrays = {"intercept": matrix[..., 0]}
+        if self.p:
+            slopes = matrix[..., 1 + self.q :].reshape(*matrix.shape[:-1], self.p, self.m)
+            arrays["coefficients"] = slopes[..., self._back].swapaxes(-2, -3)
+        if self.q:
+            arrays["exogenous_coefficients"] = matrix[..., 1 : 1 + self.q]
+        return arrays
+
+    def unlabelled(self, coefficients: Any, covariance: Any) -> dict[str, Any]:
+        """Return the arrays of `label`, in NumPy or in JAX."""
+        linear, constant = self.coefficient_map()
+        converted = linear @ coefficients * self.scale + constant
+        return self.split(converted) | {"covariance": self._covariance(covariance)}
+
+    def _covariance(self, standard: Any) -> Any:
+        return (standard * np.outer(self.scale, self.scale))[..., self._back, :][..., self._back]

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesvar import events
-from bayesvar.errors import ModelError, real_number
+from bayesvar.errors import ModelError, one_of, real_number
 from bayesvar.fitting import running
 from bayesvar.fitting.core import Core
 from bayesvar.fitting.patience import Look, next_step
@@ -141,17 +141,22 @@ class Fit:
         log_likelihood: bool = False,
         prior: bool = False,
         posterior_predictive: bool = False,
+        variable: str | None = None,
     ) -> Any:
         """Return the fit as the installed ArviZ takes it.
 
         Parameters
         ----------
         log_likelihood
-            Add each period's log likelihood, for ``arviz.loo``.
+            Add each period's log likelihood, for ``arviz.loo``. With a latent variable, a slow series or
+            a changing volatility it is the one-step predictive density: the period's, given those before
+            it. A particle filter works that out for every draw, which can take a minute.
         prior
             Add draws of the parameters from the prior.
         posterior_predictive
             Add a replicate of each period, given the periods before it as they happened.
+        variable
+            Add a log likelihood, and the data and replicates of this series alone, for ``arviz.loo_pit``.
 
         Returns
         -------
@@ -159,14 +164,26 @@ class Fit:
             The first for ArviZ 0.x, the second for 1.x. Periods are labelled by their text. In 1.x,
             which reserves the name, the dim ``variable`` is called ``series``.
         """
-        history = self._parts.history
+        history, logs = self._parts.history, None
+        if variable is not None:
+            one_of(
+                "variable",
+                variable,
+                (n for n in self._parts.explained.names if n not in self._parts.sample.slow),
+            )
+        if log_likelihood or variable:
+            logs = history.log_likelihood()
+            if history.is_filtered:
+                logs.attrs["description"] = "one-step predictive densities, by a particle filter"
+        replicates = history.predictions if variable else history.replicates
         return arviz_bridge.to_arviz(
             self._parts.explained,
             self.posterior,
             self.sample_stats,
-            history.log_likelihood() if log_likelihood else None,
+            logs,
             self._core.prior_draws() if prior else None,
-            history.replicates() if posterior_predictive else None,
+            replicates() if posterior_predictive or variable else None,
+            variable,
         )
 
     def extend(self, draws: int | Literal["auto"], *, progress: bool = True) -> Self:
@@ -194,6 +211,10 @@ class Fit:
         header, groups = storage.pack_contents(self._parts.contents)
         storage.write(path, {"kind": "fit", "model": storage.describe(self.model)} | header, groups)
         return Path(path).expanduser()
+
+    def to_netcdf(self, path: str | os.PathLike) -> Path:
+        """Write the `posterior` alone as a plain NetCDF file, with periods as text; see also `save`."""
+        return storage.export(path, self.posterior)
 
     # The future.
 

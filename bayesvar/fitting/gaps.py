@@ -20,6 +20,11 @@ from bayesvar.samplers.steps.series import Series
 _CELLS = 8
 
 
+def _gaps(sample: Sample) -> pd.Series:
+    """Mark the periods that lack a value of a series which is not slow."""
+    return sample.observed.drop(columns=list(sample.slow), errors="ignore").isna().any(axis=1)
+
+
 def _fill_up(unknown: NDArray, spare: int, first: int) -> None:
     """Mark cells of the spare rows, from the ``first`` column on, as far as they go."""
     rows, columns = np.nonzero(~unknown[-spare:, first:])
@@ -36,9 +41,8 @@ def series_of(design: Design, spare: int = 0) -> Series:
     unknown = padded(np.isnan(design.values), spare)
     if sample.indicator:
         # A ragged end and its latent values would hold each other in place, were they drawn in turn.
-        gaps = sample.observed.drop(columns=list(sample.slow), errors="ignore").isna().any(axis=1)
         free = (
-            gaps.to_numpy()
+            _gaps(sample).to_numpy()
             & (sample.indicator.labels < 0)
             & (sample.indicator.name not in sample.slow)
         )
@@ -95,7 +99,7 @@ def imputed(sample: Sample, posterior: xr.Dataset, stacklevel: int) -> pd.DataFr
 
 def pointwise(sample: Sample, logs: NDArray) -> xr.DataArray:
     """Label the fitted periods' log likelihoods, but for those whose row or lags were imputed."""
-    gaps = sample.observed.isna().any(axis=1).rolling(sample.lags + 1).sum()
+    gaps = _gaps(sample).rolling(sample.lags + 1).sum()
     whole = gaps.to_numpy()[sample.fitted] == 0
     return xr.DataArray(
         logs[..., whole], {"time": sample.index[sample.fitted][whole]}, (*DRAW_DIMS, "time")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesvar.data.sample import Indicator
 from bayesvar.errors import listing
-from bayesvar.fitting.fit import Fit
+from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.forecasting.origins import standing_in
 from bayesvar.forecasting.tracing import trace_classes
 from bayesvar.results.classes import probability_table
@@ -64,15 +64,16 @@ class IndicatorFit(Fit):
         horizon
             How many periods ahead.
         """
-        from bayesvar.plots.probabilities import probability_figure
+        return history_figure(self, self.fitted_probability(horizon), horizon)
 
-        index, ahead = (
-            self._parts.sample.index,
-            "one period" if horizon == 1 else f"{horizon} periods",
-        )
-        return probability_figure(
-            self.fitted_probability(horizon).reindex(index),
-            self._indicator.is_highest(index),
-            f"Fitted probability of {self._indicator.name}, {ahead} ahead",
-            self.nowcast(),
-        )
+
+def history_figure(fit: IndicatorFit, fitted: pd.Series | pd.DataFrame, horizon: int) -> "Figure":
+    """Draw what `IndicatorFit.fitted_probability` gave."""
+    from bayesvar.plots.probabilities import probability_figure
+
+    index, indicator = core_of(fit).parts.sample.index, fit._indicator
+    ahead = "one period" if horizon == 1 else f"{horizon} periods"
+    title = f"Fitted probability of {indicator.name}, {ahead} ahead"
+    return probability_figure(
+        fitted.reindex(index), indicator.is_highest(index), title, fit.nowcast()
+    )

@@ -12,14 +12,15 @@ import pandas as pd
 
 from bayesvar import priors
 from bayesvar.data import limits
+from bayesvar.data.provenance import descriptions
 from bayesvar.data.sample import Sample, checked_sample
 from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting import running
 from bayesvar.fitting.fit import Fit, core_of, lengthened
 from bayesvar.fitting.padding import spare_rows
 from bayesvar.priors.kinds import Prior
-from bayesvar.protocols import Maximiser, Sampler
-from bayesvar.results.draws import Contents
+from bayesvar.protocols import Maximiser, Program, Sampler
+from bayesvar.results.draws import MADE, Contents
 from bayesvar.samplers.settings import Settings, checked_settings
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
@@ -194,7 +195,34 @@ class Estimable(Model[FitType]):
         contents = running.maximised(
             type(self).__name__, sampler, whole_number("paths", paths, 1), seed
         )
+        contents.results[MADE] = descriptions(data)
         return self._fit_type()(self, sampler, contents)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Programmable(Model[FitType]):
+    """A `Model` with ``to_numpyro``."""
+
+    @abstractmethod
+    def _program(self, sample: Sample) -> Program:
+        """Return the NumPyro model. Only this may import NumPyro."""
+
+    def to_numpyro(self, data: pd.DataFrame | pd.Series) -> Program:
+        """Return the same posterior as a NumPyro model, to check it with NUTS or to change it.
+
+        Parameters
+        ----------
+        data
+            As for `fit`.
+
+        Returns
+        -------
+        callable
+            A model that takes no arguments. It has a site for each continuous quantity of a fit's
+            ``posterior``, of the same name, shape and units, and returns those as a mapping. Break dates
+            and unknown labels are summed out. Call ``numpyro.enable_x64()`` before running it.
+        """
+        return self._program(self._prepare(data))
 
 
 def needs_of(model: Model) -> Needs:
@@ -231,6 +259,7 @@ def fit_quietly(
     spare = spare_rows(len(sample.index), coarse)
     sampler = model._sampler(sample, spare)
     contents = running.sampled(type(model).__name__, sampler, settings, spare, progress)
+    contents.results[MADE] = {} if coarse else descriptions(data)
     fit = model._fit_type()(model, sampler, contents)
     return lengthened(fit, "auto", progress) if settings.goes_on else fit
 

@@ -6,6 +6,7 @@ would know the answer. Here each of some posterior draws filters the data forwar
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ from bayesvar.data.outliers import widening
 from bayesvar.data.sample import Sample
 from bayesvar.forecasting.kalman import Kalman, ShockOf
 from bayesvar.forecasting.linear import Conditioner
-from bayesvar.forecasting.scales import Outlook
+from bayesvar.forecasting.scales import Outlook, tail_scales
 from bayesvar.protocols import Start
 from bayesvar.results.classes import class_edges, draw_within
 from bayesvar.results.draws import FORECAST_STREAM, taken
@@ -48,17 +49,32 @@ def filtered_starts(
             yield Start(filters[owner], *running.state(row, owner, slot))
 
 
-def one_step_densities(held: Conditioner, draws: NDArray | None = None) -> NDArray:
-    """Return ``(n, fitted periods)``: the log density of what is seen of each, given those before."""
+class OneStep(NamedTuple):
+    """Each fitted period as ``n`` draws foresee it, from the periods before it alone."""
+
+    densities: NDArray  # (n, periods): the log density of what was seen
+    replicates: NDArray  # (n, periods, m), with any latent variable and slow series' paths
+
+
+def one_step_ahead(held: Conditioner, draws: NDArray | None = None) -> OneStep:
+    """Filter the sample under some draws; by default, as many as are worth it."""
     sample = held.contents.sample
     draws = _spaced(held, sample, held.contents.path_draws()) if draws is None else draws
 
-    def filtered(first: int) -> NDArray:
-        rng = np.random.default_rng([held.contents.seed(), FORECAST_STREAM, 5, first])
+    def filtered(first: int) -> OneStep:
+        rng, other = (held.contents.rng(FORECAST_STREAM, stream, first) for stream in (5, 6))
         running = _Filter(rng, held, sample, draws[first : first + _AT_ONCE], _SCORING_PARTICLES)
-        return np.column_stack([running.advance(row) for row in range(len(sample.index))])
+        rows = [
+            (running.replicate(other, row), running.advance(row))
+            for row in range(len(sample.index))
+        ]
+        replicates, densities = (
+            np.stack(own, 1)[:, sample.fitted] for own in zip(*rows, strict=True)
+        )
+        return OneStep(densities, replicates)
 
-    return np.concatenate(in_threads(filtered, range(0, len(draws), _AT_ONCE)))[:, sample.fitted]
+    parts = in_threads(filtered, range(0, len(draws), _AT_ONCE))
+    return OneStep._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 class _Filter:
@@ -104,6 +120,21 @@ class _Filter:
         m, ahead = self._known.shape[1], widening(self._far[: row + 1], p, p)[row + 1 :]
         outlook = Outlook(self._log_variance[owner, slot] if self._drift else None, ahead)
         return lags[:, : p * m].reshape(len(lags), p, m)[:, ::-1], outlook
+
+    def replicate(self, rng: np.random.Generator, row: int) -> NDArray:
+        """Draw the next row ``(n, m)`` from each filter's first particle, which is as good as any."""
+        law, every, log_variance = self._law, np.arange(len(self._lags)), self._log_variance[:, :1]
+        lags = self._kalman.drawn(rng, self._lags[:, 0].copy(), every, 0 * every, self._anchor[1])
+        if drift := self._drift:
+            log_variance = drift.expected(log_variance) + drift.deviation * rng.standard_normal(
+                log_variance.shape
+            )
+        scales = np.sqrt(self._widths[row] * np.exp(log_variance)) * tail_scales(
+            rng, self._degrees, (len(lags), 1)
+        )
+        moved = law.slopes @ lags[:, : law.slopes.shape[2], None]
+        moved += law.root @ (scales[:, 0] * rng.standard_normal(law.intercept.shape))[..., None]
+        return law.intercept + law.exogenous @ self._exogenous[row] + moved[..., 0]
 
     def advance(self, row: int) -> NDArray:
         """Take in the next row, and return the log density ``(n,)`` of what is known of it."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from bayesvar.errors import ModelError, real_number
 from bayesvar.priors.checks import frozen_array, frozen_covariance, frozen_own_lag
+from bayesvar.priors.hyperpriors import TIGHTNESS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +20,8 @@ class Minnesota:
     ----------
     tightness
         The prior deviation of a first-lag coefficient (lambda); smaller shrinks harder. By default
-        it is sampled, under a log-normal prior with median 0.2 and log deviation 1.
+        it is sampled, under a log-normal prior with median 0.2 and log deviation 1. Give a number to
+        fix it; or another prior, as a NumPyro distribution or its text, such as ``"Gamma(2, 10)"``.
     lag_decay
         The deviation at lag ``l`` is ``tightness / l ** lag_decay``.
     own_lag
@@ -33,7 +35,7 @@ class Minnesota:
         this prior deviation. By default the prior of these effects is loose.
     """
 
-    tightness: float | None = None
+    tightness: Any = None
     lag_decay: float = 1.0
     own_lag: Any = None
     intercept_scale: float = 10.0
@@ -41,7 +43,8 @@ class Minnesota:
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
-        for name in ("tightness", "intercept_scale", "exogenous_scale"):
+        put("tightness", TIGHTNESS.checked(self.tightness, above=1e-7))
+        for name in ("intercept_scale", "exogenous_scale"):
             if getattr(self, name) is not None or name == "intercept_scale":
                 put(name, real_number(name, getattr(self, name), above=1e-7))
         put("lag_decay", real_number("lag_decay", self.lag_decay))

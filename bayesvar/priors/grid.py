@@ -60,7 +60,7 @@ def regime_grid(prior: Minnesota | NormalInverseWishart, design: Design) -> Regi
     if isinstance(prior, Minnesota) and (prior.intercept_scale, prior.exogenous_scale) == _LOOSE:
         factors = _DETERMINISTIC
     steps, factors = (axis.ravel() for axis in np.meshgrid(steps, factors))
-    tightness = np.exp(arrays.log_tightness_mean + arrays.log_tightness_sd * steps)
+    tightness = np.exp(arrays.actual(arrays.log_tightness_mean + arrays.log_tightness_sd * steps))
     precisions = arrays.fixed[:k, :k] / factors[:, None, None] ** 2
     precisions += arrays.shrinkage[:k, :k] / tightness[:, None, None] ** 2
     whole = arrays.fixed + arrays.shrinkage

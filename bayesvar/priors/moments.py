@@ -11,6 +11,7 @@ from bayesvar.data.design import Design
 from bayesvar.errors import ModelError, suggest
 from bayesvar.priors.checks import shaped, square
 from bayesvar.priors.conjugate import Minnesota, NormalInverseWishart
+from bayesvar.priors.hyperpriors import TIGHTNESS, unwarped, warped
 from bayesvar.priors.kinds import Conjugate
 
 REGRESSORS = "intercept, each variable at lag 1, at lag 2, ..., exogenous"
@@ -20,7 +21,11 @@ _ORDINARY_INTERCEPT = 3.0  # in residual deviations: well within any default pri
 
 
 class ConjugatePrior(NamedTuple):
-    """A normal-inverse-Wishart prior for standardised rows, indexed by a tightness."""
+    """A normal-inverse-Wishart prior for standardised rows, indexed by a tightness.
+
+    What a sampler calls the log tightness has a normal prior. Under a user's own prior it is only a
+    coordinate, and `actual` gives the log itself.
+    """
 
     fixed: Any  # (k + m, k + m)
     shrinkage: Any  # (k + m, k + m), to be divided by the squared tightness
@@ -28,15 +33,31 @@ class ConjugatePrior(NamedTuple):
     degrees_of_freedom: Any
     log_tightness_mean: Any  # the value itself, if it is not sampled
     log_tightness_sd: Any
+    warp: Any = (
+        None  # of a user's prior of the tightness, whose score is the distance from that mean
+    )
+    degrees_warp: Any = None  # and of Student-t errors' degrees of freedom
+
+    def actual(self, log_tightness: Any) -> Any:
+        """Return the log tightness that a sampler's stands for."""
+        if self.warp is None:
+            return log_tightness
+        return warped(self.warp, log_tightness - self.log_tightness_mean)
+
+    def coordinate(self, tightness: NDArray) -> NDArray:
+        """Return a sampler's log tightness, for a posterior's tightness."""
+        if self.warp is None:
+            return np.log(tightness)
+        return self.log_tightness_mean + unwarped(self.warp, np.log(tightness))
 
     def moments(self, log_tightness: Array) -> Array:
         """Return the prior's cross-products at a tightness."""
-        return self.fixed + jnp.exp(-2 * log_tightness) * self.shrinkage
+        return self.fixed + jnp.exp(-2 * self.actual(log_tightness)) * self.shrinkage
 
 
 def samples_tightness(prior: Conjugate, lags: int) -> bool:
     """Return whether the tightness is a parameter."""
-    return isinstance(prior, Minnesota) and prior.tightness is None and lags > 0
+    return isinstance(prior, Minnesota) and not isinstance(prior.tightness, float) and lags > 0
 
 
 def conjugate_prior(prior: Conjugate, design: Design) -> ConjugatePrior:
@@ -72,13 +93,16 @@ def _minnesota(prior: Minnesota, design: Design) -> ConjugatePrior:
     else:
         mean[effects], loose[effects, effects] = 0.0, np.eye(design.q) * prior.exogenous_scale**-2
     shrunk[first_lag:] = np.repeat(np.arange(1.0, design.p + 1) ** (2 * prior.lag_decay), m)
+    warp = TIGHTNESS.warp(prior.tightness) if isinstance(prior.tightness, str) else None
+    centre = np.log(prior.tightness or _MEDIAN_TIGHTNESS) if warp is None else warped(warp, 0.0)
     return ConjugatePrior(
         fixed=_cross_products(mean, loose, np.eye(m)),
         shrinkage=_cross_products(mean, np.diag(shrunk), np.zeros((m, m))),
         shrunk=float(design.p * m),
         degrees_of_freedom=m + 2.0,
-        log_tightness_mean=np.log(prior.tightness or _MEDIAN_TIGHTNESS),
+        log_tightness_mean=centre,
         log_tightness_sd=1.0,
+        warp=warp,
     )
 
 

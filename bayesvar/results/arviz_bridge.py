@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -9,6 +10,8 @@ from bayesvar._version import __version__
 from bayesvar.data.sample import Sample
 from bayesvar.results.draws import DRAW_DIMS, numbered
 from bayesvar.results.storage import Groups, periods_as_text
+
+_SEEN = ("observed_data", "posterior_predictive")
 
 
 def to_arviz(
@@ -18,6 +21,7 @@ def to_arviz(
     log_likelihood: xr.DataArray | None,
     prior: xr.Dataset | None,
     replicates: NDArray | None,
+    variable: str | None,
 ) -> Any:
     """Return an ``InferenceData`` for ArviZ 0.x and an ``xarray.DataTree`` for 1.x."""
     coords = {"time": sample.index[sample.fitted], "variable": sample.names}
@@ -32,19 +36,43 @@ def to_arviz(
             {"y": ([*DRAW_DIMS, *coords], replicates)}, coords
         )
         # A slow series' replicates are of its hidden path, and cannot be set beside its figures.
-        for name in ("observed_data", "posterior_predictive"):
+        for name in _SEEN:
             groups[name] = groups[name].drop_sel(variable=list(sample.slow))
+    if variable is not None:
+        groups |= _for_loo_pit(groups, variable, variable not in sample.observed)
     return _container({name: numbered(group) for name, group in groups.items() if group})
 
 
-def _container(groups: Groups) -> Any:
+def _is_old() -> bool:
     import arviz  # slow, and most fits never need it
+
+    return arviz.__version__.startswith("0.")
+
+
+def _for_loo_pit(groups: Groups, variable: str, classed: bool) -> Groups:
+    """Keep one series, where it has a value and a weight. ArviZ cannot spread a weight over several."""
+    periods, rng = groups["log_likelihood"].indexes["time"], np.random.default_rng(0)
+    seen = (
+        groups["observed_data"].sel(variable=variable, time=periods).dropna("time").indexes["time"]
+    )
+    own = {name: groups[name].sel(variable=variable, time=seen, drop=True) for name in _SEEN}
+    if (
+        classed and _is_old()
+    ):  # which does not break ties, so that a class would have no uniform PIT
+        own = {
+            name: group + rng.uniform(-0.01, 0.01, group["y"].shape) for name, group in own.items()
+        }
+    return own | {"log_likelihood": groups["log_likelihood"].sel(time=seen)}
+
+
+def _container(groups: Groups) -> Any:
+    import arviz
 
     made_by = {"inference_library": "bayesvar", "inference_library_version": __version__}
     plain: dict[str, Any] = {
         name: periods_as_text(group).assign_attrs(made_by) for name, group in groups.items()
     }
-    if arviz.__version__.startswith("0."):
+    if _is_old():
         return arviz.InferenceData(**plain)
     # 1.x stacks its tables along a dim of its own called "variable", and fails if there is another.
     renamed = {

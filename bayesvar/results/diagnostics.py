@@ -162,4 +162,4 @@ def judge(
 
 def diverges_often(diverging: ArrayLike) -> bool:
     """Return whether so many draws diverged that more of them would not help."""
-    return bool(np.mean(diverging) > MOST_DIVERGING)
+    return bool(np.asarray(diverging).mean() > MOST_DIVERGING)

@@ -1,7 +1,9 @@
 """A joint predictive distribution, by period."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +23,9 @@ from bayesvar.errors import (
     real_number,
     suggest,
 )
+from bayesvar.results import storage
 from bayesvar.results.figures import as_figures, by_period
+from bayesvar.results.numerals import written
 from bayesvar.results.predictive import Predictive
 
 if TYPE_CHECKING:
@@ -207,6 +211,10 @@ class Forecast:
             warnings.warn(doubt, stacklevel=2)
         return share
 
+    def to_netcdf(self, path: str | os.PathLike) -> Path:
+        """Write the `paths` as a plain NetCDF file, with the periods as text."""
+        return storage.export(path, self.paths.to_dataset())
+
     def plot(self, variables: Sequence[str] | str | None = None) -> "Figure":
         """Draw a fan chart for each variable after its recent history.
 
@@ -229,11 +237,10 @@ class Forecast:
             for name, axes in zip(names, panels, strict=True):
                 if name in history:
                     slow = sample.slow.get(name)
-                    series.draw_history(
-                        axes, history[name][slow.ends(history.index)] if slow else history[name]
-                    )
+                    past = history[name][slow.ends(history.index)] if slow else history[name]
+                    series.draw_history(axes, past)
                     if len(quantiles := self._predictive.as_published(name, series.FAN)):
-                        series.draw_fan(axes, quantiles)
+                        series.draw_fan(axes, series.joined(past, quantiles))
                     canvas.time_axis(axes, history.index.append(self._index))
                     axes.set_title(name)
                     axes.set_title(
@@ -250,11 +257,11 @@ class Forecast:
 
     def __repr__(self) -> str:
         title, table = self._predictive.headline()
-        return f"{title}\n{table.round(3)}"
+        return f"{title}\n{written(table)}"
 
     def _repr_html_(self) -> str:
         title, table = self._predictive.headline()
-        return f"<p><strong>{title}</strong></p>{table.round(3).to_html(max_rows=40)}"
+        return f"<p><strong>{title}</strong></p>{written(table).to_html(max_rows=40)}"
 
 
 def predictive_of(forecast: Forecast) -> Predictive:

@@ -1,8 +1,10 @@
 """Impulse responses and decompositions: draws by variable and shock, computed a shock at a time."""
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar.errors import ConvergenceWarning, one_of, probabilities
+from bayesvar.results import storage
 from bayesvar.results.memory import require_room
 
 if TYPE_CHECKING:
@@ -57,7 +60,7 @@ class Responses:
         values = np.empty(shape)
         for shock in range(shape[-1]):
             values[..., shock] = reduce(self._compute(shock))
-        return xr.DataArray(values, lead | self._coords, [*lead, *self._coords])
+        return xr.DataArray(values, lead | self._coords, [*lead, *self._coords], "value")
 
     @cached_property
     def draws(self) -> xr.DataArray:
@@ -96,6 +99,10 @@ class Responses:
         levels = probabilities("q", q)
         lead = {"quantile": levels} if levels.ndim else {}
         return self._by_shock(lambda values: np.quantile(values, levels, axis=0), lead)
+
+    def to_netcdf(self, path: str | os.PathLike) -> Path:
+        """Write the `draws` as a plain NetCDF file, with any periods as text."""
+        return storage.export(path, self.draws.to_dataset().assign_attrs(title=self._title))
 
     def plot(
         self,

@@ -21,12 +21,12 @@ from bayesvar.data.mixed import Slow
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
 from bayesvar.errors import DataError, listing
-from bayesvar.machine.atomic import atomic
+from bayesvar.machine.atomic import write_bytes
 from bayesvar.results.draws import Contents, Draws
 from bayesvar.samplers.runtime import field_name
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _SHARED_FROM = 100  # numbers
 
 Groups = dict[str, xr.Dataset]
@@ -44,9 +44,18 @@ def write(path: str | os.PathLike, header: dict, groups: Groups) -> None:
         name: {key: {"fletcher32": True} for key, array in group.items() if array.size}
         for name, group in groups.items()
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes)} | groups)
-    with atomic(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+    _write_tree(path, {"/": xr.Dataset(attrs=attributes)} | groups, checksums)
+
+
+def export(path: str | os.PathLike, dataset: xr.Dataset) -> Path:
+    """Write arrays as a plain NetCDF file, for other programs."""
+    return _write_tree(path, {"/": periods_as_text(dataset)})
+
+
+def _write_tree(path: str | os.PathLike, groups: Groups, encoding: dict | None = None) -> Path:
+    # HDF5 crashes the process if a write fails, so it is given only memory to write to.
+    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)
+    return write_bytes(path, content)
 
 
 def read(path: str | os.PathLike) -> tuple[dict, Groups]:

@@ -1,7 +1,8 @@
 """Impulse responses and decompositions on the moving-average form of each regime."""
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayesvar.errors import ModelError, switch, whole_number
 from bayesvar.protocols import Parts, Posterior
-from bayesvar.results.laws import propagate
+from bayesvar.results.laws import Law, propagate
 from bayesvar.results.responses import Responses
 from bayesvar.samplers.runtime import one_blas_thread
 from bayesvar.structural.identification import Scheme, Shocks
@@ -22,6 +23,11 @@ _DIVIDED_BY_ZERO = (
 )
 
 
+def _one_shock(compute: Callable[[int], NDArray], several: bool, shock: int) -> NDArray:
+    with one_blas_thread():
+        return compute(shock) if several else compute(shock)[:, 0]
+
+
 def _responses(
     parts: Parts[Posterior],
     title: str,
@@ -31,7 +37,7 @@ def _responses(
     names: list[str] | None = None,
     no_mean: str = "",
 ) -> Responses:
-    """Wrap ``compute(shock) -> (n, regime, along, variable)``."""
+    """Wrap ``compute(shock) -> (n, regime, along, variable)``, which must not be a closure, to pickle."""
     several = shocks.impact.shape[1] > 1 and along.name == "horizon"
     coords = {"regime": parts.posterior.main.posterior.indexes["regime"]} if several else {}
     coords |= {
@@ -40,13 +46,9 @@ def _responses(
         "shock": pd.Index(names or shocks.names),
     }
 
-    def one_shock(shock: int) -> NDArray:
-        with one_blas_thread():
-            return compute(shock) if several else compute(shock)[:, 0]
-
     return Responses(
         title,
-        one_shock,
+        partial(_one_shock, compute, several),
         parts.contents.draw_shape(len(shocks.kept)),
         coords,
         shocks.acceptance_rate,
@@ -57,6 +59,30 @@ def _responses(
 def _dated(title: str, parts: Parts[Posterior], scheme: Scheme) -> str:
     row = shock_row(parts, scheme.period)
     return title if row is None else f"{title}, at the volatility of {parts.sample.index[row]}"
+
+
+def _propagated(
+    slopes: NDArray, impact: NDArray, horizon: int, summed: bool, shock: int
+) -> NDArray:
+    responses = propagate(slopes, impact[..., [shock]], horizon)[..., 0]
+    return responses.cumsum(2) if summed else responses
+
+
+@dataclass(eq=False)
+class _Shares:
+    slopes: NDArray
+    impact: NDArray
+    horizon: int
+
+    def _variance(self, shock: int) -> NDArray:
+        return (_propagated(self.slopes, self.impact, self.horizon, False, shock) ** 2).cumsum(2)
+
+    @cached_property
+    def _total(self) -> NDArray | int:
+        return sum(map(self._variance, range(self.impact.shape[-1])))
+
+    def __call__(self, shock: int) -> NDArray:
+        return self._variance(shock) / self._total
 
 
 def irf(
@@ -73,10 +99,7 @@ def irf(
     law, shocks = identify(parts, scheme, regime)
     impact, summed = sized(parts, law, shocks, size, unit), switch("cumulative", cumulative)
 
-    def compute(shock: int) -> NDArray:
-        responses = propagate(law.slopes, impact[..., [shock]], horizon)[..., 0]
-        return responses.cumsum(2) if summed else responses
-
+    compute = partial(_propagated, law.slopes, impact, horizon, summed)
     title = "Cumulative responses" if summed else "Impulse responses"
     no_mean = _DIVIDED_BY_ZERO * (scheme.signs is not None and unit == "variable")
     return _responses(
@@ -88,18 +111,8 @@ def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> 
     """Return each shock's share of the forecast error variance."""
     horizons = pd.RangeIndex(whole_number("horizon", horizon, 0) + 1, name="horizon")
     law, shocks = identify(parts, scheme, regime)
-
-    def variance(shock: int) -> NDArray:
-        return (propagate(law.slopes, shocks.impact[..., [shock]], horizon)[..., 0] ** 2).cumsum(2)
-
-    total = cache(lambda: sum(map(variance, range(len(shocks.names)))))
-    return _responses(
-        parts,
-        _dated("Variance shares", parts, scheme),
-        lambda shock: variance(shock) / total(),
-        shocks,
-        horizons,
-    )
+    shares = _Shares(law.slopes, shocks.impact, horizon)
+    return _responses(parts, _dated("Variance shares", parts, scheme), shares, shocks, horizons)
 
 
 def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Responses:
@@ -112,7 +125,7 @@ def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Respons
             "period. Leave out ordering and signs, or fit the model with variables= in another order."
         )
     sample, values = parts.sample, parts.history.values()
-    p, (n, regimes, m) = sample.lags, law.intercept.shape
+    p, (n, _, m) = sample.lags, law.intercept.shape
     exogenous, rows = sample.exogenous.to_numpy()[p:], len(sample.index) - p
     if np.isnan(values).any() or np.isnan(exogenous).any():
         raise ModelError(
@@ -120,26 +133,7 @@ def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Respons
         )
     values = values if len(values) == 1 else values[shocks.kept]
     path = np.broadcast_to(parts.history.regimes(), (n, rows, m))
-    unmix, every = np.linalg.inv(shocks.impact), np.arange(n)[:, None]
-
-    def at(array: NDArray, row: int) -> NDArray:
-        return array[:, 0] if regimes == 1 else array[every, path[:, row], np.arange(m)]
-
-    def compute(shock: int) -> NDArray:
-        backwards, data = np.zeros((n, rows + p, m)), values[:, ::-1]
-        baseline = shock == len(shocks.names)
-        backwards[:, rows:] = baseline * data[:, rows:]
-        for row in range(rows):
-            place, slopes = rows - 1 - row, at(law.slopes, row)
-            push = at(law.intercept, row) + at(law.exogenous, row) @ exogenous[row]
-            if not baseline:
-                errors = data[:, place] - push - _times_lags(slopes, data, place, p)
-                push = at(shocks.impact, row)[..., shock] * (at(unmix, row)[:, shock] * errors).sum(
-                    1, keepdims=True
-                )
-            backwards[:, place] = push + _times_lags(slopes, backwards, place, p)
-        return backwards[:, None, :rows][:, :, ::-1]
-
+    compute = partial(_contribution, law, shocks.impact, values, exogenous, path)
     return _responses(
         parts,
         "Historical decomposition",
@@ -148,6 +142,31 @@ def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Respons
         sample.index[p:],
         [*shocks.names, "baseline"],
     )
+
+
+def _contribution(
+    law: Law, impact: NDArray, values: NDArray, exogenous: NDArray, path: NDArray, shock: int
+) -> NDArray:
+    """Return one shock's part of the values, under the regimes of a ``path``, or else the baseline."""
+    (n, rows, m), p = path.shape, values.shape[1] - path.shape[1]
+    unmix, every = np.linalg.inv(impact), np.arange(n)[:, None]
+
+    def at(array: NDArray, row: int) -> NDArray:
+        return array[:, 0] if array.shape[1] == 1 else array[every, path[:, row], np.arange(m)]
+
+    backwards, data = np.zeros((n, rows + p, m)), values[:, ::-1]
+    baseline = shock == impact.shape[-1]
+    backwards[:, rows:] = baseline * data[:, rows:]
+    for row in range(rows):
+        place, slopes = rows - 1 - row, at(law.slopes, row)
+        push = at(law.intercept, row) + at(law.exogenous, row) @ exogenous[row]
+        if not baseline:
+            errors = data[:, place] - push - _times_lags(slopes, data, place, p)
+            push = at(impact, row)[..., shock] * (at(unmix, row)[:, shock] * errors).sum(
+                1, keepdims=True
+            )
+        backwards[:, place] = push + _times_lags(slopes, backwards, place, p)
+    return backwards[:, None, :rows][:, :, ::-1]
 
 
 def _times_lags(slopes: NDArray, backwards: NDArray, place: int, p: int) -> NDArray:

@@ -74,7 +74,9 @@ def response(
         "variable": pd.Index(names + ([f"P({sample.indicator.name})"] if sample.indicator else [])),
         "shock": pd.Index([shock]),
     }
-    return Responses("Responses", lambda _: averages, contents.draw_shape(len(averages)), coords)
+    return Responses(
+        "Responses", [averages].__getitem__, contents.draw_shape(len(averages)), coords
+    )
 
 
 def _resting_values(parts: Parts[Posterior], start: Any) -> pd.Series:

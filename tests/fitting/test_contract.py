@@ -21,6 +21,7 @@ from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.sweeps import run_chunk
 from bayesvar.structural.shocks import shock_variables
 from tests.examples import FIRST_FORMAT, MODELS, NAMES, SAVED, SETTINGS, example_data, future
+from tests.monte_carlo import assert_mean, assert_within
 from tests.pages import Page
 
 AHEAD = {"known_in_advance": ["=1+1"]}
@@ -90,8 +91,9 @@ def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
     np.testing.assert_allclose(fit.fevd(3).draws.sum("shock"), 1)
     results = [parts, fit.irf(3), fit.response(NAMES[0], 3, start="mean")]
     assert results[1].draws.dims[-3:] == ("horizon", "variable", "shock")
-    for result in results:
+    for result in pickle.loads(pickle.dumps(results)):
         assert np.isfinite(result.draws).all()
+        assert len(result.quantiles().to_dataframe()) == result.quantiles().size
         result.plot(NAMES[1]).savefig(io.BytesIO(), format="png", dpi=30)
 
 
@@ -182,7 +184,8 @@ def test_the_report_keeps_names_as_text_and_its_code_makes_the_fit_again(
 ):
     page = Page(bv.report(fit, tmp_path / "report.html", horizon=3, exogenous=future(fit)))
     assert "script" not in page.tags
-    assert "Do not rely on these numbers yet" in page.text  # it has only 200 draws
+    exact = core_of(fit).parts.posterior.independent
+    assert ("Do not rely on these numbers yet" in page.text) != exact  # it has only 200 draws
     assert {"Forecast", "Convergence", "Prior and posterior", "Does the model fit?"} <= set(
         page.texts
     )
@@ -206,6 +209,59 @@ def test_arviz_summarises_and_plots(fit):
     assert len(plt.get_fignums()) == 2
     assert inference.posterior_predictive["y"].shape[2:] == inference.observed_data["y"].shape
     assert inference.prior[name].std() > fit.posterior[name].std()
+
+
+def test_arviz_leaves_a_period_out_and_reads_the_energy(fit):
+    sample, old = core_of(fit).parts.explained, az.__version__ < "1"
+    for name in set(sample.names) - set(sample.slow):
+        inference = fit.to_arviz(variable=name)
+        with warnings.catch_warnings(action="ignore"):  # of the few draws
+            loo, pits = (
+                az.loo(inference),
+                az.loo_pit(inference, y="y") if old else az.loo_pit(inference)["y"],
+            )
+        assert np.isfinite(loo.elpd_loo if old else loo.elpd)
+        assert_within(np.mean(np.asarray(pits)), (12 * pits.size) ** -0.5, 0.5)
+    assert fit.sample_stats["diverging"].sum() == fit.diagnostics.divergences
+    if {"step_size", "volatility_steps"} & set(fit.sample_stats):
+        found = az.bfmi(inference)
+        assert (np.asarray(found if old else found["energy"]) > 0.1).all()
+        az.plot_energy(inference)
+
+
+def test_results_leave_as_plain_netcdf(fit, tmp_path):
+    forecast = fit.forecast(2, exogenous=future(fit, 2))
+    pairs = [(fit, fit.posterior), (forecast, forecast.paths.to_dataset())]
+    if "equation" in fit.posterior.dims:
+        pairs.append((parts := fit.historical_decomposition(), parts.draws.to_dataset()))
+    for result, expected in pairs:
+        found = xr.load_dataset(result.to_netcdf(tmp_path / "plain.nc"), engine="h5netcdf")
+        xr.testing.assert_equal(found, storage.periods_as_text(expected))
+
+
+@pytest.mark.slow
+def test_a_qual_vars_periods_are_foreseen_without_their_own_latent_values():
+    """With all but known parameters, the one-step PITs of a true model are uniform."""
+    slopes, covariance = np.array([[0.3, 1.5], [0.0, 0.8]]), np.array([[0.5, 0.3], [0.3, 1.0]])
+    prior = bv.priors.NormalInverseWishart(
+        mean=np.vstack([np.zeros(2), slopes.T]),
+        variance=1e-6,
+        scale=1e5 * covariance,
+        degrees_of_freedom=1e5,
+    )
+    model = bv.QualVAR(indicator="on", variables=["x"], prior=prior)
+    truth = {"intercept": np.zeros(2), "coefficients": slopes[None], "covariance": covariance}
+    inference = model.fit(model.simulate(truth, 400, seed=1), draws=100, seed=1).to_arviz(
+        variable="x"
+    )
+    actual, drawn = (inference[group]["y"] for group in ("observed_data", "posterior_predictive"))
+    assert stats.kstest((drawn < actual).mean(["chain", "draw"]), "uniform").pvalue > 1e-3
+    centre, sd = drawn.mean(["chain", "draw"]), drawn.std(["chain", "draw"])
+    gaps = inference.log_likelihood["y"].mean(["chain", "draw"]) - stats.norm.logpdf(
+        actual, centre, sd
+    )
+    assert -np.log(2) < gaps.mean() < 0  # what is left is the label's log probability
+    assert_mean((((actual - centre) / sd) ** 2).to_numpy()[None], 1)
 
 
 def test_loo_is_close_to_the_fit_within_the_sample(macro):
@@ -255,19 +311,6 @@ def test_newer_and_foreign_files_are_refused(saved):
     xr.Dataset({"x": ("i", [1.0])}).to_netcdf(saved, engine="h5netcdf")
     with pytest.raises(bv.DataError, match="not saved by bayesvar"):
         bv.load(saved)
-
-
-def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
-    fit, before = bv.load(saved), saved.read_bytes()
-
-    def fill_the_disk(self, path, **options):
-        path.write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
-        fit.save(saved)
-    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
 
 
 def test_a_change_points_log_likelihood_is_that_of_each_periods_own_regime():

@@ -86,6 +86,7 @@ def test_draws_that_the_container_cannot_hold_are_refused(container, macro):
 def test_going_on_stops_before_the_memory_does(container, macro, monkeypatch):
     container("0::/", **{"memory.max": 10**7})
     monkeypatch.setattr("bayesvar.results.diagnostics.MIN_ESS", 10**6)
+    macro.iloc[-1, 0] = None  # so that there are chains
     with pytest.warns(bv.ConvergenceWarning, match="the most that the memory holds"):
         fit = bv.BVAR().fit(macro, chains=2, draws="auto", seed=1)
     assert 1000 < fit.posterior.sizes["draw"] < 16_000

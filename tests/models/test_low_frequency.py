@@ -211,7 +211,6 @@ def test_what_cannot_be_had_is_refused_and_an_undeclared_slow_series_is_pointed_
     data, _, fit, _ = kalman.case("growth")
     for call in (
         fit.log_marginal_likelihood,
-        lambda: fit.to_arviz(log_likelihood=True),
         lambda: fit.model.fit_ml(data),
     ):
         with pytest.raises(bv.ModelError, match="low_frequency"):

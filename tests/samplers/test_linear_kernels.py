@@ -15,7 +15,6 @@ from bayesvar.samplers.paths import kernel as qualvar
 from bayesvar.samplers.paths.kernel import settled
 from bayesvar.samplers.paths.pistons import Pistons
 from bayesvar.samplers.paths.space import Problem, Space
-from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.steps import collapsed, stability
 from bayesvar.samplers.steps.metric import (
     covariance_of,
@@ -342,7 +341,9 @@ def test_a_long_paths_metric_draws_from_the_covariance_that_it_multiplies_by():
     covariance = covariance_of(metric)
     probes = np.vstack([np.ones(330), np.eye(330)[::47], rng.normal(size=(4, 330))])
     np.testing.assert_allclose(jax.jit(jax.vmap(metric.multiply))(probes), probes @ covariance)
-    draws = np.asarray(jax.jit(jax.vmap(metric.draw))(jax.random.split(make_key(0), 8000)))
+    draws = np.asarray(
+        jax.jit(jax.vmap(metric.velocity))(rng.normal(size=(8000, metric.noise_size)))
+    )
     variances = np.diag(probes @ covariance @ probes.T)
     assert_mean((draws @ probes.T)[None] ** 2, variances)
     ratios = variances / (paths @ probes.T).var(0)

@@ -150,14 +150,6 @@ class DrawnVAR:
             if own[:, j].min() < least[name] / 100
         ]
 
-    def refuse_slow(self, wanted: str) -> None:
-        """Refuse what is not available with slow series."""
-        if self.sample.slow:
-            raise ModelError(
-                f"{wanted} is not available with low_frequency. Compare models by a backtest, or by their "
-                "forecasts' log_density."
-            )
-
     def imputed(self) -> pd.DataFrame:
         """Return the observed variables, with missing cells at their posterior means."""
         return imputed(self.sample, self.posterior, stacklevel=3)

@@ -137,7 +137,10 @@ def _simulated_scales(
     """Draw the factors on the deviations of ``shape = (periods, m)`` shocks."""
     degrees, r = None, errors.paths(shape[1])
     if errors.student:
-        degrees = synthetic.parameter(parameters, "degrees_of_freedom", (1,), "a number")
+        fixed = {"degrees_of_freedom": errors.degrees} if isinstance(errors.degrees, float) else {}
+        degrees = synthetic.parameter(
+            {**fixed, **parameters}, "degrees_of_freedom", (1,), "a number"
+        )
         real_number("degrees_of_freedom", degrees.item(), above=0)
     scales = tail_scales(rng, degrees, (1, shape[0]))[0]
     if not r:

@@ -17,7 +17,7 @@ from bayesvar.samplers.runtime import double_precision, make_key, one_blas_threa
 from bayesvar.samplers.steps import collapsed
 from bayesvar.samplers.steps.charts import Chart, charted
 from bayesvar.samplers.steps.metric import covariance_of, learn_metric
-from bayesvar.samplers.steps.student import LEAST
+from bayesvar.samplers.steps.student import excess_coordinate
 from bayesvar.samplers.steps.weights import misfit_of
 
 
@@ -31,7 +31,11 @@ class Latent(NamedTuple):
 
 def require_evidence(var: DrawnVAR) -> None:
     """Refuse a model whose marginal likelihood cannot be estimated."""
-    var.refuse_slow("The marginal likelihood")
+    if var.sample.slow:
+        raise ModelError(
+            "The marginal likelihood is not available with low_frequency. Use bayesvar.compare, which then "
+            "goes by one-step predictive densities."
+        )
     if var.system.errors.paths(len(var.sample.names)) > 1:
         raise ModelError(
             "Separate volatilities have too many paths for a reliable marginal likelihood. Use "
@@ -49,7 +53,10 @@ def _charted(var: DrawnVAR, key: Array) -> tuple[Chart, NDArray]:
     (degrees, drift), series, n = var.scales, var.system.series, var.contents.size
     fitted, records = series.weights > 0, {"tails": np.zeros((n, 0))}
     if degrees is not None:
-        records["tails"] = np.column_stack([np.log(degrees - LEAST), np.ones((n, len(fitted)))])
+        excess = excess_coordinate(
+            degrees, var.system.prior.degrees_warp, var.contents.rng(EVIDENCE_STREAM, 1)
+        )
+        records["tails"] = np.column_stack([excess, np.ones((n, len(fitted)))])
         records["tails"][:, 1 + np.flatnonzero(fitted)] = pooled(var.posterior["weight"].to_numpy())
     if drift:
         law = np.stack([np.arctanh(drift.persistence), np.log(drift.deviation)], axis=1)
@@ -58,7 +65,7 @@ def _charted(var: DrawnVAR, key: Array) -> tuple[Chart, NDArray]:
     squares = np.zeros((len(fitted), root.shape[-1]))
     squares[fitted] = (((values - means) @ np.linalg.inv(root).mT) ** 2).mean((0, 1))
     reference = records["log_variance"].mean(0) if drift else 0 * squares[:, :1]
-    chart = Chart(misfit_of(squares, series, 1), reference)
+    chart = Chart(misfit_of(squares, series, 1, var.system.prior), reference)
     return chart, var.contents.by_chain(np.asarray(charted(key, chart, var.system.errors, records)))
 
 
@@ -74,7 +81,7 @@ def integrate(var: DrawnVAR, latent: Latent | None = None) -> Estimates:
         centre, scale = (own[columns] for own in system.design.scaling[:2])
         parts.append((posterior["missing"].to_numpy() - centre) / scale)
     if system.samples_tightness:
-        parts.append(np.log(posterior["tightness"].to_numpy())[..., None])
+        parts.append(system.prior.coordinate(posterior["tightness"].to_numpy())[..., None])
     rng, stationary = var.contents.rng(EVIDENCE_STREAM), bool(latent and latent.stationary)
     # These are the cells without the latent values that a kernel draws beside them.
     series = system.series._replace(

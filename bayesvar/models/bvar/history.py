@@ -1,13 +1,14 @@
 """The sample as the draws of one VAR see it."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.errors import ModelError
 from bayesvar.fitting.gaps import pointwise
-from bayesvar.forecasting.filtering import one_step_densities
+from bayesvar.forecasting.filtering import OneStep, one_step_ahead
 from bayesvar.forecasting.scales import log_variances, tail_scales
 from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.protocols import History
@@ -35,38 +36,50 @@ class LinearHistory(History):
             return np.exp(log_variances(var.posterior)).mean(1) ** 0.5
         return var.spreads([max(row - var.sample.lags, 0)])[:, 0]
 
+    @property
+    def is_filtered(self) -> bool:
+        # A period's own volatility or hidden values have seen it, and so would flatter it.
+        return bool(self._var.scales.drift or self._var.sample.indicator or self._var.sample.slow)
+
+    @cached_property
+    def _ahead(self) -> OneStep:
+        return one_step_ahead(self._var.conditioner, np.arange(self.contents.size))
+
+    def _unmet(self) -> NDArray:
+        """Mark the figures that take in rows before the first, and so have no density."""
+        sample = self._var.sample
+        unmet = np.zeros(len(sample.index), bool)
+        for name, slow in sample.slow.items():
+            unmet[: slow.reach] |= sample.numbers()[name].notna().to_numpy()[: slow.reach]
+        return unmet
+
     def log_likelihood(self) -> xr.DataArray:
         var, by_chain = self._var, self.contents.by_chain
-        var.refuse_slow("A pointwise likelihood")
-        if var.sample.indicator:
-            raise ModelError(
-                "A Qual VAR has no pointwise likelihood in closed form, because its latent lags are "
-                "unknown. Compare models by bayesvar.compare, or by their forecasts' log_density."
-            )
-        if var.scales.drift:  # a period's own volatility has seen it, and so would flatter it
-            return pointwise(
-                var.sample,
-                by_chain(one_step_densities(var.conditioner, np.arange(self.contents.size))),
-            )
+        if self.is_filtered:
+            logs = pointwise(var.sample, by_chain(self._ahead.densities))
+            return logs.drop_sel(time=var.sample.index[self._unmet()], errors="ignore")
         values, means, root = var.one_step()
         if var.scales.degrees is None:
             return pointwise(var.sample, laws.log_normal(values - means, root))
         spreads = var.spreads(var.sample.fitted[var.sample.lags :])[0]
-        logs = laws.log_student(
+        terms = laws.log_student(
             (values - means) / spreads, root, by_chain(var.scales.degrees)[..., None]
         )
-        return pointwise(var.sample, logs - root.shape[-1] * np.log(spreads[:, 0]))
+        return pointwise(var.sample, terms - root.shape[-1] * np.log(spreads[:, 0]))
 
     def one_step(self) -> pd.DataFrame:
-        var, sample = self._var, self._var.sample
-        if not (var.scales.drift or sample.indicator or len(sample.missing[0])):
+        sample = self._var.sample
+        if not (self.is_filtered or len(sample.missing[0])):
             return super().one_step()
-        logs = one_step_densities(var.conditioner)
-        # A figure that takes in rows before the first is not met, and so has no density.
-        unmet = np.zeros(len(sample.index), bool)
-        for name, slow in sample.slow.items():
-            unmet[: slow.reach] |= sample.numbers()[name].notna().to_numpy()[: slow.reach]
-        return pd.DataFrame(logs, columns=sample.index[sample.fitted]).loc[:, ~unmet[sample.fitted]]
+        logs = one_step_ahead(self._var.conditioner).densities
+        return pd.DataFrame(logs, columns=sample.index[sample.fitted]).loc[
+            :, ~self._unmet()[sample.fitted]
+        ]
+
+    def predictions(self) -> NDArray:
+        if not self.is_filtered:
+            return self.replicates()
+        return self._classed(self.contents.by_chain(self._ahead.replicates).copy())
 
     def replicates(self) -> NDArray:
         _, means, root = self._var.one_step()
@@ -76,7 +89,9 @@ class LinearHistory(History):
             tail_scales(rng, self._var.scales.degrees, pooled(means).shape[:2]),
         )
         scales = by_chain(scales * self._var.spreads(sample.fitted[sample.lags :]))
-        values = means + scales * rng.standard_normal(means.shape) @ root.mT
+        return self._classed(means + scales * rng.standard_normal(means.shape) @ root.mT)
+
+    def _classed(self, values: NDArray) -> NDArray:
         if (cuts := self._var.cuts) is not None:
-            values[..., -1] = (values[..., -1:] > by_chain(cuts)[:, :, None]).sum(-1)
+            values[..., -1] = (values[..., -1:] > self.contents.by_chain(cuts)[:, :, None]).sum(-1)
         return values

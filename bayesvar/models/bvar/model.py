@@ -10,7 +10,7 @@ from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
 from bayesvar.fitting import least_squares
 from bayesvar.fitting.fit import Fit
-from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs
+from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs, Programmable
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
@@ -18,7 +18,7 @@ from bayesvar.models.bvar.sampler import BVARPosterior, BVARSampler
 from bayesvar.models.bvar.system import System, checked_errors
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
-from bayesvar.protocols import Parts
+from bayesvar.protocols import Parts, Program
 from bayesvar.results.news import News
 from bayesvar.samplers.steps.weights import Errors
 
@@ -92,7 +92,7 @@ class BVARFit(Fit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
+class BVAR(Estimable[BVARFit], Simulable[BVARFit], Programmable[BVARFit]):
     """A vector autoregression with a conjugate prior.
 
     With complete data and constant normal errors the draws are exact and independent.
@@ -105,7 +105,10 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
         `priors.Minnesota` (the default), `priors.NormalInverseWishart` or `priors.Flat`.
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
-        is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+        is then the errors' scale matrix.
+    degrees_of_freedom
+        Of Student-t errors: a number above 2, or their prior, as a NumPyro distribution or its text,
+        which is restricted to above 2. By default that is ``"2 + Gamma(2, 0.1)"``.
     volatility
         ``"constant"``; ``"common"``, one persistent factor on all the shocks' variances; or
         ``"separate"``, one for each recursive shock, so that the order of the variables matters.
@@ -127,6 +130,7 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
 
     prior: Conjugate = DEFAULT_PRIOR
     errors: str = "normal"
+    degrees_of_freedom: Any = None
     volatility: str = "constant"
     low_frequency: Any = ()
 
@@ -134,11 +138,13 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._errors()
+        self._set("degrees_of_freedom", self._errors().degrees)
         self._set("low_frequency", checked_rules(self.low_frequency))
 
     def _errors(self) -> Errors:
-        return checked_errors(self.errors, self.volatility, ("common", "separate"))
+        return checked_errors(
+            self.errors, self.volatility, self.degrees_of_freedom, ("common", "separate")
+        )
 
     def _fit_type(self) -> type[BVARFit]:
         return BVARFit
@@ -148,6 +154,12 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit]):
 
     def _sampler(self, sample: Sample, spare: int = 0) -> BVARSampler:
         return BVARSampler(System(sample, self.prior, self._errors(), spare))
+
+    def _program(self, sample: Sample) -> Program:
+        from bayesvar.models.bvar.program import linear_program
+
+        (system := self._sampler(sample).system).refuse_stuck_columns()
+        return linear_program(system)
 
     def _process(
         self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int

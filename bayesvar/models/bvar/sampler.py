@@ -44,7 +44,9 @@ def _exact_draws(
     rng, logs = np.random.default_rng(stream), np.full(1, prior.log_tightness_mean)
     if table is not None:
         logs = np.interp(rng.random(length), table.cumulative, table.grid)
-    posterior = moments + prior.fixed + np.exp(-2 * logs)[:, None, None] * prior.shrinkage
+    posterior = (
+        moments + prior.fixed + np.exp(-2 * prior.actual(logs))[:, None, None] * prior.shrinkage
+    )
     noise = equation_noise(rng, (length,), len(moments), m, prior.degrees_of_freedom + count)
     try:
         inverses = [lapack.dtrtri(factor.T)[0] for factor in np.linalg.cholesky(posterior)]

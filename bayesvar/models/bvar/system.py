@@ -1,6 +1,7 @@
 """One conjugate VAR on a sample, with some of its cells unknown: its arrays and its labels."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +12,10 @@ from bayesvar.data.anchors import tied_rows
 from bayesvar.data.design import Design, padded
 from bayesvar.data.outliers import FAR, Outliers, Scenario, widening
 from bayesvar.data.sample import Sample
-from bayesvar.errors import DataError, one_of
+from bayesvar.errors import DataError, ModelError, one_of
 from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.fitting.padding import rounded
+from bayesvar.priors.hyperpriors import DEGREES
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.results.draws import DRAW_DIMS, PRIOR_STREAM
@@ -37,17 +39,20 @@ _NOWCASTS = 16  # their number is rounded up, by repeats, so that one more compi
 _FEW_GAPS = 0.03  # cells for each row
 
 
-def checked_errors(errors: str, volatility: str, kinds: tuple[str, ...]) -> Errors:
-    """Return a model's two options as one; ``kinds`` are the changing volatilities that it has."""
+def checked_errors(errors: str, volatility: str, degrees: Any, kinds: tuple[str, ...]) -> Errors:
+    """Return a model's three options as one; ``kinds`` are the changing volatilities that it has."""
     student = one_of("errors", errors, ("normal", "student")) == "student"
-    return Errors(student, one_of("volatility", volatility, ("constant", *kinds)))
+    if degrees is not None and not student:
+        raise ModelError("degrees_of_freedom are those of Student-t errors. Add errors='student'.")
+    kind = one_of("volatility", volatility, ("constant", *kinds))
+    return Errors(student, kind, DEGREES.checked(degrees, above=DEGREES.floor))
 
 
 class System:
     """What a BVAR and a Qual VAR have in common before there are draws."""
 
     def __init__(self, sample: Sample, prior: Conjugate, errors: Errors, spare: int) -> None:
-        self.sample, self.spare, self._description = sample, spare, prior
+        self.sample, self.spare, self.description = sample, spare, prior
         self.errors = errors
         # Whether the posterior is conjugate as it stands.
         self.is_exact = errors.plain and not (sample.indicator or len(sample.missing[0]))
@@ -95,7 +100,9 @@ class System:
     @cached_property
     def prior(self) -> ConjugatePrior:
         """The prior as the kernels take it."""
-        return jax.tree.map(np.asarray, conjugate_prior(self._description, self.design))
+        prior, degrees = conjugate_prior(self.description, self.design), self.errors.degrees
+        warp = None if degrees is None else DEGREES.warp(degrees)
+        return jax.tree.map(np.asarray, prior._replace(degrees_warp=warp))
 
     @property
     def has_own_volatilities(self) -> bool:
@@ -114,8 +121,8 @@ class System:
                     f"would collapse there. {STUCK}"
                 )
 
-    def path_target(self, stationary: bool = False) -> Target:
-        """Return the chains of a VAR with a latent variable or slow series."""
+    def hidden_paths(self) -> tuple[Space, Problem]:
+        """Return what is known of any latent variable and slow series."""
         sample, design, series, indicator = (
             self.sample,
             self.design,
@@ -136,7 +143,7 @@ class System:
             if sample.unlabelled.any():
                 nowcasts = np.flatnonzero(sample.unlabelled) - pivot
                 nowcasts = np.resize(nowcasts, rounded(len(nowcasts), _NOWCASTS))
-        columns, slots, projection = space.columns, None, None
+        columns, slots = space.columns, None
         if space.slow:
             slots = Slots.of(
                 [slow[column] for column in columns],
@@ -144,14 +151,17 @@ class System:
                 columns >= design.latent,
                 series.values[:, columns].T,
             )
+        return space, Problem(series, labels, self.prior, None, slots, nowcasts)
+
+    def path_target(self, stationary: bool = False) -> Target:
+        """Return the chains of a VAR with a latent variable or slow series."""
+        (space, problem), sample, series = self.hidden_paths(), self.sample, self.padded
         gaps = sum(column not in sample.slow_columns for column in sample.missing[1].tolist())
         # Tuning may take a few missing cells at their first guess.
         if self.errors.plain and gaps <= _FEW_GAPS * len(sample.index):
             with double_precision(), one_blas_thread():
-                projection = jax.device_get(
-                    project(space.hidden, series.values, series, self.prior)
-                )
-        problem = Problem(series, labels, self.prior, projection, slots, nowcasts)
+                projection = project(space.hidden, series.values, series, self.prior)
+                problem = problem._replace(projection=jax.device_get(projection))
         return Target(
             PathKernel(space, stationary, self.errors, gaps > 0), problem, settled=settled
         )
@@ -163,12 +173,10 @@ class System:
             *regression.reduced_form(records["equations"]), DRAW_DIMS, reuse=True
         )
         if self.samples_tightness:
-            posterior["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"])
+            posterior["tightness"] = DRAW_DIMS, np.exp(self.prior.actual(records["log_tightness"]))
         if self.errors.student and "tails" in records:
-            posterior["degrees_of_freedom"] = (
-                DRAW_DIMS,
-                student.LEAST + np.exp(records["tails"][..., 0]),
-            )
+            excess = student.actual_excess(records["tails"][..., 0], self.prior.degrees_warp)
+            posterior["degrees_of_freedom"] = DRAW_DIMS, student.LEAST + np.exp(excess)
             weights = records["tails"][..., 1:][..., self.padded.weights > 0]
             posterior["weight"] = (*DRAW_DIMS, "fitted_time"), weights
             posterior.coords["fitted_time"] = sample.index[sample.fitted].rename("fitted_time")

@@ -1,6 +1,7 @@
 """The description of a change-point VAR."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, one_of, whole_number
 from bayesvar.fitting import synthetic
-from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs, Programmable
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.simulation import regime_law
 from bayesvar.models.changepoint.binding import RegimeSampler
@@ -22,6 +23,7 @@ from bayesvar.models.changepoint.sampler import HierarchySampler
 from bayesvar.priors import FixedHierarchy, Hierarchical, Minnesota, NormalInverseWishart
 from bayesvar.priors.hierarchical import HeLitterman
 from bayesvar.priors.kinds import RegimePrior
+from bayesvar.protocols import Program
 from bayesvar.results.draws import taken
 
 _DEEPEST_END = 12  # periods, beyond which the exact model's importance weights are too uneven
@@ -37,7 +39,7 @@ def _require_whole_but_for_the_end(sample: Sample) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChangePointVAR(Simulable[ChangePointFit]):
+class ChangePointVAR(Simulable[ChangePointFit], Programmable[ChangePointFit]):
     """A VAR whose parameters change at unknown dates, to regimes that never recur.
 
     Parameters
@@ -104,6 +106,11 @@ class ChangePointVAR(Simulable[ChangePointFit]):
 
     def _sampler(self, sample: Sample, spare: int = 0) -> RegimeSampler:
         return (ExactSampler if self._is_exact else HierarchySampler)(self, sample, spare)
+
+    def _program(self, sample: Sample) -> Program:
+        from bayesvar.models.changepoint.program import changepoint_model
+
+        return partial(changepoint_model, self._sampler(sample))
 
     def _prepare(self, data: object) -> Sample:
         sample = super()._prepare(data)

@@ -16,7 +16,7 @@ from bayesvar.errors import ModelError
 from bayesvar.models.changepoint.count_prior import implied_counts, least_length
 from bayesvar.protocols import Posterior
 from bayesvar.results.dates import date_table
-from bayesvar.results.draws import PRIOR_STREAM, Contents, Draws, pooled
+from bayesvar.results.draws import MADE, PRIOR_STREAM, Contents, Draws, pooled
 from bayesvar.results.marginal_likelihood import Evidence, MarginalLikelihood
 from bayesvar.samplers.runtime import one_blas_thread
 from bayesvar.samplers.sweeps import Records
@@ -130,7 +130,9 @@ class ChangePointPosterior(Posterior):
         """Return the draws and results for one number of regimes."""
         part, contents = self.part(count, progress), self.contents
         results = {
-            key: value for key, value in contents.results.items() if key.endswith(suffix(count))
+            key: value
+            for key, value in contents.results.items()
+            if key.endswith((suffix(count), MADE))
         }
         return replace(contents, draws={self.sampler.own_name_given(count): part}, results=results)
 

@@ -165,7 +165,9 @@ class JumpingPosterior(SampledPosterior):
                 return super()._drawn(count, progress)
             done, more = replace(settings, draws=at.shape[1]), int(short / share) + 10
             ((states, new),) = driver.resume([target], [states], done, more, progress)
-            records = {name: np.concatenate([old, new[name]], 1) for name, old in records.items()}
+            records = {
+                n: np.concatenate([old, new[n]], 1) for n, old in records.items() if n in new
+            }
         first = np.argsort(~at, 1, kind="stable")[:, : settings.draws]
         records = taken(records, (np.arange(len(first))[:, None], first))
         states = at_last_draws(states, records, target.problem, settings.seed)

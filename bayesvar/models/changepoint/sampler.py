@@ -34,6 +34,8 @@ from bayesvar.samplers.sweeps import Records
 if TYPE_CHECKING:
     from bayesvar.models.changepoint.model import ChangePointVAR
 
+GAMMAS = ("meta_degrees_of_freedom", "stay_alpha", "stay_beta")  # those with gamma priors
+
 
 class HierarchySampler(RegimeSampler):
     """One set of chains, which move between the numbers of regimes unless the model fixes it."""
@@ -44,17 +46,18 @@ class HierarchySampler(RegimeSampler):
         self._fits: dict[bytes, Fits] = {}
 
     @cached_property
-    def _changing(self) -> NDArray:
+    def changing(self) -> NDArray:
+        """Mark the flattened coefficients that a break changes."""
         return changing(self.model.breaks, self.sample).ravel()
 
     @cached_property
     def problem(self) -> Problem:
         """The problem in which the chain may take any number of regimes."""
         assert isinstance(self.model.prior, RegimePrior)
-        prior = hierarchy_prior(self.model.prior, self.design, self._changing, len(self.rows))
+        prior = hierarchy_prior(self.model.prior, self.design, self.changing, len(self.rows))
         whole = self.values.copy()
         whole[self.gaps.touched] = 0.0
-        to_units = (to_data_units(self.design) @ prior.spread_root)[self._changing]
+        to_units = (to_data_units(self.design) @ prior.spread_root)[self.changing]
         given = (
             self.gaps,
             prior,
@@ -111,12 +114,12 @@ class HierarchySampler(RegimeSampler):
             return {}
         design, position, shape = self.design, records["position"], records["mean"].shape
         centre = design.label(records["mean"], records["scale"], DRAW_DIMS)
-        deviations = np.zeros((*shape[:2], len(self._changing)))
-        deviations[..., self._changing] = records["spread_sd"]
+        deviations = np.zeros((*shape[:2], len(self.changing)))
+        deviations[..., self.changing] = records["spread_sd"]
         spread = design.name(deviations.reshape(shape), DRAW_DIMS)
         names = [name for name in spread if spread[name].any()]
         gammas = np.moveaxis(np.exp(position[..., -3:]), 2, 0)
-        scalars = zip(["meta_degrees_of_freedom", "stay_alpha", "stay_beta"], gammas, strict=True)
+        scalars = zip(GAMMAS, gammas, strict=True)
         return (
             {f"meta_{name}": centre[name] for name in names}
             | {f"meta_{name}_sd": spread[name] for name in names}

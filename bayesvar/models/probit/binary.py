@@ -3,12 +3,15 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, listing, suggest, switch, whole_number
-from bayesvar.fitting.model import Estimable, FitType, Needs
+from bayesvar.fitting.model import Estimable, FitType, Needs, Programmable
 from bayesvar.models.probit.equation import Structure
+from bayesvar.models.probit.sampler import ProbitSampler
+from bayesvar.protocols import Program
 
 
 def _lag_list(value: Any) -> tuple[int, ...]:
@@ -19,7 +22,7 @@ def _lag_list(value: Any) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BinaryModel(Estimable[FitType]):
+class BinaryModel(Estimable[FitType], Programmable[FitType]):
     """A model whose indicator is predicted by lags of its variables."""
 
     indicator: str
@@ -60,6 +63,14 @@ class BinaryModel(Estimable[FitType]):
     @abstractmethod
     def _structure(self, names: list[str]) -> Structure:
         """Return the structure, for these observed variables."""
+
+    @abstractmethod
+    def _sampler(self, sample: Sample, spare: int = 0) -> ProbitSampler: ...
+
+    def _program(self, sample: Sample) -> Program:
+        from bayesvar.models.probit.program import probit_model
+
+        return partial(probit_model, self._sampler(sample))
 
     def _needs(self) -> Needs:
         memory = max(lag for _, lag in self._terms(["any"], strict=False))

@@ -84,7 +84,8 @@ class ProbitPosterior(Posterior):
         ]
         size = sum(part.shape[1] for part in parts)
         if "tightness" in self.main.posterior:
-            parts.append(np.log(self.main.posterior["tightness"].to_numpy()).reshape(len(mean), -1))
+            tightness = self.main.posterior["tightness"].to_numpy().reshape(len(mean), -1)
+            parts.append(self.sampler.var_priors[0].coordinate(tightness))
         smooth = sum(part.shape[1] for part in parts)
         unknown = self.history.unknown[self.contents.sample.lags :] & self.sampler.switches
         if unknown.any():

@@ -14,7 +14,7 @@ from bayesvar.fitting import least_squares
 from bayesvar.models.probit.equation import Coefficients, Equation, Structure, labelled
 from bayesvar.models.probit.history import ProbitHistory
 from bayesvar.models.probit.posterior import ProbitPosterior
-from bayesvar.priors.moments import conjugate_prior, samples_tightness
+from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 from bayesvar.protocols import Dynamics, Maximiser, Parts
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, statistics
 from bayesvar.results.estimates import Maximum
@@ -57,6 +57,11 @@ class ProbitSampler(Maximiser):
         return [least_squares.shorter(self.sample, lags) for lags in self.structure.var_lags]
 
     @cached_property
+    def var_priors(self) -> list[ConjugatePrior]:
+        """The prior of each VAR."""
+        return [conjugate_prior(self.structure.var_prior, design) for design in self.designs]
+
+    @cached_property
     def target(self) -> Target:
         """The kernel and its arrays."""
         sample, structure, prior = self.sample, self.structure, self.structure.prior
@@ -68,11 +73,8 @@ class ProbitSampler(Maximiser):
             labels=padded(self.equations[0].labels, self._spare),
             prior_sd=np.array([prior.intercept_scale] + [prior.scale] * predictors.shape[1]),
             regressions=tuple(
-                (
-                    padded(np.nan_to_num(d.rows), self._spare),
-                    conjugate_prior(self.structure.var_prior, d),
-                )
-                for d in self.designs
+                (padded(np.nan_to_num(design.rows), self._spare), own)
+                for design, own in zip(self.designs, self.var_priors, strict=True)
             ),
         )
         if structure.lagged_indicator:
@@ -126,7 +128,8 @@ class ProbitSampler(Maximiser):
                 design.label(*regression.reduced_form(records[f"equations_{regime}"]), DRAW_DIMS)
             )
             if self.samples_tightness:
-                parts[-1]["tightness"] = DRAW_DIMS, np.exp(records["log_tightness"][..., regime])
+                logs = self.var_priors[regime].actual(records["log_tightness"][..., regime])
+                parts[-1]["tightness"] = DRAW_DIMS, np.exp(logs)
         stats = statistics(records)
         return self._join(self._in_data_units(standard), parts), stats, _auxiliary(standard)
 

@@ -11,7 +11,7 @@ from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError, switch
 from bayesvar.fitting.indicator import IndicatorFit
-from bayesvar.fitting.model import DEFAULT_PRIOR, Needs
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs, Programmable
 from bayesvar.fitting.synthetic import Parameters, Process, Simulable
 from bayesvar.forecasting.news import Asked, explained
 from bayesvar.models.bvar.dynamics import linear_process
@@ -20,7 +20,7 @@ from bayesvar.models.qualvar.posterior import QualVARPosterior
 from bayesvar.models.qualvar.sampler import QualVARSampler
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
 from bayesvar.priors.kinds import Conjugate
-from bayesvar.protocols import Parts
+from bayesvar.protocols import Parts, Program
 from bayesvar.results.news import News
 from bayesvar.samplers.steps.weights import Errors
 
@@ -83,7 +83,7 @@ class QualVARFit(IndicatorFit):
 
 
 @dataclass(frozen=True, kw_only=True)
-class QualVAR(Simulable[QualVARFit]):
+class QualVAR(Simulable[QualVARFit], Programmable[QualVARFit]):
     """A VAR in observed variables and a latent one, of which only the sign or class is seen.
 
     The latent variable goes by the indicator's name, comes last, has shocks of variance one, and
@@ -101,7 +101,10 @@ class QualVAR(Simulable[QualVARFit]):
         Restrict the prior, and so every draw, to stable VARs.
     errors
         ``"normal"``, or ``"student"``, which discounts outlying periods by itself. ``covariance``
-        is then the errors' scale matrix, and ``degrees_of_freedom`` is sampled.
+        is then the errors' scale matrix.
+    degrees_of_freedom
+        Of Student-t errors: a number above 2, or their prior, as a NumPyro distribution or its text,
+        which is restricted to above 2. By default that is ``"2 + Gamma(2, 0.1)"``.
     volatility
         ``"constant"``, or ``"common"``: one persistent factor on all the shocks' variances, the latent
         variable's too. ``covariance`` is then that of a typical period.
@@ -124,6 +127,7 @@ class QualVAR(Simulable[QualVARFit]):
     indicator: str
     stationary: bool = False
     errors: str = "normal"
+    degrees_of_freedom: Any = None
     volatility: str = "constant"
     low_frequency: Any = ()
 
@@ -133,12 +137,12 @@ class QualVAR(Simulable[QualVARFit]):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("indicator", self._checked_indicator(self.indicator))
-        self._errors()
+        self._set("degrees_of_freedom", self._errors().degrees)
         self._set("low_frequency", checked_rules(self.low_frequency))
         self._set("stationary", switch("stationary", self.stationary))
 
     def _errors(self) -> Errors:
-        return checked_errors(self.errors, self.volatility, ("common",))
+        return checked_errors(self.errors, self.volatility, self.degrees_of_freedom, ("common",))
 
     def _fit_type(self) -> type[QualVARFit]:
         return QualVARFit
@@ -152,6 +156,12 @@ class QualVAR(Simulable[QualVARFit]):
 
     def _sampler(self, sample: Sample, spare: int = 0) -> QualVARSampler:
         return QualVARSampler(System(sample, self.prior, self._errors(), spare), self.stationary)
+
+    def _program(self, sample: Sample) -> Program:
+        from bayesvar.models.bvar.program import linear_program
+
+        (sampler := self._sampler(sample)).refuse_flat_prior_if_separated()
+        return linear_program(sampler.system, self.stationary)
 
     def _process(
         self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int

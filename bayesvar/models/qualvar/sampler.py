@@ -30,10 +30,11 @@ class QualVARSampler(Sampler):
         self.sample, self.indicator = system.sample, system.sample.indicator
 
     def targets(self) -> dict[str, Target]:
-        self._refuse_flat_prior_if_separated()
+        self.refuse_flat_prior_if_separated()
         return {"": self.system.path_target(self.stationary)}
 
-    def _refuse_flat_prior_if_separated(self) -> None:
+    def refuse_flat_prior_if_separated(self) -> None:
+        """Refuse a posterior that is improper."""
         design, prior, labels = self.system.design, self.system.prior, self.indicator.labels
         precision = prior.fixed + np.exp(-2 * prior.log_tightness_mean) * prior.shrinkage
         first_lag = 1 + design.q
@@ -75,7 +76,9 @@ class QualVARSampler(Sampler):
             auxiliary.coords["time"] = index[unknown]
             for key in ("site_mean", "site_sd"):
                 auxiliary[key] = (*DRAW_DIMS, "time"), records[key][..., : unknown.sum()]
-        return posterior, stats, auxiliary
+        # In the order that a loaded fit has, so that sums round alike.
+        ordered = {name: np.ascontiguousarray(own) for name, own in posterior.items()}
+        return posterior.copy(data=ordered), stats, auxiliary
 
     def parts(self, contents: Contents) -> Parts[QualVARPosterior]:
         var = DrawnVAR(self.system, contents)

@@ -205,7 +205,7 @@ def first_step(posterior: ThresholdPosterior, sample: Sample, regressors: NDArra
         logs = np.full(len(draws), block.prior.log_tightness_mean)
         if block.sampled:
             tightness = pooled(posterior.main.posterior["tightness"].to_numpy())
-            logs = np.log(tightness.reshape(len(tightness), -1)[draws, number])
+            logs = block.prior.coordinate(tightness.reshape(len(tightness), -1)[draws, number])
         rows = grid.rows(block.block)
         moments = np.array([rows[:, own] @ rows[:, own].T for own in weights]) + block.moments(logs)
         blocks.append(student_step(moments, block.degrees + weights.sum(1), row))

@@ -105,7 +105,8 @@ class ThresholdSampler(Maximiser):
         return shown, whole
 
     def label(self, name: str, records: Records) -> Labelled:
-        extra = {"tightness": np.exp(records["log_tightness"])} if self.blocks[0].sampled else {}
+        logs = self.blocks[0].prior.actual(records["log_tightness"])
+        extra = {"tightness": np.exp(logs)} if self.blocks[0].sampled else {}
         shown, whole = self._points(
             Choice._make(records[field] for field in Choice._fields), **extra
         )

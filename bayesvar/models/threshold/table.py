@@ -15,6 +15,7 @@ from scipy.special import gammaln
 
 from bayesvar.models.threshold import splits
 from bayesvar.models.threshold.grid import Choice, Grid
+from bayesvar.priors.hyperpriors import warped
 from bayesvar.priors.moments import conjugate_prior, samples_tightness
 from bayesvar.samplers.steps.exact import draw_equations
 
@@ -44,12 +45,14 @@ class BlockPosterior:
         self.degrees = self.prior.degrees_of_freedom - grid.design.m + len(block)
         # N coefficients leave the log tightness a deviation above 1 / sqrt(2 N); this resolves it.
         self.step = min(1 / np.sqrt(grid.k * len(block) * grid.sides * grid.model.regimes), 0.25)
+        if self.prior.warp is not None:  # which stretches the steps
+            self.step /= max(np.diff(warped(self.prior.warp, np.arange(-4.0, 5))).max(), 1)
         self.sampled = samples_tightness(grid.model.prior, 1)
 
     def moments(self, log_tightness: NDArray | float) -> NDArray:
         """Return the prior's cross-products at each tightness."""
         own = np.ix_(*[self.grid.columns(self.block)] * 2)
-        precision = np.exp(-2 * np.asarray(log_tightness))[..., None, None]
+        precision = np.exp(-2 * self.prior.actual(np.asarray(log_tightness)))[..., None, None]
         return self.prior.fixed[own] + precision * self.prior.shrinkage[own]
 
     def _log_normaliser(self, moments: NDArray, degrees: NDArray | float) -> NDArray:

@@ -176,7 +176,7 @@ class PathKernel:
             def reflect() -> tuple[State, dict]:
                 own = Weights(state.tails, state.volatility), self._unknowns(state)
                 return state._replace(
-                    tails=weights.reflected(weight_key, *own, problem.series)
+                    tails=weights.reflected(weight_key, *own, problem.series, problem.prior)
                 ), of_weights
 
             draw = partial(reweighed, weight_key, state, problem, gain)

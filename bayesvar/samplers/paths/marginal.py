@@ -128,7 +128,7 @@ def _reduce(hidden: Hidden, paths: Array, extra: Array, projection: Projection) 
 
 
 def _extra_precision(log_tightness: Array, prior: ConjugatePrior) -> Array:
-    return jnp.exp(-2 * log_tightness) - jnp.exp(-2 * prior.log_tightness_mean)
+    return jnp.exp(-2 * prior.actual(log_tightness)) - jnp.exp(-2 * prior.log_tightness_mean)
 
 
 def _anchors(hidden: Hidden, paths: Array, series: Series) -> tuple[Array, Array]:
@@ -194,9 +194,9 @@ def gradients(
     shifted = (wide[row, :, lag : lag + length] for row, lag in enumerate((*range(1, p + 1), 0)))
     precision, distance = _anchors(hidden, paths, series)
     by_prior = jax.grad(regression.tightness_log_prior)(log_tightness, prior, m)
-    return sum(shifted, -precision * distance), jnp.exp(
-        -2 * log_tightness
-    ) * by_precision + by_prior
+    actual, slope = jax.jvp(prior.actual, (log_tightness,), (jnp.ones_like(log_tightness),))
+    by_tightness = jnp.exp(-2 * actual) * slope * by_precision + by_prior
+    return sum(shifted, -precision * distance), by_tightness
 
 
 def _slopes(

@@ -16,7 +16,7 @@ from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import student, volatility
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.smoother import Smoother
-from bayesvar.samplers.steps.student import LEAST, Misfit
+from bayesvar.samplers.steps.student import Misfit
 from bayesvar.samplers.steps.weights import Errors
 
 
@@ -84,14 +84,14 @@ class Chart(NamedTuple):
         if errors.student:
             (typical, centre, sd), half = (
                 self._roots(log_variance, excess),
-                (LEAST + jnp.exp(excess)) / 2,
+                self.misfit.degrees(excess) / 2,
             )
             root = jnp.where(
                 fitted, centre + sd * rest[-n:], 1.0
             )  # a negative one gives NaN: no density
             gammas = typical * root**3
             own = gamma.logpdf(gammas, half, scale=1 / half) + jnp.log(3 * sd * gammas / root)
-            total += jnp.where(fitted, own, norm.logpdf(rest[-n:])).sum() + student.log_prior(
+            total += jnp.where(fitted, own, norm.logpdf(rest[-n:])).sum() + self.misfit.log_prior(
                 excess[0]
             )
             series = series._replace(weights=series.weights * gammas)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayesvar.priors.hyperpriors import REACH
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.compiling import compiled
 from bayesvar.samplers.runtime import Tensor
@@ -50,7 +51,8 @@ def tabulate_tightness(
         step = grid[1] - grid[0]
         return jnp.linspace(jnp.nanmin(held) - step, jnp.nanmax(held) + step, _GRID), (grid, logs)
 
-    wide = prior.log_tightness_mean + prior.log_tightness_sd * jnp.linspace(-8, 8, _GRID)
+    reach = 8 if prior.warp is None else REACH  # a user's prior may be far from the data
+    wide = prior.log_tightness_mean + prior.log_tightness_sd * jnp.linspace(-reach, reach, _GRID)
     grids, all_logs = jax.lax.scan(narrow, wide, length=2)[1]
     grid, logs = grids[-1], all_logs[-1]
     density = jnp.exp(logs - logs.max())

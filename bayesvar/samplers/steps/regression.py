@@ -70,7 +70,7 @@ def log_normaliser(factor: Array, degrees_of_freedom: Array, m: int, unit_first:
 def tightness_log_prior(log_tightness: Array, prior: ConjugatePrior, m: int) -> Array:
     """Return the terms of the log posterior that hold the tightness but not the data."""
     standardised = (log_tightness - prior.log_tightness_mean) / prior.log_tightness_sd
-    return -m * prior.shrunk * log_tightness - standardised**2 / 2
+    return -m * prior.shrunk * prior.actual(log_tightness) - standardised**2 / 2
 
 
 def log_kernel(

@@ -21,7 +21,7 @@ from bayesvar.samplers.steps import linalg
 from bayesvar.samplers.steps.level import LevelPrior
 from bayesvar.samplers.steps.metropolis import acceptance, hamiltonian_record
 from bayesvar.samplers.steps.smoother import Smoother
-from bayesvar.samplers.steps.student import LEAST, Misfit
+from bayesvar.samplers.steps.student import CENTRE, Misfit
 
 # Half of one plus the persistence is a beta (Kim, Shephard and Chib 1998); a step's deviation, half-normal.
 PERSISTENCE_PRIOR, DEVIATION_PRIOR = (20.0, 1.5), 0.5
@@ -44,7 +44,7 @@ class Volatility(NamedTuple):
     @classmethod
     def start(cls, rng: np.random.Generator, fitted: NDArray, r: int, student: bool) -> Self:
         """Start from paths and laws of a chain's own."""
-        centre = np.concatenate([[2.0] * student, np.repeat([1.5, -1.5], r)])
+        centre = np.concatenate([[CENTRE] * student, np.repeat([1.5, -1.5], r)])
         law = centre[student:].reshape(2, r) + rng.uniform(-0.7, 0.7, (2, r))
         paths = np.exp(law[1]) * rng.standard_normal((len(fitted), r))
         for before, row in itertools.pairwise(paths):
@@ -95,7 +95,7 @@ def smoother_at(reference: Array, misfit: Misfit, log_excess: Array, law: Array)
     seen, expected = misfit.squares * jnp.exp(-reference), misfit.counts
     curvature = seen
     if log_excess.size:
-        whole = LEAST + jnp.exp(log_excess[0]) + misfit.m
+        whole = misfit.degrees(log_excess[0]) + misfit.m
         seen *= whole / (whole - misfit.m + seen.sum(1, keepdims=True))
         curvature, expected = seen * (1 - seen / whole), expected * (whole - expected) / (whole + 2)
     # A path strays from the reference, so the curvature there is too much to go by.

@@ -1,6 +1,6 @@
 """The weights of a VAR's rows, from Student-t errors and from volatility, as any kernel draws them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +42,8 @@ class Errors:
 
     student: bool = False
     volatility: str = "constant"
+    # A user's number, or prior. It reaches a kernel among the arrays, so is no part of its program.
+    degrees: float | str | None = field(default=None, compare=False, repr=False)
 
     @property
     def plain(self) -> bool:
@@ -62,24 +64,28 @@ class Errors:
 PLAIN_ERRORS = Errors()
 
 
-def misfit_of(squares: Tensor, series: Series, r: int) -> Misfit:
+def misfit_of(squares: Tensor, series: Series, r: int, prior: ConjugatePrior) -> Misfit:
     """Weigh and group the ``squares (n, m)`` of a series' shocks."""
     n, m = squares.shape
     grouped = squares.reshape(n, r, -1).sum(2) * series.weights[:, None]
-    return Misfit(grouped, (series.weights[:, None] > 0) * (m / r), m)
+    return Misfit(grouped, (series.weights[:, None] > 0) * (m / r), m, prior.degrees_warp)
 
 
-def _misfit(weights: Weights, unknowns: Unknowns, series: Series) -> Misfit:
+def _misfit(weights: Weights, unknowns: Unknowns, series: Series, prior: ConjugatePrior) -> Misfit:
     shocks = regression_rows(unknowns.values, series) @ unknowns.equations
     return misfit_of(
-        shocks**2, series, 1 if weights.volatility is None else len(weights.volatility.mean)
+        shocks**2, series, 1 if weights.volatility is None else len(weights.volatility.mean), prior
     )
 
 
-def reflected(key: Array, weights: Weights, unknowns: Unknowns, series: Series) -> Array:
+def reflected(
+    key: Array, weights: Weights, unknowns: Unknowns, series: Series, prior: ConjugatePrior
+) -> Array:
     """Return the ``tails`` after `student.reflect_tails`."""
     paths = jnp.zeros(()) if weights.volatility is None else weights.volatility.log_variance
-    return student.reflect_tails(key, weights.tails, paths, _misfit(weights, unknowns, series))
+    return student.reflect_tails(
+        key, weights.tails, paths, _misfit(weights, unknowns, series, prior)
+    )
 
 
 def update(
@@ -93,7 +99,7 @@ def update(
     (tails, paths), series, record = weights, given[1], dict[str, Array]()
     if weights.vary:
         move_key, tail_key = jax.random.split(key)
-        misfit, prior = _misfit(weights, unknowns, series), LevelPrior.of(unknowns, *given)
+        misfit, prior = _misfit(weights, unknowns, *given[1:]), LevelPrior.of(unknowns, *given)
         if paths is None:
             excess, level = student.move_degrees(move_key, tails[:1], misfit, prior)
         else:
