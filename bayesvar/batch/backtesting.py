@@ -14,6 +14,7 @@ from bayesvar.errors import ModelError, one_of, texts
 from bayesvar.execution.checkpoint import Checkpoint
 from bayesvar.execution.workers import Executor
 from bayesvar.fitting.model import Model
+from bayesvar.machine.atomic import together
 from bayesvar.reporting.page import report
 from bayesvar.results.files import csv_text, write_text
 from bayesvar.samplers.settings import Settings
@@ -36,10 +37,11 @@ class BacktestJob:
         result = run_plan(self.plan, self.settings, kept, execute, progress)
         for weights in self.pools:
             result = result.pool(weights)
-        result.save(folder / FILES[0])
-        write_text(folder / FILES[1], csv_text(result.forecasts.set_index("model")))
-        write_text(folder / FILES[2], csv_text(quiet_scores(result)))
-        report(result, folder / FILES[3])
+        with together(folder) as staging:
+            result.save(staging / FILES[0])
+            write_text(staging / FILES[1], csv_text(result.forecasts.set_index("model")))
+            write_text(staging / FILES[2], csv_text(quiet_scores(result)))
+            report(result, staging / FILES[3])
         fits, record = result.fits, record_of(result)
         doubts = *self.plan.stale_columns(), record.doubts(), *record.caveats(), kept.staleness()
         return result, {

@@ -78,7 +78,7 @@ class ForecastJob:
 
 
 def write_results(fit: Fit, horizon: int, future: NDArray | None, folder: Path) -> Forecast:
-    """Write `FILES`; the fit is saved first, so that no later fault can lose it."""
+    """Write `FILES`; the fit first, so that it can be kept if it cannot forecast."""
     core = core_of(fit)
     core.warnings()  # which works out what the saved file should hold
     core.parts.contents.results[ASKED] = [horizon, None if future is None else future.tolist()]
@@ -168,6 +168,10 @@ def _save_figure(forecast: Forecast, path: Path) -> None:
 
     names = predictive_of(forecast).sample.names
     figure = forecast.plot(names if len(names) <= 12 else [*names[:11], names[-1]])
+    if len(names) > 12:
+        figure.suptitle(
+            f"12 of the {len(names)} variables; {FILES[1]} has them all", x=0.01, ha="left"
+        )
     with atomic(path) as temporary, warnings.catch_warnings():
         # The report shows such a name in the browser's fonts.
         warnings.filterwarnings("ignore", "Glyph")

@@ -16,7 +16,8 @@ from bayesvar.batch.words import Downloads
 from bayesvar.errors import listing
 from bayesvar.execution.checkpoint import Checkpoint, fingerprint
 from bayesvar.execution.workers import Executor, Failure, attempt, executor, usual_workers
-from bayesvar.machine.atomic import atomic
+from bayesvar.machine.atomic import together, write_bytes
+from bayesvar.machine.claims import claimed
 from bayesvar.results.files import csv_text, write_text
 from bayesvar.samplers.progress import progress_bar
 from bayesvar.samplers.settings import resolve_seed
@@ -97,26 +98,30 @@ def run_batch(
     source = Path(path).expanduser()
     words = read_description(source)
     folder = Path(output or source.parent / str(words.get("output", "results"))).expanduser()
-    seed = resolve_seed(Checkpoint(folder).stored_seed())
-    jobs = make_jobs(words, source.parent, seed, device, Downloads(folder, reuse=not force))
-    workers = usual_workers(workers, client, device)
-    results = _Results(folder, jobs)
-    if results.changed and not force:
-        raise FileExistsError(
-            f"The data or settings of {listing(results.changed)} have changed since their results in "
-            f"{folder} were made. Use --force to replace those, or another --output."
+    kept, workers = Checkpoint(folder), usual_workers(workers, client, device)
+    with claimed(folder):
+        seed = resolve_seed(kept.stored_seed())
+        jobs = make_jobs(words, source.parent, seed, device, Downloads(folder, reuse=not force))
+        results = _Results(folder, jobs)
+        if results.changed and not force:
+            raise FileExistsError(
+                f"The data or settings of {listing(results.changed)} have changed since their results in "
+                f"{folder} were made. Use --force to replace those, or another --output."
+            )
+        if len(jobs) == 1 and client is None and isinstance(next(iter(jobs.values())), ForecastJob):
+            workers = 1  # whose chains then have all the cores
+        with executor(workers, client) as execute:
+            kept.keep_seed(seed)
+            _run(
+                {p: job for p, job in jobs.items() if p not in results.rows},
+                results,
+                execute,
+                progress,
+            )
+        summary = pd.DataFrame(
+            [results.rows[place] for place in jobs], pd.Index(jobs, name="job"), _COLUMNS
         )
-    if len(jobs) == 1 and client is None and isinstance(next(iter(jobs.values())), ForecastJob):
-        workers = 1  # whose chains then have all the cores
-    with executor(workers, client) as execute:
-        Checkpoint(folder).keep_seed(seed)
-        _run(
-            {p: job for p, job in jobs.items() if p not in results.rows}, results, execute, progress
-        )
-    summary = pd.DataFrame(
-        [results.rows[place] for place in jobs], pd.Index(jobs, name="job"), _COLUMNS
-    )
-    write_text(folder / "summary.csv", csv_text(summary))
+        write_text(folder / "summary.csv", csv_text(summary))
     return summary
 
 
@@ -125,9 +130,9 @@ def _run(jobs: dict[str, Job], results: _Results, execute: Executor, progress: b
     with progress_bar(progress and bool(forecasts)) as bar:
         for place, made in bar.track(execute(forecasts), len(forecasts), description="Forecasting"):
             summary, files = (made, {}) if isinstance(made, Failure) else made
-            for name, content in files.items():
-                with atomic(results.folder / place / name) as temporary:
-                    temporary.write_bytes(content)
+            with together(results.folder / place) as staging:
+                for name, content in files.items():
+                    write_bytes(staging / name, content)
             results.finish(place, summary, files)
     for place, job in jobs.items():
         if isinstance(job, BacktestJob):

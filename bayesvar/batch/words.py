@@ -18,7 +18,7 @@ from bayesvar.data.reading import fred
 from bayesvar.data.reading.table import read_table
 from bayesvar.errors import DataError, ModelError, listing, one_of, suggest, switch, texts
 from bayesvar.fitting.model import Model, priors_of
-from bayesvar.machine.atomic import atomic
+from bayesvar.machine.atomic import write_bytes
 from bayesvar.priors.kinds import Prior
 
 _DEFAULTS: dict[str, dict] = {"qualvar": {"lags": 4}, "bvar": {"lags": 4}}
@@ -79,9 +79,7 @@ class Downloads(NamedTuple):
         if (name := fred.series_in(file)) is None:
             return folder / Path(str(file)).expanduser()
         if not ((path := self.folder / "fred" / f"{name}.csv").is_file() and self.reuse):
-            content = fred.download(name)
-            with atomic(path) as temporary:
-                temporary.write_bytes(content)
+            write_bytes(path, fred.download(name))
         return path
 
 

@@ -10,6 +10,8 @@ import pandas as pd
 
 from bayesvar.cli import parsing, printing
 from bayesvar.errors import ModelError
+from bayesvar.machine.atomic import together
+from bayesvar.machine.claims import claimed, require_replaceable
 
 if TYPE_CHECKING:
     from bayesvar.batch.words import Source
@@ -26,7 +28,22 @@ def _free(paths: Sequence[Path], manner: Words) -> Sequence[Path]:
     for path in paths:
         if path.exists() and not manner.get("force"):
             raise FileExistsError(f"{path} exists. Use --force to replace it, or another --output.")
+        require_replaceable(path)
     return paths
+
+
+@contextmanager
+def _staged(output: Path, names: Sequence[str], manner: Words) -> Iterator[Path]:
+    """Give the place in which a run writes the files that are to replace those of its folder."""
+    with claimed(output), together(output) as staging:
+        _free([output / name for name in names], manner)
+        try:
+            yield staging
+        except ModelError as error:
+            if not (fit := staging / "fit.nc").exists():
+                raise
+            kept = fit.replace(output / "unfinished.nc")
+            raise ModelError(f"{error} The fit itself is kept, as {kept}.") from None
 
 
 def _models(
@@ -59,10 +76,12 @@ def _notes(notes: list[str], manner: Words) -> None:
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
+def _cluster(workers: Words) -> Iterator[Any]:
+    if (address := workers.get("scheduler")) is None:
         yield None
         return
+    from bayesvar.execution.workers import PATIENCE
+
     try:
         from distributed import Client
     except ImportError:
@@ -76,14 +95,22 @@ def _cluster(address: str | None) -> Iterator[Any]:
             f"No Dask scheduler answers at {address}. Start one with: dask scheduler"
         ) from None
     with client:
+        wait = workers.get("wait", PATIENCE)
+        try:
+            client.wait_for_workers(1, timeout=max(wait, 0.1))
+        except TimeoutError:
+            raise ModelError(
+                f"The scheduler at {address} had no workers within {wait:g} seconds. Start some with "
+                f"'dask worker {address}', or raise --wait."
+            ) from None
         yield client
 
 
-def _copies(data: Words, output: Path) -> list[Path]:
-    """Return the folder of a run's downloads, if it made any."""
+def _written(output: Path, names: Sequence[str], read: Sequence[str] = ()) -> list[Path]:
+    """Return a run's files, and the folder of its downloads if it ``read`` any."""
     from bayesvar.data.reading.fred import series_in
 
-    return [output / "fred"] * any(map(series_in, data["files"]))
+    return [output / name for name in [*names, *["fred"] * any(map(series_in, read))]]
 
 
 def _outlook(
@@ -120,19 +147,14 @@ def forecast(
     from bayesvar.batch.words import Downloads, read_source
     from bayesvar.samplers.runtime import devices
 
-    paths, source = (
-        _free([output / name for name in FILES], manner),
-        read_source(data, Downloads(output)),
-    )
-    model = _models([kind], options, source, sampling)[kind]
-    job = forecast_job(
-        model, source, reach[0], _settings(sampling), sampling.get("ml", False), reach[1]
-    )
-    devices(job.settings.device)
-    output.mkdir(parents=True, exist_ok=True)
-    _notes(job.notes, manner)
-    fit, result = job.write(output, progress=not manner.get("quiet"))
-    _show_forecast(fit, result, job.notes, [*paths, *_copies(data, output)], manner)
+    with _staged(output, FILES, manner) as staging:
+        source = read_source(data, Downloads(staging))
+        model, settings = _models([kind], options, source, sampling)[kind], _settings(sampling)
+        job = forecast_job(model, source, reach[0], settings, sampling.get("ml", False), reach[1])
+        devices(job.settings.device)
+        _notes(job.notes, manner)
+        fit, result = job.write(staging, progress=not manner.get("quiet"))
+    _show_forecast(fit, result, job.notes, _written(output, FILES, data["files"]), manner)
 
 
 def extend(
@@ -143,12 +165,16 @@ def extend(
     from bayesvar.data.reading.table import read_table
     from bayesvar.fitting.fit import lengthened
 
-    paths, fit = _free([output / name for name in FILES], manner), _saved_fit(file)
-    asked = asked_of(fit, horizon, None if future is None else read_table(future))
-    longer = lengthened(fit, parsing.count(draws, "draws"), not manner.get("quiet"))
-    notes = ["The chains had converged, so none was extended. For more all the same, use --draws."]
-    _notes(notes := notes * (longer is fit), manner)
-    _show_forecast(longer, write_results(longer, *asked, output), notes, paths, manner)
+    with _staged(output, FILES, manner) as staging:
+        fit = _saved_fit(file)
+        asked = asked_of(fit, horizon, None if future is None else read_table(future))
+        longer = lengthened(fit, parsing.count(draws, "draws"), not manner.get("quiet"))
+        notes = [
+            "The chains had converged, so none was extended. For more all the same, use --draws."
+        ]
+        _notes(notes := notes * (longer is fit and fit.diagnostics.ok), manner)
+        result = write_results(longer, *asked, staging)
+    _show_forecast(longer, result, notes, _written(output, FILES), manner)
 
 
 def _saved_fit(file: Path) -> "Fit":
@@ -200,14 +226,13 @@ def update(
     from bayesvar.batch.words import Downloads, read_source
     from bayesvar.fitting.fit import core_of
 
-    paths, fit = _free([output / name for name in updating.FILES], manner), _saved_fit(file)
-    words = updating.newer_words(fit, data)
-    label_lag, variables = words.pop("label_lag", 0), parsing.names(target[0], fit.data.columns)
-    made = updating.update(
-        fit, read_source(words, Downloads(output)), horizon, label_lag, variables, target[1]
-    )
-    _notes(made.notes, manner)
-    updating.write_update(fit, made, output)
+    with _staged(output, updating.FILES, manner) as staging:
+        words = updating.newer_words(fit := _saved_fit(file), data)
+        label_lag, variables = words.pop("label_lag", 0), parsing.names(target[0], fit.data.columns)
+        source = read_source(words, Downloads(staging))
+        made = updating.update(fit, source, horizon, label_lag, variables, target[1])
+        _notes(made.notes, manner)
+        updating.write_update(fit, made, staging)
     sections, tables = _outlook(made.forecast, made.nowcast)
     doubts = list(dict.fromkeys([*map(str, core_of(fit).warnings()), *made.warnings]))
     news = [
@@ -229,7 +254,7 @@ def update(
         manner,
         [*sections, *map(repr, made.news)],
         values | tables,
-        [*paths, *_copies(words, output)],
+        _written(output, updating.FILES, words["files"]),
     )
     printing.tell("warning", doubts)
 
@@ -251,19 +276,24 @@ def backtest(
     from bayesvar.execution.checkpoint import Checkpoint
     from bayesvar.execution.workers import executor, usual_workers
 
-    paths = _free([output / name for name in FILES], manner)
-    source = read_source(data, Downloads(output, reuse=not manner.get("force")))
-    models, kept = (
-        _models(parsing.names(kinds), options, source, sampling),
-        Checkpoint(output / "checkpoint"),
-    )
-    words = parsing.backtest_words(origins, list(source.table)) | {"ml": sampling.get("ml", False)}
-    job = backtest_job(models, source, words, _settings({"seed": kept.stored_seed()} | sampling))
-    _notes(job.notes, manner)
-    with _cluster(workers.get("scheduler")) as client:
-        count = usual_workers(workers.get("workers"), client, job.settings.device)
-        with executor(count, client) as execute:
-            result, summary = job.write(output, execute, not manner.get("quiet"))
+    with claimed(output):
+        paths = _free([output / name for name in FILES], manner)
+        source = read_source(data, Downloads(output, reuse=not manner.get("force")))
+        models, kept = (
+            _models(parsing.names(kinds), options, source, sampling),
+            Checkpoint(output / "checkpoint"),
+        )
+        words = parsing.backtest_words(origins, list(source.table)) | {
+            "ml": sampling.get("ml", False)
+        }
+        job = backtest_job(
+            models, source, words, _settings({"seed": kept.stored_seed()} | sampling)
+        )
+        _notes(job.notes, manner)
+        with _cluster(workers) as client:
+            count = usual_workers(workers.get("workers"), client, job.settings.device)
+            with executor(count, client) as execute:
+                result, summary = job.write(output, execute, not manner.get("quiet"))
     scores = quiet_scores(result)
     brief = scores.filter(["count", "log_score", "crps", "relative_msfe", "coverage", "qps", "auc"])
     values = {"seed": result.seed, **summary, "notes": job.notes, "scores": scores}
@@ -276,7 +306,7 @@ def batch(file: Path, output: Path | None, device: str, workers: Words, manner: 
     """Run or resume a batch, and return what failed."""
     from bayesvar.batch.run import run_batch
 
-    with _cluster(workers.get("scheduler")) as client:
+    with _cluster(workers) as client:
         summary = run_batch(
             file,
             output=output,

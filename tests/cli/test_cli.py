@@ -37,7 +37,7 @@ def test_a_users_file_with_future_exogenous_values(run, us, tmp_path):
     assert "no value for 2005Q3" in run(*options)[0]
     code, out, err = run(*options, "--horizon", 2, "--draws", 20, "--quiet")
     assert (code, out) == (0, "")
-    assert "Not converged" in err
+    assert "Not converged" not in err  # exact draws need no more
     table = pd.read_csv(tmp_path / "output/forecast.csv", index_col=0)
     assert table.index.tolist() == ["2005Q1", "2005Q2"]
     assert "'=1+1 mean" in table
