@@ -1,5 +1,6 @@
 """The sections on whether a Bayesian fit can be trusted."""
 
+import itertools
 import re
 
 import numpy as np
@@ -12,8 +13,8 @@ from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.forecasting.calibration import Calibration
 from bayesvar.plots import checks, series
 from bayesvar.plots.probabilities import calibration_figure
-from bayesvar.reporting.parts import Section, figure, paragraph, table
-from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten, nesting_of
+from bayesvar.reporting.parts import Section, figure, left_out, paragraph, table
+from bayesvar.results.diagnostics import MAX_RHAT, MIN_ESS, flatten, nesting_of, shortfall
 from bayesvar.results.draws import pooled
 from bayesvar.results.predictive import Predictive
 
@@ -22,11 +23,21 @@ _REPLICATES = 1000
 _EXTREME = 0.01
 
 
+def listed_once(fit: Fit) -> pd.DataFrame:
+    """Return a fit's summary, without the upper halves of its symmetric matrices."""
+    posterior, repeats = fit.posterior.isel(chain=[0], draw=[0]), set[str]()
+    for name in {"covariance", "meta_scale"} & posterior.keys():
+        upper = np.triu(np.ones(posterior[name].shape, bool), 1)
+        repeats |= set(itertools.compress(flatten(posterior[[name]])[0], upper.ravel()))
+    return (summary := fit.summary())[~summary.index.isin(repeats)]
+
+
 def mixing(fit: Fit) -> Section:
     """Return R-hat and ESS, with the trace and rank plots of the worst quantities."""
-    summary, (names, draws) = fit.summary(), flatten(fit.posterior)
-    shortfall = np.fmax((summary["r_hat"] - 1) / (MAX_RHAT - 1), MIN_ESS / summary["ess_bulk"])
-    worst = np.argsort(-shortfall.to_numpy(), kind="stable")
+    summary, every = listed_once(fit), dict(zip(*flatten(fit.posterior), strict=True))
+    behind = shortfall(summary["r_hat"], summary[["ess_bulk", "ess_tail"]].min(axis=1))
+    worst = summary.iloc[np.argsort(-behind.to_numpy(), kind="stable")[:8]]
+    draws = np.array([every[name] for name in worst.index[:4]])
     defined = "Both are defined as in ArviZ."
     if nesting := nesting_of(core_of(fit).parts.contents.settings):
         groups = nesting.groups
@@ -44,14 +55,18 @@ def mixing(fit: Fit) -> Section:
                 f"R-hat compares chains that started far apart, and should be at most {MAX_RHAT}. The "
                 f"effective sample size (ESS) should be at least {MIN_ESS}. {defined}"
             ),
-            table(summary.iloc[worst[:8]], f"The worst-mixing of {len(summary):,} quantities."),
+            table(worst, f"The worst-mixing of {len(summary):,} quantities."),
             figure(
                 checks.mixing_figure(
-                    {names[i]: draws[i] for i in worst[:4]}, "group" if nesting else "chain"
+                    dict(zip(worst.index, draws, strict=False)), "group" if nesting else "chain"
                 ),
                 "Chains that agree overlap on the left, and have flat ranks on the right.",
             ),
-            table(summary.iloc[:1000], "The posterior, up to its first 1,000 quantities", True),
+            table(
+                summary.iloc[:1000],
+                f"The posterior{', as far as its first 1,000 quantities' * (len(summary) > 1000)}",
+                True,
+            ),
         ],
     )
 
@@ -123,7 +138,12 @@ def predictive(
     ]
     if len(actual.columns):
         drawing = checks.replicates_figure(actual, bands)
-        blocks.append(figure(drawing, "The data, and the replicates' 68% and 90% bands."))
+        caption = "The data, and the replicates' 68% and 90% bands."
+        blocks.append(
+            figure(
+                drawing, caption + left_out(actual.columns, found.index[found["outliers"].notna()])
+            )
+        )
     missed = [
         f"{key} in {', '.join(c.index[c < _EXTREME][:4])}"
         for key, c in found.items()

@@ -7,6 +7,7 @@ from bayesvar.backtesting.rows import AVERAGE, PROBABILITY
 from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting import reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
+from bayesvar.results.draws import MADE
 
 _MOST_TARGETS = 8
 _FEW = 40  # origins
@@ -29,7 +30,9 @@ def _best(name: str, scores: pd.DataFrame) -> str:
 
 def _code(result: Backtest) -> list[str]:
     options, origins = dict(record_of(result).options), result.fits["origin"]
-    pools, events, revised = (options.pop(key, {}) for key in ("pools", "events", "vintages"))
+    pools, events, revised, _ = (
+        options.pop(key, {}) for key in ("pools", "events", "vintages", MADE)
+    )
     lines = [f"    {name!r}: {reproduction.source(m)}," for name, m in result.models.items()]
     span = {"start": str(origins.min()), "end": str(origins.max())}
     lines = ["models = {", *lines, "}"]
@@ -86,6 +89,10 @@ def page(result: Backtest) -> Page:
     misfit = record_of(result).caveats()
     if count < _FEW:
         misfit.append(f"With only {count} origins, the differences may well be chance.")
+    if len(kinds) > _MOST_TARGETS:
+        answer.append(
+            f"These have only their tables below: {', '.join(kinds.index[_MOST_TARGETS:])}."
+        )
     noted = fits.query("note != '' or error != ''").set_index(["model", "origin"])
     listed = [table(noted.head(500), f"The {len(noted)} origins with a note or an error", True)]
     by_model = fits.groupby("model", sort=False).agg(
@@ -99,8 +106,8 @@ def page(result: Backtest) -> Page:
         table(by_model, "The worst of each model."),
     ]
     sections.append(Section("Convergence", blocks + listed * bool(len(noted))))
-    sections.append(
-        reproduction.section(record_of(result).data, record_of(result).facts(), _code(result))
-    )
+    record = record_of(result)
+    sections.append(reproduction.columns(list(record.data), record.options.get(MADE, {})))
+    sections.append(reproduction.section(record.data, record.facts(), _code(result)))
     title = f"Backtest, from {fits['origin'].min()} to {fits['origin'].max()}"
     return Page(title, answer, not faults, verdict, misfit, sections)

@@ -1,6 +1,6 @@
 """The page of a fit."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,16 @@ from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import PLAIN
 from bayesvar.errors import ConvergenceWarning
 from bayesvar.fitting.fit import Fit, core_of
-from bayesvar.fitting.indicator import IndicatorFit
+from bayesvar.fitting.indicator import IndicatorFit, history_figure
 from bayesvar.fitting.model import needs_of
 from bayesvar.forecasting.origins import Request
 from bayesvar.models.bvar.model import BVARFit
 from bayesvar.models.changepoint.fit import ChangePointFit
 from bayesvar.models.qualvar.model import QualVARFit
+from bayesvar.plots.volatility import MOST_PANELS
 from bayesvar.reporting import checks, reproduction
-from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
+from bayesvar.reporting.parts import Block, Page, Section, figure, left_out, paragraph, table
+from bayesvar.results.draws import MADE
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.results.predictive import Predictive, percent
 from bayesvar.samplers.runtime import one_blas_thread
@@ -25,9 +27,8 @@ _NO_MISSES = (
     "The predictive checks below found no misfit, but only a backtest shows how well it forecasts."
 )
 _FIGURES = {
-    "plot_latent": "The latent index, which is above zero when the indicator is on.",
     "plot_regimes": "The data and their regimes.",
-    "plot_probability": "One-step probabilities through the sample; shading marks what happened.",
+    "plot_latent": "The latent index, which is above zero when the indicator is on.",
 }
 
 
@@ -105,6 +106,7 @@ def forecast_section(forecast: Forecast) -> Section:
     )
     title, headline = predictive_of(forecast).headline()
     caption = "Lines are medians; the bands hold 68% and 90% of the simulated paths."
+    caption += left_out(shown, names)
     figures = [
         table(own, f"{words}.") for words, own in predictive_of(forecast).figure_tables().items()
     ]
@@ -113,13 +115,18 @@ def forecast_section(forecast: Forecast) -> Section:
     )
 
 
-def _history(fit: Fit) -> Section:
+def _history(fit: Fit, fitted: Future | None) -> Section:
     blocks: list[Block] = []
+    if fitted and isinstance(fit, IndicatorFit):
+        caption = "One-step probabilities through the sample; shading marks what happened."
+        blocks.append(figure(history_figure(fit, fitted.result(), 1), caption))
     for method, caption in _FIGURES.items():
-        if hasattr(fit, method) and not blocks:
+        if hasattr(fit, method):
             blocks.append(figure(getattr(fit, method)(), caption))
     if isinstance(fit, BVARFit | QualVARFit) and fit.model.volatility != "constant":
         caption = "The size of each variable's shocks, on a log scale; the bands hold 68% and 90%."
+        names = core_of(fit).parts.sample.names
+        caption += left_out(names[:MOST_PANELS], names)
         blocks.append(figure(fit.plot_volatility(), caption))
     if isinstance(fit, ChangePointFit):
         if fit.posterior.sizes["regime"] > 1:
@@ -127,7 +134,12 @@ def _history(fit: Fit) -> Section:
                 figure(fit.plot_breaks(), "Each break's date, given the most probable number.")
             )
         if fit.model.regimes is None:
-            blocks.append(table(fit.regime_count(), "The evidence on the number of regimes."))
+            blocks.append(
+                table(
+                    fit.regime_count().round({"prior": 4, "posterior": 4}),
+                    "The evidence on the number of regimes.",
+                )
+            )
     return Section("Through the sample", blocks)
 
 
@@ -150,25 +162,27 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     misfit = [str(w) for w in found if str(w) not in numerical] + list(
         predictive.caveats if predictive else ()
     )
-    # The replicates are large arrays' work, which goes on beside the drawing.
+    # The filter and the replicates are large arrays' work, which goes on beside the drawing.
     with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        fitted = pool.submit(fit.fitted_probability) if isinstance(fit, IndicatorFit) else None
         replicated = None if contents.is_point else pool.submit(checks.replicated, fit)
-        sections = [
-            *([forecast_section(forecast)] if forecast else []),
-            _history(fit),
-            checks.calibration(fit, predictive),
-        ]
+        sections = [forecast_section(forecast)] if forecast else []
+        later = [checks.calibration(fit, predictive)]
+        later += [checks.mixing(fit), checks.learning(fit)] if replicated else []
+        sections += [_history(fit, fitted), *later]
     if replicated is None:
         note = "These are maximum likelihood estimates, so the bands leave out their uncertainty."
         misfit.append(note)
         sections.append(
-            Section("Estimates", [paragraph(note), table(fit.summary(), "The estimates.")])
+            Section(
+                "Estimates", [paragraph(note), table(checks.listed_once(fit), "The estimates.")]
+            )
         )
         fitting = f"fit_ml(data, paths={contents.results['paths']}, seed={fit.seed})"
     else:
         fits, misses = checks.predictive(*replicated.result())
         misfit += misses or [_NO_MISSES]
-        sections += [checks.mixing(fit), checks.learning(fit), fits]
+        sections.append(fits)
         fitting = f"fit(data, {reproduction.call(contents.settings.recorded())})"
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]
     if forecast:
@@ -177,6 +191,7 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
         given = f", exogenous={future.tolist()}" * bool(future.size)
         lines.append(f"forecast = fit.forecast({len(index)}{given})")
     data = pd.concat([sample.numbers(), sample.exogenous], axis=1)
+    sections.append(reproduction.columns(list(data), contents.results.get(MADE, {})))
     sections.append(reproduction.section(data, core.facts(), lines))
     title = f"{type(fit.model).__name__}, on data to {sample.index[-1]}"
     return Page(

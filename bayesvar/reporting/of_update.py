@@ -5,6 +5,7 @@ import pandas as pd
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.reporting import of_fit, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
+from bayesvar.results.draws import MADE
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.results.news import News
 
@@ -35,6 +36,9 @@ def page(
     sections = [
         Section("What moved it", blocks),
         of_fit.forecast_section(forecast),
+        reproduction.columns(
+            [*sample.names, *sample.exogenous], core.parts.contents.results.get(MADE, {})
+        ),
         Section("The fit, and the newer data", [Block("facts", "", facts), newer]),
     ]
     return Page(

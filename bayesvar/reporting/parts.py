@@ -3,12 +3,17 @@
 import base64
 import io
 import warnings
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
+
+from bayesvar.plots import canvas
+from bayesvar.results.numerals import written
 
 
 class Block(NamedTuple):
@@ -42,48 +47,45 @@ def paragraph(text: str) -> Block:
     return Block("paragraph", text)
 
 
+def left_out(shown: Collection[str], names: Iterable[str]) -> str:
+    """Return the end of a caption, which names any variables that its figure has no room for."""
+    others = [name for name in names if name not in shown]
+    return f" Not drawn: {', '.join(others)}." * bool(others)
+
+
 def encoded(content: bytes) -> str:
     """Return the body of a data URL."""
     return base64.b64encode(content).decode()
 
 
-def figure(drawn: Figure, caption: str) -> Block:
-    """Return a figure as SVG whose text the browser sets, and so in any script that it has."""
+def _svg(drawn: Figure) -> str:
     buffer = io.BytesIO()
+    # This takes half the time of the constrained layout, but must be told of a legend below the panels.
+    legend = sum(own.get_window_extent().height + 6 for own in drawn.legends) / drawn.bbox.height
+    TightLayoutEngine(pad=0.5, rect=(0, legend, 1, 1)).execute(drawn)
+    drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return encoded(buffer.getvalue())
+
+
+def figure(drawn: Figure, caption: str) -> Block:
+    """Return a figure for a wide page and for a narrow one, as SVG whose text the browser sets."""
     with (
         mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "bayesvar"}),
         warnings.catch_warnings(),
     ):
-        warnings.filterwarnings("ignore", "Glyph")
-        if engine := drawn.get_layout_engine():  # which, left to `savefig`, draws everything twice
-            engine.execute(drawn)
-            drawn.set_layout_engine(None)
-        drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        warnings.filterwarnings("ignore", "Glyph")  # the browser has the fonts of other scripts
+        drawn.set_layout_engine(None)  # which, left to `savefig`, draws everything twice
+        both = {"wide": _svg(drawn), "narrow": _svg(canvas.narrowed(drawn))}
     plt.close(drawn)
-    return Block("figure", caption, encoded(buffer.getvalue()))
-
-
-def number(value: Any) -> str:
-    """Write a cell to the precision that a reader can use."""
-    if not isinstance(value, float):
-        return str(value)
-    if value != value:
-        return "\u2013"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 100
-        else f"{value:.3f}"
-        if abs(value) >= 1e-3 or not value
-        else f"{value:.1e}"
-    )
+    return Block("figure", caption, both)
 
 
 def table(frame: pd.DataFrame, caption: str, folded: bool = False) -> Block:
     """Return a table, whose index becomes its first columns."""
     labels = [list(key) if isinstance(key, tuple) else [key] for key in frame.index]
     rows = [
-        (list(map(str, label)), list(map(number, cells)))
-        for label, cells in zip(labels, frame.itertuples(index=False, name=None), strict=True)
+        (list(map(str, label)), list(map(str, cells)))
+        for label, cells in zip(labels, written(frame, "\u2013").to_numpy(object), strict=True)
     ]
     head = [name or "" for name in frame.index.names], list(map(str, frame.columns))
     return Block("table", caption, {"head": head, "rows": rows, "folded": folded})

@@ -38,6 +38,14 @@ def download(data: pd.DataFrame) -> Block:
     return Block("download", "data.csv", encoded(csv_text(plain).encode()))
 
 
+def columns(names: list[str], made: dict[str, str]) -> Section:
+    """Return how each column was made, as far as that is known."""
+    return Section(
+        "The columns",
+        [Block("facts", "", {name: made.get(name, "as it was given") for name in names})],
+    )
+
+
 def section(data: pd.DataFrame, facts: dict[str, str], lines: list[str]) -> Section:
     """Return the last section, from the ``lines`` of code that follow reading the data."""
     names = f"data.columns = {list(data)!r}"

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -16,7 +17,9 @@ NAMES = ["<script>", "=1+1", "a/b", "$x$", "Δ產出"]
 PROBE = """<iframe id=f src="report.html" style="width:%dpx;height:600px"></iframe><pre id=o></pre><script>
 f.onload = () => { const d = f.contentDocument, e = d.documentElement; o.textContent = JSON.stringify({
 overflow: e.scrollWidth - e.clientWidth, scripts: d.scripts.length, figures: d.images.length,
-broken: [...d.images].filter(i => !i.naturalWidth).length, verdict: d.getElementById("verdict").innerText,
+broken: [...d.images].filter(i => !i.naturalWidth || i.width > e.clientWidth
+|| i.width < i.naturalWidth / 1.7).length,
+ verdict: d.getElementById("verdict").innerText,
 names: [...d.querySelectorAll("thead th")].map(th => encodeURIComponent(th.innerText)) }) }</script>"""
 
 
@@ -69,6 +72,38 @@ def test_the_predictive_checks_find_2020_and_pass_a_correct_model(us, tmp_path):
     )
     fit = model.fit(model.simulate(fit.posterior.isel(chain=0, draw=0), us.index, seed=1), seed=1)
     assert "not account for" not in Page(bv.report(fit, tmp_path / "b.html")).text
+
+
+def test_a_large_models_report_says_what_it_leaves_out_and_how_its_columns_were_made(tmp_path):
+    rng, index = np.random.default_rng(0), pd.period_range("2000-01", periods=240, freq="M")
+    raw = pd.DataFrame(np.exp(rng.normal(0, 0.002, (240, 10)).cumsum(0)), index, list("abcdefghij"))
+    steps = {
+        "rename": {"a": "A"},
+        "spread": {"k": ["b", "c"]},
+        "log_growth": "A",
+        "annualise": True,
+    }
+    data = bv.prepare(raw, frequency="Q", transform=dict.fromkeys("bdefghij", 5), **steps).dropna()
+    data["j"] *= 2
+    fit = bv.load(
+        bv.BVAR().fit(data["2002":], draws=100, seed=1).extend(10).save(tmp_path / "fit.nc")
+    )
+    page = Page(bv.report(fit, tmp_path / "a.html", horizon=2))
+    for words in (
+        "Not drawn: h, i, j.",
+        "A a, made quarterly by mean, then 100 times the change in the log, at an annual rate",
+        "j as it was given",
+        "k (b, made quarterly by mean) less (c, made quarterly by mean)",
+        "covariance[b, A]",
+    ):
+        assert words in " ".join(page.text.split())
+    assert "covariance[A, b]" not in page.text
+    assert not {"-0.000", "0.001"} & set(page.texts)
+
+
+def test_a_fan_opens_from_the_last_value(macro):
+    history, median = bv.BVAR().fit(macro, seed=1).forecast(3).plot("inflation").axes[0].lines
+    assert history.get_xydata()[-1].tolist() == median.get_xydata()[0].tolist()
 
 
 def test_a_report_says_why_it_has_no_forecast(macro, tmp_path):
