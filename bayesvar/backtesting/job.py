@@ -10,7 +10,7 @@ from bayesvar.backtesting.regressors import estimable
 from bayesvar.errors import ConvergenceWarning, listing
 from bayesvar.execution.workers import Failure, attempt
 from bayesvar.fitting.fit import Fit, core_of
-from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of
+from bayesvar.fitting.model import Estimable, Model, fit_quietly, maximise_quietly, needs_of
 from bayesvar.forecasting.origins import Request
 from bayesvar.samplers.settings import Settings
 
@@ -79,7 +79,7 @@ class Job:
 
     def _fit(self, data: pd.DataFrame) -> Fit:
         if self.ml and isinstance(self.model, Estimable):
-            return self.model.fit_ml(data, seed=self.settings.seed)
+            return maximise_quietly(self.model, data, self.settings.seed)
         return fit_quietly(self.model, data, self.settings, False, coarse=True)
 
     def _forecast(self, fit: Fit, place: int) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from bayesvar.data import columns
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import Slow, find_slow
 from bayesvar.data.periods import check_regular, following, matching, ordinals
+from bayesvar.data.provenance import origin_of
 from bayesvar.errors import DataError, ModelError, listing, one_of, switch, texts, whole_number
 from bayesvar.fitting.model import (
     Estimable,
@@ -159,7 +160,7 @@ def make_plan(
         "events": {name: str(getattr(e, "__name__", e)) for name, (e, _) in asked.events.items()},
         "ml": list(by_likelihood := _by_likelihood(ml, named)),
         "future_breaks": switch("future_breaks", future_breaks),
-    }
+    } | origin_of(data)
     plan = Plan(named, by_likelihood, information, origins, int(refit_every), asked, options)
     information.require_current(origins)
     _rehearse(plan)

@@ -12,12 +12,10 @@ from bayesvar.backtesting.job import STATUS, Job, failed
 from bayesvar.backtesting.plan import Plan, make_plan
 from bayesvar.backtesting.record import Record
 from bayesvar.backtesting.result import Backtest, record_of
-from bayesvar.data.provenance import descriptions
 from bayesvar.errors import ConvergenceWarning, ModelError
 from bayesvar.execution.checkpoint import Checkpoint, file_name, fingerprint
 from bayesvar.execution.workers import Executor, Failure, executor
 from bayesvar.fitting.model import Model
-from bayesvar.results.draws import MADE
 from bayesvar.samplers.progress import progress_bar
 from bayesvar.samplers.runtime import devices
 from bayesvar.samplers.settings import Settings, checked_settings
@@ -182,7 +180,7 @@ def run_plan(
         [[name, row, *line] for name, row, lines in found for line in lines],
         columns=["model", "origin", *rows.COLUMNS],
     )
-    options = plan.options | settings.recorded() | {MADE: descriptions(plan.information.data)}
+    options = plan.options | settings.recorded()
     return Backtest(
         Record(plan.models, rows.as_numbers(plan.information.data), options, table, fits)
     )

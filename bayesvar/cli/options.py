@@ -40,6 +40,9 @@ DATA: Group = {
     ),
     "decimal": Flag(str, "The decimal mark, if the file leaves it open."),
     "missing": Flag(_MANY, "Further marks for no value, such as -999."),
+    "zero": Flag(_MANY, "Marks for zero, such as a dash."),
+    "dates": Flag(str, "The heading of the observations' dates, if a file has several."),
+    "carry_forward": Flag(_MANY, "Columns that are listed only when they change; or 'true'."),
     "encoding": Flag(str, "That of a file which is not UTF-8 or UTF-16."),
 }
 # In a backtest, --start and --end are origins.

@@ -42,8 +42,10 @@ def data_words(files: list[Path] | None, given: dict[str, Any]) -> dict[str, Any
     """Return the words of `bayesvar.read_table`."""
     words = given | {"files": list(map(str, files or ()))}
     renamed = pairs("rename", given.get("rename", []))
-    for word in given.keys() & {"select", "log_growth", "difference"}:
+    for word in given.keys() & {"select", "log_growth", "difference", "carry_forward"}:
         words[word] = names(given[word], renamed.values())
+    if words.get("carry_forward") == ["true"]:
+        words["carry_forward"] = True
     if renamed:
         words["rename"] = renamed
     if "spread" in given:

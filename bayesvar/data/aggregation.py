@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesvar.data.cautions import LOST, Caution
 from bayesvar.data.mixed import SPANS, evident_frequency, in_last_rows, slower, spans_of
 from bayesvar.data.periods import FREQUENCIES
 from bayesvar.errors import DataError, listing, one_of, suggest
@@ -74,7 +75,8 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
         )
     if own == frequency and (own != "W" or index.freqstr == "W-SUN"):
         return table
-    columns, partial, used = {}, set(), {}
+    columns, partial, used, pending = {}, set(), {}, list(table.attrs.get("pending", []))
+    unused: dict[str, pd.PeriodIndex] = {}
     for name, column in table.items():
         values, slow = column.dropna(), evident_frequency(column)
         if slow and order.index(slow) <= order.index(
@@ -90,6 +92,21 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
         whole = _whole(values.index, result.index, method)
         columns[name] = result.where(whole)
         partial |= set(result.index[~whole])
+        if (
+            own == "D"
+            and 2 * whole.sum()
+            < len(pd.period_range(*result.index[[0, -1]]) if len(result) else ())
+            and is_sparse(values)
+        ):
+            raise DataError(
+                f"{name!r} has too few days to make most periods. If it is listed only when "
+                "it changes, give "
+                f"carry_forward={name!r} (--carry-forward)."
+            )
+        if len(whole) and not whole[-1]:
+            unused[name] = values.index[values.index.end_time >= result.index[-1].start_time]
+        if usual == "majority":
+            pending += _lost_episodes(values, columns[name], method)
     lowered = pd.DataFrame(columns).dropna(how="all")
     if lowered.empty:
         raise DataError(f"{table.columns[0]!r} covers no whole {FREQUENCIES[frequency]} period.")
@@ -103,10 +120,49 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
             f"{listing(table.columns, 3)}: incomplete, so not used, in {listing(sorted(partial))}"
         )
     lowered.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), *notes]}
+    if unused:
+        late = pd.PeriodIndex(
+            [date.asfreq(index.freq, "end") for dates in unused.values() for date in dates[[0, -1]]]
+        )
+        span, period = (
+            " to ".join(map(str, dict.fromkeys([late.min(), late.max()]))),
+            late.max().asfreq(frequency),
+        )
+        finer = own if own in "MQ" or frequency not in "QY" else "M"
+        words = (
+            f"The latest values of {listing(unused, 3)}, for {span}, are not used, since {period} "
+            "is incomplete. To "
+            f"use them, give frequency={finer!r} and mixed=True (--frequency {finer} --mixed)."
+        )
+        pending.append(Caution(words, tuple(unused), period))
+    lowered.attrs["pending"] = pending
     lowered.attrs["aggregated"] = {
         n: f"made {FREQUENCIES[frequency]} by {how}" for n, how in used.items()
     }
     return lowered
+
+
+def is_sparse(table: pd.DataFrame | pd.Series) -> bool:
+    """Return whether daily rows are too few and uneven to be each trading day's, or each week's."""
+    if getattr(table.index, "freqstr", "") != "D" or len(table) < 2:
+        return False
+    gaps = np.diff(table.index.asi8)
+    return bool(gaps[gaps > _LONGEST_HOLIDAY].sum() > gaps.sum() / 2)
+
+
+def _lost_episodes(values: pd.Series, lowered: pd.Series, method: str) -> list[Caution]:
+    """Return a caution for each spell of ones that leaves no trace in whole periods."""
+    name, found = values.name, []
+    spells = (values != values.shift()).cumsum()[values == 1]
+    for dates in spells.groupby(spells).groups.values():
+        during = lowered.reindex(dates.asfreq(lowered.index.freq, "end").unique())
+        if (during == 0).all():
+            words = (
+                f"{name!r}{LOST} of {' to '.join(map(str, dates[[0, -1]].unique()))}, as no period has it "
+                f"by {method}. To keep it, give aggregate={{{name!r}: 'max'}} (--aggregate {name}=max)."
+            )
+            found.append(Caution(words, (str(name),), during.index[0]))
+    return found
 
 
 def _whole(dates: pd.PeriodIndex, periods: pd.PeriodIndex, method: str) -> Any:

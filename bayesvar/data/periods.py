@@ -1,15 +1,20 @@
 """Dates: turning an index into regular periods, and finding periods in it."""
 
+import datetime
 import re
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar.data.stamps import Stamp, stamp, with_century
 from bayesvar.errors import DataError, ModelError, listing
 
 FREQUENCIES = {"D": "daily", "W": "weekly", "M": "monthly", "Q": "quarterly", "Y": "annual"}
+_AS_PANDAS_WRITES = r"\d{4}(Q[1-4]|-(0\d|1[0-2])(-\d\d(/\d{4}-\d\d-\d\d)?)?)?"
 _UNDATED = "If the rows are not evenly dated, number them with data.reset_index(drop=True)."
 
 
@@ -31,7 +36,7 @@ def as_periods(index: pd.Index) -> pd.Index:
 
 
 def _parse(index: pd.Index) -> pd.Index:
-    """Read text such as 1960Q1, 1960-01 or 1960-01-01; no day-or-month guess is made."""
+    """Read text such as 1960Q1, Jan 1960 or 1960-01-01; no day-or-month guess is made."""
     texts = [str(entry).strip() for entry in index]
     for pattern, frequency in ((r"\d{4}", "Y"), (r"\d{4}-?[Qq][1-4]", "Q"), (r"\d{4}-\d\d", "M")):
         if all(re.fullmatch(pattern, text) for text in texts):
@@ -40,6 +45,10 @@ def _parse(index: pd.Index) -> pd.Index:
             except ValueError:
                 break
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    kinds = {own and own.kind for own in map(stamp, texts)} if dates.hasnans else set()
+    if kinds in ({"quarter"}, {"month"}, {"year"}):
+        with suppress(ValueError):
+            return pd.PeriodIndex(list(map(period_of, texts)), name=index.name)
     if dates.hasnans or pd.api.types.is_float_dtype(index):
         raise DataError(
             f"Cannot read {texts[int(np.argmax(dates.isna()))]!r} in the index as a date. Write "
@@ -86,15 +95,70 @@ def following(index: pd.Index, count: int) -> pd.Index:
     return pd.Index(index[-1] + 1 + np.arange(count), name="time")
 
 
+def period_of(given: object, unit: str = "") -> pd.Period:
+    """Read one period as a file's dates are read, or raise a ``ValueError``.
+
+    The ``unit`` of the data, such as ``"Q"``, settles what ``2004:3`` or ``2004.3`` counts.
+    """
+    text = str(given).strip()
+    if unit not in ("", *FREQUENCIES) or re.fullmatch(_AS_PANDAS_WRITES, text):
+        return pd.Period(text)
+    if (own := stamp(text)) is None or own.kind == "summary":
+        raise ValueError(text)
+    if own.kind == "number":
+        own = _of_a_number(text, unit)
+    kind, year, part, day = own.kind, int(with_century(np.array([own.year]))[0]), own.part, own.day
+    if kind == "part":
+        kind = "quarter" if unit == "Q" and ":" in text and part <= 4 else "month"
+    if kind == "slashed" and day <= 12:
+        day, part = part, day
+        if day <= 12 and day != part:
+            warnings.warn(
+                f"{text!r} is read with its month first. Write it as {year}-{part:02}-{day:02}.",
+                stacklevel=2,
+            )
+    forms = {"year": f"{year}", "quarter": f"{year}Q{part}", "month": f"{year}-{part:02}"}
+    return (
+        pd.Period(datetime.date(year, part, day), "D")
+        if kind not in forms
+        else _strictly(forms[kind], part)
+    )
+
+
+def _strictly(text: str, part: int) -> pd.Period:
+    if not 1 <= part <= 12:  # which pandas could take for a day or a year
+        raise ValueError(text)
+    return pd.Period(text)
+
+
+def _of_a_number(text: str, unit: str) -> Stamp:
+    """Read 2004, 20043, 200403, 20040331, 2004.3, 2004.03 or 2004.25."""
+    if not (match := re.fullmatch(r"(\d{4})([.,]?)(\d*)\D*", text)):
+        raise ValueError(text)
+    year, point, rest = int(match[1]), match[2], match[3]
+    if not rest or (unit == "Y" and point and not int(rest)):
+        return Stamp("year", year)
+    if len(rest) == 4 and not point:
+        return Stamp("day", year, int(rest[:2]), int(rest[2:]))
+    if rest in ("1", "2", "3", "4") and (unit == "Q" or not point):
+        return Stamp("quarter", year, int(rest))
+    if len(rest) == 2 and 1 <= int(rest) <= 12:
+        return Stamp("month", year, int(rest))
+    count = {"Q": 4, "M": 12}.get(unit, 0)
+    if not (point and count) or abs((exact := count * float(f".{rest}")) - round(exact)) > 0.07:
+        raise ValueError(text)
+    return Stamp("quarter" if unit == "Q" else "month", year, 1 + round(exact))
+
+
 def _reach(index: pd.Index, text: str, option: str) -> tuple[NDArray, NDArray]:
     """Mark the entries that do not end before a period, and those that do not begin after it."""
     try:
         if not isinstance(index, pd.PeriodIndex):
             return index >= int(text), index <= int(text)
-        period, (unit, _, anchor) = pd.Period(text), index.freqstr.partition("-")
+        unit, _, anchor = index.freqstr.partition("-")
         # In fiscal data, a quarter or a year is the index's own and not the calendar's.
-        if (unit + period.freqstr[0]) in ("QQ", "QY", "YY"):
-            period = pd.Period(text, f"{period.freqstr[0]}-{anchor}")
+        if unit + (period := period_of(text, unit)).freqstr[0] in ("QQ", "QY", "YY"):
+            period = pd.Period(str(period), f"{period.freqstr[0]}-{anchor}")
         return index.end_time >= period.start_time, index.start_time <= period.end_time
     except (ValueError, AttributeError, TypeError):
         raise ModelError(
@@ -114,7 +178,8 @@ def between(index: pd.Index, first: object, last: object, option: str) -> NDArra
 
 def _in_order(index: pd.Index, first: str, last: str) -> bool:
     if isinstance(index, pd.PeriodIndex):
-        return pd.Period(first).start_time <= pd.Period(last).end_time
+        unit = index.freqstr.partition("-")[0]
+        return period_of(first, unit).start_time <= period_of(last, unit).end_time
     return int(first) <= int(last)
 
 

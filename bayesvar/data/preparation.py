@@ -1,5 +1,6 @@
 """Turning raw series into a model's variables, by words that a flag or a TOML file can also say."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayesvar.data import columns
 from bayesvar.data.aggregation import at_frequency, frequency_code
+from bayesvar.data.cautions import CAUTIONS, Caution, cautions_of
 from bayesvar.data.mixed import Slow, evident_frequency, slower, spans_of
 from bayesvar.data.periods import between, check_regular
 from bayesvar.data.provenance import described, descriptions
@@ -25,6 +27,7 @@ _WORDS = {
     6: "the change in the log's change",
     7: "the change in the growth rate",
 }
+_MOST_LOUD = 3
 _RULES = ("mean", "growth", None)  # of a slow series, by how often it has been differenced
 
 
@@ -82,11 +85,13 @@ def prepare(
     frame.attrs = dict(data.attrs)
     (frame,) = at_frequency([frame], frequency_code(frequency), aggregate, rename)
     notes, codes = list(frame.attrs.get("notes", [])), frame.attrs.get("codes", {})
+    pending, cautions = frame.attrs.get("pending", []), cautions_of(data)
     earlier, lowered = descriptions(data), frame.attrs.get("aggregated", {})
     frame.attrs, filled = {}, frame.notna().any(axis=1)
 
     names = {str(old): str(new) for old, new in _mapping("rename", rename).items()}
     columns.require(frame, list(names), "rename")
+    sources = {names.get(name, name): {name} for name in frame}
     made = {names.get(n, n): [earlier.get(n, n), *texts(lowered.get(n))] for n in frame}
     frame = columns.dated_frame(frame.rename(columns=names))
     codes = {names.get(name, name): code for name, code in codes.items()}
@@ -97,6 +102,7 @@ def prepare(
             )
         columns.require(frame, pair, "spread")
         frame[str(name)] = frame[pair[0]] - frame[pair[1]]
+        sources[str(name)] = sources[pair[0]] | sources[pair[1]]
         made[str(name)] = [
             " less ".join(
                 f"({', '.join(made[own])})" if made[own][1:] else made[own][0] for own in pair
@@ -138,8 +144,10 @@ def prepare(
             "Check start and end."
         )
     frame = frame.iloc[held.argmax() : len(held) - held[::-1].argmax()]
+    said = _kept(pending, set().union(*(sources[name] for name in frame)), start, end)
     frame.attrs = {
-        "notes": notes,
+        "notes": said + notes,
+        CAUTIONS: cautions + said,
         "codes": {n: codes[n] for n in frame if n in codes and n not in steps},
         # A change in a span's mean is a sum of the rows' changes, as its growth is of their growth.
         "rules": {n: _RULES[_CODES[steps[n][0]][1] if n in steps else 0] for n in slow},
@@ -147,6 +155,23 @@ def prepare(
     return described(
         frame, {name: ", ".join(words) for name, words in made.items() if words != [name]}
     )
+
+
+def _kept(cautions: list[Caution], used: set[str], start: Any, end: Any) -> list[str]:
+    """Return the cautions that bear on what is kept, and warn of those that are loud."""
+    kept = [
+        own
+        for own in cautions
+        if used.intersection(own.columns)
+        and (own.period is None or between(pd.PeriodIndex([own.period]), start, end, "start").all())
+    ]
+    loud = [own for own in kept if own.loud]
+    if len(loud) > _MOST_LOUD:
+        more = f"{loud[-1].text} {len(loud) - 1} other episodes are lost too."
+        kept = [*(own for own in kept if not own.loud), loud[-1]._replace(text=more)]
+    for own in filter(lambda own: own.loud, kept):
+        warnings.warn(own.text, stacklevel=3)
+    return [own.text for own in kept]
 
 
 def _mapping(option: str, value: Any) -> Mapping:

@@ -6,11 +6,15 @@ count only while the column still has them.
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_KEY, _PROBES = "made", 12
+from bayesvar.data.cautions import CAUTIONS, cautions_of
+
+MADE = "made"  # among a table's attrs, and a fit's results
+_PROBES = 12
 
 
 def described(table: pd.DataFrame, words: Mapping[str, str]) -> pd.DataFrame:
@@ -23,7 +27,7 @@ def described(table: pd.DataFrame, words: Mapping[str, str]) -> pd.DataFrame:
             words[name],
             dict(zip(map(str, values.index), values.tolist(), strict=True)),
         ]
-    table.attrs[_KEY] = json.dumps(
+    table.attrs[MADE] = json.dumps(
         entries, sort_keys=True
     )  # text, as pandas copies attrs at every step
     return table
@@ -31,9 +35,9 @@ def described(table: pd.DataFrame, words: Mapping[str, str]) -> pd.DataFrame:
 
 def descriptions(table: object) -> dict[str, str]:
     """Return the words that still hold, by column."""
-    if not isinstance(table, pd.DataFrame | pd.Series) or _KEY not in table.attrs:
+    if not isinstance(table, pd.DataFrame | pd.Series) or MADE not in table.attrs:
         return {}
-    entries, found = json.loads(table.attrs[_KEY]), {}
+    entries, found = json.loads(table.attrs[MADE]), {}
     rows = {str(period): row for row, period in enumerate(table.index)}
     for name, column in pd.DataFrame(table).items():
         if name in entries and column.dtype.kind == "f":
@@ -44,3 +48,8 @@ def descriptions(table: object) -> dict[str, str]:
             if len(pairs := pairs[~np.isnan(pairs[:, 0])]) and np.array_equal(*pairs.T):
                 found[str(name)] = words
     return found
+
+
+def origin_of(table: object) -> dict[str, Any]:
+    """Return what a result keeps of how its data were made."""
+    return {MADE: descriptions(table), CAUTIONS: cautions_of(table)}

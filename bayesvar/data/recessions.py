@@ -1,11 +1,17 @@
 """Business-cycle turning points, and the indicators that they imply."""
 
+import os
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bayesvar.data.periods import as_periods
+from bayesvar.data.periods import as_periods, period_of
+from bayesvar.data.reading.cells import of_frame, read_grids
+from bayesvar.data.reading.chronology import Chronology, find_chronology
 from bayesvar.errors import DataError, one_of
 
 # The NBER Business Cycle Dating Committee's peaks and troughs. It dates months and quarters
@@ -33,7 +39,11 @@ _TURNING_MONTHS = {"any": (1.0, 1.0), "majority": (0.0, 1.0), "midpoint": (0.5, 
 
 def recession_indicator(
     index: pd.Index | pd.DataFrame,
-    turning_points: Sequence[tuple[object, object]] | None = None,
+    turning_points: Sequence[tuple[object, object]]
+    | pd.DataFrame
+    | str
+    | os.PathLike
+    | None = None,
     *,
     convention: str = "fred",
     known_through: object = None,
@@ -46,8 +56,8 @@ def recession_indicator(
         The months, quarters or years to label, or a table that has them as its index.
     turning_points
         Pairs of a peak and the trough after it, such as ``("2007-12", "2009-06")``; the trough of
-        a recession that has not ended is ``None``. By default, the NBER's dates for the United
-        States since 1945.
+        a recession that has not ended is ``None``. Or a table of them, as dating committees publish it,
+        or its file. By default, the NBER's dates for the United States since 1945.
     convention
         ``"fred"``: from the period after the peak through the trough, as in FRED's USREC and
         USRECQ. ``"any"``: periods with any month from the peak through the trough. ``"majority"``:
@@ -69,6 +79,12 @@ def recession_indicator(
     if not isinstance(dates, pd.PeriodIndex) or dates.freqstr[0] not in "MQY":
         raise DataError("A recession indicator needs an index of months, quarters or years.")
     known = np.ones(len(dates), dtype=bool)
+    own = turning_points is not None
+    if isinstance(turning_points, pd.DataFrame | str | os.PathLike):
+        chronology = _published(turning_points)
+        for note in chronology.notes:
+            warnings.warn(f"The {note}.", stacklevel=2)
+        turning_points, known = chronology.pairs(dates.freqstr[0]), _begun(chronology, dates)
     if turning_points is None:
         quarterly = convention == "fred" and dates.freqstr == "Q-DEC"
         turning_points = [(row[2], row[3]) if quarterly else (row[0], row[1]) for row in _NBER]
@@ -85,17 +101,55 @@ def recession_indicator(
     else:
         share = _share_in_recession(dates, cycles, *_TURNING_MONTHS[convention])
         inside = {"any": share > 0, "majority": share > 0.5, "midpoint": share >= 0.5}[convention]
+    for peak, trough in cycles * own:
+        during = (dates.end_time > peak.end_time) & (dates.start_time < trough.end_time)
+        if (
+            (during & known).any()
+            and not inside[during].any()
+            and dates.min().start_time <= peak.start_time
+            and trough.end_time <= dates.max().end_time
+        ):
+            words = f"No period counts as the recession from {peak} to {trough}. convention='any' keeps it."
+            warnings.warn(words, stacklevel=2)
     return pd.Series(np.where(known, inside, np.nan), index, name="recession")
+
+
+def _published(table: pd.DataFrame | str | os.PathLike) -> Chronology:
+    if isinstance(table, pd.DataFrame):
+        grids = (
+            of_frame(table)
+            + of_frame(table.set_axis(["peak", "trough"], axis=1).reset_index(drop=True))
+            if table.shape[1] == 2
+            else of_frame(table)
+        )
+    else:
+        grids = read_grids(Path(table).expanduser(), None, None)
+    for grid in grids:
+        if chronology := find_chronology(grid.rows, None):
+            return chronology
+    raise DataError(
+        "turning_points has no peaks and troughs. Head one column of dates 'peak' and another 'trough'."
+    )
+
+
+def _begun(chronology: Chronology, dates: pd.PeriodIndex) -> NDArray:
+    """Mark the periods that are known: before a first trough there was a recession, of unknown length."""
+    first = chronology.points[0]
+    return np.asarray(first.is_peak | (dates > first.dates[0].asfreq(dates.freq)))
+
+
+def indicator_of(chronology: Chronology, index: pd.PeriodIndex) -> pd.Series:
+    """Return a table's indicator on periods of any frequency, by FRED's convention."""
+    dates = index if index.freqstr[0] in "MQY" else index.asfreq("M")
+    found = recession_indicator(dates, chronology.pairs(dates.freqstr[0]))
+    return found.where(_begun(chronology, dates)).set_axis(index)
 
 
 def _period(date: object) -> pd.Period:
     try:
-        period = pd.Period(str(date))
+        return period_of(date)
     except ValueError:
-        period = pd.NaT
-    if period is pd.NaT:
-        raise DataError(f"Cannot read {date!r} as a date. Write it as 2007-12 or 2007Q4.")
-    return period
+        raise DataError(f"Cannot read {date!r} as a date. Write it as 2007-12 or 2007Q4.") from None
 
 
 def _cycles(pairs: Sequence, ongoing: pd.Period) -> list[tuple[pd.Period, pd.Period]]:
@@ -105,7 +159,7 @@ def _cycles(pairs: Sequence, ongoing: pd.Period) -> list[tuple[pd.Period, pd.Per
         if isinstance(pair, str) or np.shape(pair) != (2,):
             raise DataError(f"Turning points are pairs (peak, trough), which {pair!r} is not.")
         peak = _period(pair[0]).asfreq("M", "end")
-        trough = max(ongoing, peak + 1) if pair[1] is None else _period(pair[1]).asfreq("M", "end")
+        trough = max(ongoing, peak + 1) if pd.isna(pair[1]) else _period(pair[1]).asfreq("M", "end")
         if trough <= peak:
             raise DataError(f"The trough {pair[1]} must come after its peak, {pair[0]}.")
         cycles.append((peak, trough))

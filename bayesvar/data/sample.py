@@ -15,7 +15,7 @@ from bayesvar.errors import DataError, ModelError, listing
 # it is extended and weighed under the prior that it was drawn with. Those of edition 1 take no
 # notice of exogenous regressors, drifts, sparse series or exclusions; nor do those of 2, of outliers.
 EDITION = 3
-_LABEL_DAYS = 3 * 366
+_LABEL_DAYS = 2 * 366
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +133,10 @@ class Sample:
             return ()
         return (
             f"The labels of {self.indicator.name!r} stop in {known[-1]}, though the data go on to "
-            f"{self.index[-1]}, so its recent state is inferred from the other variables alone. Add "
-            "those that are known by now.",
+            f"{self.index[-1]}. So {(self.unlabelled & (self.index > known[-1])).sum()} periods "
+            "are unlabelled, and its "
+            "recent state is inferred from the other variables alone. Add the labels that "
+            "are known by now.",
         )
 
     def adrift(self) -> NDArray:

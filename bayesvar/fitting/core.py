@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesvar.errors import ConvergenceWarning, ModelError
+from bayesvar.errors import ConvergenceWarning, ModelError, listing
 from bayesvar.fitting.conflict import prior_conflict
 from bayesvar.fitting.extremes import outlier_warnings
 from bayesvar.forecasting import origins
@@ -132,11 +132,14 @@ class Core:
         contents = self.parts.contents
         sample, settings = contents.sample, contents.settings
         fitted = sample.index[sample.fitted]
+        unknown = sample.index[sample.unlabelled] if sample.indicator else []
         thinned = f", one in {settings.thin} kept" if settings.thin > 1 else ""
         facts = {
             "Variables": ", ".join(sample.names),
             "Exogenous": ", ".join(sample.exogenous.columns),
             "Sample": f"{fitted[0]} to {fitted[-1]}: {len(fitted)} periods, after {sample.lags} for lags",
+            "Labels": f"{len(unknown)} periods have none: {listing(unknown, 4)}"
+            * bool(len(unknown)),
             "Excluded": ", ".join(map(str, sample.index[sample.excluded])),
             "Prior": _brief(self.model.prior)
             + ", with the defaults of bayesvar 0.1" * (sample.edition == 1),

@@ -3,6 +3,7 @@
 A model's underscore methods are what a subclass supplies. Only this module calls them.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import pandas as pd
 
 from bayesvar import priors
 from bayesvar.data import limits
-from bayesvar.data.provenance import descriptions
+from bayesvar.data.provenance import origin_of
 from bayesvar.data.sample import Sample, checked_sample
 from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting import running
@@ -20,12 +21,13 @@ from bayesvar.fitting.fit import Fit, core_of, lengthened
 from bayesvar.fitting.padding import spare_rows
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Maximiser, Program, Sampler
-from bayesvar.results.draws import MADE, Contents
+from bayesvar.results.draws import Contents
 from bayesvar.samplers.settings import Settings, checked_settings
 
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 # In a description, ``prior=None`` is replaced by the default at once, so none is ever seen.
 DEFAULT_PRIOR: Any = None
+_PATHS = 10_000
 
 
 class Needs(NamedTuple):
@@ -175,7 +177,7 @@ class Estimable(Model[FitType]):
     def _sampler(self, sample: Sample, spare: int = 0) -> Maximiser: ...
 
     def fit_ml(
-        self, data: pd.DataFrame | pd.Series, *, paths: int = 10_000, seed: int = 0
+        self, data: pd.DataFrame | pd.Series, *, paths: int = _PATHS, seed: int = 0
     ) -> FitType:
         """Estimate by maximum likelihood or least squares, ignoring the prior.
 
@@ -191,12 +193,12 @@ class Estimable(Model[FitType]):
         seed
             Their seed.
         """
-        seed, sampler = whole_number("seed", seed, 0), self._sampler(self._prepare(data))
-        contents = running.maximised(
-            type(self).__name__, sampler, whole_number("paths", paths, 1), seed
+        fit = maximise_quietly(
+            self, data, whole_number("seed", seed, 0), whole_number("paths", paths, 1)
         )
-        contents.results[MADE] = descriptions(data)
-        return self._fit_type()(self, sampler, contents)
+        for words in core_of(fit).parts.sample.stale_labels():
+            warnings.warn(words, stacklevel=2)
+        return fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -259,9 +261,19 @@ def fit_quietly(
     spare = spare_rows(len(sample.index), coarse)
     sampler = model._sampler(sample, spare)
     contents = running.sampled(type(model).__name__, sampler, settings, spare, progress)
-    contents.results[MADE] = {} if coarse else descriptions(data)
+    contents.results.update({} if coarse else origin_of(data))
     fit = model._fit_type()(model, sampler, contents)
     return lengthened(fit, "auto", progress) if settings.goes_on else fit
+
+
+def maximise_quietly(
+    model: Estimable[FitType], data: object, seed: int, paths: int = _PATHS
+) -> FitType:
+    """Do as `Estimable.fit_ml` does, but leave the warnings to the caller."""
+    sampler = model._sampler(model._prepare(data))
+    contents = running.maximised(type(model).__name__, sampler, paths, seed)
+    contents.results.update(origin_of(data))
+    return model._fit_type()(model, sampler, contents)
 
 
 def assembled(model: Model[FitType], contents: Contents) -> FitType:

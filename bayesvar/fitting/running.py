@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayesvar.data.cautions import CAUTIONS
+from bayesvar.data.provenance import MADE
 from bayesvar.data.sample import Sample
 from bayesvar.errors import ModelError
 from bayesvar.machine.limits import memory
 from bayesvar.protocols import Maximiser, Sampler
 from bayesvar.results import storage
-from bayesvar.results.draws import ASKED, MADE, READING, Contents, Draws, numbered
+from bayesvar.results.draws import ASKED, READING, Contents, Draws, numbered
 from bayesvar.results.estimates import criteria
 from bayesvar.results.memory import require_room
 from bayesvar.samplers import driver
@@ -62,7 +64,9 @@ def sampled(
 def extended(sampler: Sampler, old: Contents, more: int, progress: bool) -> Contents:
     """Go on for ``more`` draws, which are those that a longer run would have made."""
     settings = replace(old.settings, draws=old.settings.draws + more)
-    kept = {key: value for key, value in old.results.items() if key in (READING, ASKED, MADE)}
+    kept = {
+        key: value for key, value in old.results.items() if key in (READING, ASKED, MADE, CAUTIONS)
+    }
     with one_blas_thread(), jax.default_device(devices(settings.device)[0]):
         draws = {
             name: Draws._make([*map(_joined, old.draws[name][:3], new[:3]), new.states])

@@ -4,10 +4,11 @@ import pandas as pd
 
 from bayesvar.backtesting.result import Backtest, record_of
 from bayesvar.backtesting.rows import AVERAGE, PROBABILITY
+from bayesvar.data.cautions import CAUTIONS
+from bayesvar.data.provenance import MADE
 from bayesvar.plots.probabilities import calibration_figure
 from bayesvar.reporting import reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
-from bayesvar.results.draws import MADE
 
 _MOST_TARGETS = 8
 _FEW = 40  # origins
@@ -30,8 +31,8 @@ def _best(name: str, scores: pd.DataFrame) -> str:
 
 def _code(result: Backtest) -> list[str]:
     options, origins = dict(record_of(result).options), result.fits["origin"]
-    pools, events, revised, _ = (
-        options.pop(key, {}) for key in ("pools", "events", "vintages", MADE)
+    pools, events, revised, *_ = (
+        options.pop(key, {}) for key in ("pools", "events", "vintages", MADE, CAUTIONS)
     )
     lines = [f"    {name!r}: {reproduction.source(m)}," for name, m in result.models.items()]
     span = {"start": str(origins.min()), "end": str(origins.max())}
@@ -86,7 +87,7 @@ def page(result: Backtest) -> Page:
         [text for text in (record_of(result).failures(), record_of(result).doubts()) if text],
     )
     verdict, count = faults or ["Every origin's fit converged."], fits["origin"].nunique()
-    misfit = record_of(result).caveats()
+    misfit = record_of(result).caveats() + record_of(result).options.get(CAUTIONS, [])
     if count < _FEW:
         misfit.append(f"With only {count} origins, the differences may well be chance.")
     if len(kinds) > _MOST_TARGETS:

@@ -5,8 +5,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 
+from bayesvar.data.cautions import CAUTIONS
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import PLAIN
+from bayesvar.data.provenance import MADE
 from bayesvar.errors import ConvergenceWarning
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit, history_figure
@@ -18,7 +20,6 @@ from bayesvar.models.qualvar.model import QualVARFit
 from bayesvar.plots.volatility import MOST_PANELS
 from bayesvar.reporting import checks, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, left_out, paragraph, table
-from bayesvar.results.draws import MADE
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.results.predictive import Predictive, percent
 from bayesvar.samplers.runtime import one_blas_thread
@@ -162,6 +163,7 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     misfit = [str(w) for w in found if str(w) not in numerical] + list(
         predictive.caveats if predictive else ()
     )
+    misfit += contents.results.get(CAUTIONS, [])
     # The filter and the replicates are large arrays' work, which goes on beside the drawing.
     with one_blas_thread(), ThreadPoolExecutor(1) as pool:
         fitted = pool.submit(fit.fitted_probability) if isinstance(fit, IndicatorFit) else None

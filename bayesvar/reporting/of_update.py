@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from bayesvar.data.provenance import MADE
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.reporting import of_fit, reproduction
 from bayesvar.reporting.parts import Block, Page, Section, figure, paragraph, table
-from bayesvar.results.draws import MADE
 from bayesvar.results.forecast import Forecast, predictive_of
 from bayesvar.results.news import News
 

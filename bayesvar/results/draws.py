@@ -18,8 +18,8 @@ FORECAST_STREAM, PRIOR_STREAM, REPLICATE_STREAM, EVIDENCE_STREAM = range(1000, 1
 ROTATION_STREAM, CONDITION_STREAM, DENSITY_STREAM, RESTART_STREAM = range(1004, 1008)
 
 # Among a fit's results: the words by which a command prepared its files, the forecast that it asked for,
-# why ``draws="auto"`` gave up, and how each column was made.
-READING, ASKED, STOPPED, MADE = "reading", "asked", "stopped", "made"
+# and why ``draws="auto"`` gave up.
+READING, ASKED, STOPPED = "reading", "asked", "stopped"
 
 # The records that users see as ``sample_stats``.
 STATISTICS = (

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import bayesvar as bv
 from bayesvar.data import limits
 from bayesvar.data.reading import dates, numerals
+from bayesvar.data.stamps import stamp
 from tests import real_data
 
 TABLE = pd.DataFrame(
@@ -17,16 +18,6 @@ TABLE = pd.DataFrame(
     pd.period_range("1960Q1", periods=6, freq="Q", name="time"),
 )
 PLAIN = TABLE.to_csv()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def written(content, **options):
-        path = tmp_path / "file.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return bv.read_table(path, **options)
-
-    return written
 
 
 @pytest.mark.parametrize(
@@ -158,7 +149,7 @@ def test_any_run_of_dates_is_read_back(frequency, years, shift, backwards, data)
             period.strftime(writer) if isinstance(writer, str) else writer(period)
             for period in periods
         ]
-        (found,) = dates.read_dates(list(map(dates.stamp, texts))).values()
+        (found,) = dates.read_dates(list(map(stamp, texts))).values()
         assert found.tolist() == periods.tolist(), texts
 
 
@@ -180,7 +171,7 @@ def test_no_cell_breaks_the_parsers(text):
     if (number := numerals.bare(text)) is not None:
         assert any(numerals.value(number, point) is not None for point in ".,")
     try:
-        assert (own := dates.stamp(text)) is None or dates.read_dates([own])
+        assert (own := stamp(text)) is None or own.kind == "summary" or dates.read_dates([own])
     except bv.DataError:
         return
 

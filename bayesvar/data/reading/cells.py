@@ -26,6 +26,10 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+_EMPTY = [
+    re.compile(rb"<(?:\w+:)?%b\b[^<>]*(?:/>|>\s*</(?:\w+:)?%b>)" % (tag, tag))
+    for tag in (b"c", b"row")
+]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
@@ -148,6 +152,8 @@ def _check_unpacked(archive: zipfile.ZipFile) -> None:
     lengths = [len(entry) for entry in re.split(rb"<(?:\w+:)?si\b", strings)[1:]]
     for part in parts:
         xml = archive.read(part)
+        for empty in _EMPTY:  # a cell that is only formatted takes no room, however far away
+            xml = empty.sub(b"", xml)
         letters = set(re.findall(rb"""\sr=["']([A-Z]+)\d""", xml))
         width = max(
             (sum((c - 64) * 26**i for i, c in enumerate(s[::-1])) for s in letters), default=0
@@ -176,7 +182,8 @@ def _workbook(file: io.BytesIO, sheet: str | None) -> list[Grid]:
     return grids
 
 
-def _of_frame(frame: pd.DataFrame) -> list[Grid]:
+def of_frame(frame: pd.DataFrame) -> list[Grid]:
+    """Return a table in memory as a grid."""
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.name:
         frame = frame.reset_index(names=[name or "date" for name in frame.index.names])
     body = [[_cell(value) for value in row] for row in frame.itertuples(index=False, name=None)]
@@ -190,10 +197,15 @@ def _parquet(file: io.BytesIO, sheet: str | None) -> list[Grid]:
     _check_size(about.num_rows, about.num_columns)
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     limits.within("Unpacked, it", size, limits.BYTES, "bytes", _SMALLER)
-    return _of_frame(pd.read_parquet(file))
+    return of_frame(pd.read_parquet(file))
 
 
 def _stata(file: io.BytesIO, sheet: str | None) -> list[Grid]:
     frame = pd.read_stata(file, convert_categoricals=False)
     _check_size(*frame.shape)
-    return _of_frame(frame)
+    return of_frame(frame)
+
+
+def text_of(cell: Cell) -> str:
+    """Return a cell as it would be read aloud."""
+    return f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.split())

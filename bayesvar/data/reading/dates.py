@@ -1,99 +1,21 @@
-"""Dates as publishers write them. A cell may be ambiguous; its column usually is not."""
+"""A column of dates. A cell may be ambiguous; its column usually is not."""
 
-import datetime
-import re
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesvar.data.periods import from_timestamps
-from bayesvar.data.reading.cells import Cell
+from bayesvar.data.cautions import Assumed
+from bayesvar.data.periods import FREQUENCIES, from_timestamps
+from bayesvar.data.stamps import Stamp, with_century
 from bayesvar.errors import DataError
 
-# Whole names in English, German, French, Spanish, Italian, Portuguese and Dutch; any clear start will do.
-_NAMES = """january januar jänner janvier enero gennaio janeiro januari
-february februar février fevrier febrero febbraio fevereiro februari
-march märz maerz mrz mars marzo março maart mrt
-april avril abril aprile
-may mai mayo maggio maio mei
-june juni juin junio giugno junho
-july juli juillet julio luglio julho
-august août aout agosto augustus
-september septembre septiembre settembre setembro
-october oktober octobre octubre ottobre outubro
-november novembre noviembre novembro
-december dezember décembre decembre diciembre dicembre dezembro"""
-MONTHS = {
-    name[:length]: month
-    for month, line in enumerate(_NAMES.splitlines(), 1)
-    for name in line.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
-_ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
-
-_Y4, _Y, _GAP = r"(?P<y>[12]\d{3})", r"'?(?P<y>[12]\d{3}|\d\d)", r"[-\s:./_,]*"
-_N, _D, _WORD = r"(?P<n>\d\d?)", r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<n>[^\W\d_]{3,10})"
-_FORMS = [
-    (kind, re.compile(pattern))
-    for kind, pattern in [
-        ("day", rf"{_Y4}[-/.年]\s?{_N}[-/.月]\s?{_D}[.日]?"),
-        ("quarter", rf"{_Y}{_GAP}(?:q|qtr|quarter|t|k|kw){_GAP}0?(?P<n>[1-4])"),
-        ("quarter", rf"(?:q|qtr|quarter|t){_GAP}(?P<n>[1-4]){_GAP}{_Y}"),
-        ("quarter", rf"(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|t|qtr|quarter|quartal|vj){_GAP}{_Y}"),
-        ("quarter", rf"{_Y4}{_GAP}(?P<n>[1-4])q"),
-        ("quarter", rf"{_Y4}{_GAP}(?P<n>iv|i{{1,3}})"),
-        ("month", rf"{_Y4}{_GAP}m{_N}"),
-        ("month", rf"{_Y4}年{_N}月"),
-        ("month", rf"{_N}[-/.]{_Y4}"),
-        ("part", rf"{_Y4}[-/:\s]{_N}(?::00)?"),
-        ("dotted", rf"(?P<d>\d\d?)\.\s?{_N}\.\s?{_Y}"),
-        ("slashed", rf"(?P<d>\d\d?)[-/]{_N}[-/]{_Y}"),
-        ("month", rf"{_WORD}{_GAP}{_Y}"),
-        ("month", rf"{_Y4}{_GAP}{_WORD}\.?"),
-        ("day", rf"{_Y4}{_GAP}{_WORD}{_GAP}{_D}"),
-        ("day", rf"{_D}{_GAP}{_WORD}{_GAP}{_Y}"),
-        ("day", rf"{_WORD}{_GAP}{_D}[-\s,/]+{_Y}"),
-        ("year", rf"{_Y4}(?: \[yr\d{{4}}\]|-?a1?)|yr(?P<z>\d{{4}})"),
-    ]
-]
-_NOISE = re.compile(
-    r"^'|^(?:mon|tues|wednes|thurs|fri|satur|sun)day,?\s+|\s*(?:\*+|\([a-z]\)|\[\w\])$|(?<=\d)\s+[pre]$"
-    r"|(?<=\d)[t\s]\s?\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:[ap]m)?\s?(?:z|utc|[-+]\d\d:?\d\d)?$"
-)
 _EXCEL_EPOCH = np.datetime64("1899-12-30")
-
-
-class Stamp(NamedTuple):
-    """What one cell says by itself."""
-
-    kind: str
-    year: float  # below 100 if the century is not written; the whole of a bare "number"
-    part: int = 1
-    day: int = 1
-
-
-def stamp(cell: Cell) -> Stamp | None:
-    """Return what a cell could mean as a date, if anything."""
-    if isinstance(cell, float):
-        return Stamp("number", cell) if 0 <= cell < 1e8 else None
-    text = _NOISE.sub("", cell.lower()) if len(cell) < 50 else ""
-    if re.fullmatch(r"\d{1,8}([.,]\d+)?", text, re.ASCII) and not re.fullmatch(
-        r"0\d\.\d{4}|1[0-2]\.(19|20)\d\d", text
-    ):
-        return Stamp("number", float(text.replace(",", ".")))
-    for kind, form in _FORMS:
-        if match := form.fullmatch(text):
-            found = match.groupdict()
-            part = found.get("n") or "1"
-            number = int(part) if part.isdecimal() else _ROMAN.get(part) or MONTHS.get(part)
-            if number:
-                return Stamp(kind, int(found["y"] or found["z"]), number, int(found.get("d") or 1))
-    return None
+_EXCEL_SOUND = pd.Timestamp("1900-03-01")  # before which spreadsheets disagree by a day
+_EARLY, _LATE = 7, 24  # days of the month that are near its ends
+_MOSTLY = 0.8
 
 
 class DateError(DataError):
@@ -105,19 +27,28 @@ class DateError(DataError):
 
 
 def read_dates(
-    stamps: Sequence[Stamp], day_first: bool | None = None, frequency: str | None = None
+    stamps: Sequence[Stamp],
+    day_first: bool | None = None,
+    frequency: str | None = None,
+    notes: list[str] | None = None,
 ) -> dict[str, pd.Series]:
-    """Return, for each frequency that occurs, its cells' periods by their place among the stamps."""
+    """Return, for each frequency that occurs, its cells' periods by their place among the stamps.
+
+    A ``frequency`` of ``"D"`` keeps uneven dates as days. What had to be assumed joins the ``notes``.
+    """
     by_kind = defaultdict(list)
     for place, own in enumerate(stamps):
-        by_kind[own.kind].append((place, *own[1:]))
+        # Years such as 2011 may stand below months such as 201112.
+        by_kind[own.kind, own.kind == "number" and 1000 <= own.year < 2300].append(
+            (place, *own[1:])
+        )
     groups = defaultdict(list)
-    for kind, entries in by_kind.items():
+    for (kind, _), entries in by_kind.items():
         places, years, parts, days = np.array(entries).T
         if kind == "number":
             kind, years, parts, days = _of_numbers(years)
         else:
-            years = _with_century(years)
+            years = with_century(years)
         if kind in ("slashed", "dotted"):
             if not _is_day_first(days, parts, years, day_first, kind):
                 days, parts = parts, days
@@ -134,37 +65,75 @@ def read_dates(
     found: dict[str, list[pd.Series]] = defaultdict(list)
     for kind, pieces in groups.items():
         dates = pd.concat(pieces)
-        periods = _periods(kind, pd.DatetimeIndex(dates))
+        periods = _periods(
+            kind, pd.DatetimeIndex(dates), frequency == "D", [] if notes is None else notes
+        )
         found[periods.freqstr[0]].append(pd.Series(periods, dates.index))
     return {name: pd.concat(pieces).sort_index() for name, pieces in found.items()}
 
 
-def _periods(kind: str, dates: pd.DatetimeIndex) -> pd.PeriodIndex:
-    distinct = dates.unique()
+def _periods(kind: str, dates: pd.DatetimeIndex, as_days: bool, notes: list[str]) -> pd.PeriodIndex:
+    distinct = dates.unique().sort_values()
     if kind in ("year", "quarter") or (kind == "month" and len(distinct) < 3):
         return dates.to_period(kind[0].upper())
-    periods = from_timestamps(dates)
-    if periods.freqstr.startswith("W"):
-        regular = distinct.dayofweek.nunique() == 1
-    else:
-        days = distinct.day
-        regular = days.max() <= 7 or days.min() >= 24 or np.ptp(days) <= 4
-    if regular and periods.nunique() == len(distinct):
-        return periods
-    return dates.to_period(kind[0].upper())
+    periods, days = from_timestamps(dates), distinct.day
+    code, single = periods.freqstr[0], periods.nunique() == len(distinct)
+    if code in "DW" and len(distinct) > 2 and not as_days and _evenness(distinct, "M") == 1:
+        return _wandering(dates, distinct, "M", notes)
+    if code in "DW":
+        even = code == "D" or (single and distinct.dayofweek.nunique() == 1)
+        return periods if even else dates.to_period(kind[0].upper())
+    steady = days.max() <= _EARLY or days.min() >= _LATE or np.ptp(days) <= 4
+    if kind == "month" or (steady and not as_days):
+        if single:
+            return periods
+        if kind == "month" or _evenness(distinct, code) < _MOSTLY:
+            return dates.to_period(kind[0].upper())
+    if as_days:
+        return (
+            periods
+            if single and _evenness(distinct, code) == 1 and steady
+            else dates.to_period("D")
+        )
+    return _wandering(dates, distinct, code, notes)
 
 
-def _with_century(years: NDArray) -> NDArray:
-    """Complete two-digit years, so that they run on without a jump and end near the present."""
-    short, latest = years < 100, datetime.date.today().year + 10
-    if not short.any():
-        return years
-    steps = (np.diff(years[short]) + 50) % 100 - 50
-    if np.abs(steps).max(initial=0) > 5:  # not in order, so each must stand alone
-        return np.where(short, latest - (latest - years) % 100, years)
-    running, years = years[short][0] + np.append(0, np.cumsum(steps)), years.copy()
-    years[short] = running + 100 * ((latest - running.max()) // 100)
-    return years
+def _evenness(distinct: pd.DatetimeIndex, code: str) -> float:
+    """Return the share of the steps between rising dates that go from one period to the next."""
+    return float(np.mean(np.diff(distinct.to_period(code).asi8) == 1))
+
+
+def _wandering(
+    dates: pd.DatetimeIndex, distinct: pd.DatetimeIndex, code: str, notes: list[str]
+) -> pd.PeriodIndex:
+    """Read dates that are about a month, a quarter or a year apart, but not on one day of the month."""
+    late, week, word = distinct.day >= _LATE, pd.Timedelta(days=_EARLY + 1), FREQUENCIES[code]
+    plain, shifted = _evenness(distinct, code), _evenness(distinct + week, code)
+    if (late | (distinct.day <= _EARLY)).all() and shifted > plain and shifted >= _MOSTLY:
+        # Some have slipped over a month's end. Which, is told by their being scattered and few.
+        slipped = distinct[late].max() < _EXCEL_SOUND or (
+            late.mean() < 1 / 3 and np.diff(late).sum() > 1
+        )
+        if not (slipped or (late.mean() > 2 / 3 and np.diff(late).sum() > 1)):
+            before, after = distinct[np.diff(late).argmax() :][:2]
+            raise DataError(
+                f"Its dates look {word}, but shift across a month's end between {before:%Y-%m-%d} and "
+                f"{after:%Y-%m-%d}, so that some stand in the wrong period. Write them as 1960-01 or "
+                "1960Q1; or keep them as days, with frequency='D' (--frequency D)."
+            )
+        example = distinct[late == slipped][0]
+        move = week if slipped else -week
+        notes.append(
+            Assumed(
+                f"dates such as {example:%Y-%m-%d} have slipped, and are read as "
+                f"{(example + move).to_period(code)}"
+            )
+        )
+        return (dates + move).to_period(code)
+    if plain < _MOSTLY:
+        return dates.to_period("D")
+    notes.append(f"{word}, though the day of the month changes; frequency='D' keeps the days")
+    return dates.to_period(code)
 
 
 def _is_day_first(

@@ -1,69 +1,116 @@
 """A layout's columns as dated series of numbers, whether they stand side by side or are stacked."""
 
 import re
-import warnings
-from typing import NamedTuple
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesvar.data import limits
+from bayesvar.data.cautions import Assumed
 from bayesvar.data.periods import FREQUENCIES
-from bayesvar.data.reading import numerals
+from bayesvar.data.reading import numerals, values
+from bayesvar.data.reading.cells import text_of
 from bayesvar.data.reading.dates import DateError, read_dates
-from bayesvar.data.reading.layout import Layout, text_of
+from bayesvar.data.reading.datings import OBSERVED
+from bayesvar.data.reading.layout import Column, Layout
+from bayesvar.data.reading.options import Reading
+from bayesvar.data.stamps import stamp
 from bayesvar.errors import DataError, listing
 
 _VALUE = re.compile(r"(obs[_ ]?)?value|valeur|wert|valor", re.IGNORECASE)
 _REMARK = re.compile(r".*(flag|status|note|comment|remark).*|obs[_ ].*", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"key|series.*|variable|id|name", re.IGNORECASE)
+_CALENDAR = {"year": "year", "quarter": "quarter", "qtr": "quarter", "month": "month", "day": "day"}
 
 
-class Reading(NamedTuple):
-    """The user's answers to what a file leaves open."""
-
-    frequency: str | None
-    day_first: bool | None
-    decimal: str | None
-    missing: tuple[str, ...]
-
-
-def to_table(layout: Layout, separator: str, stem: str, reading: Reading) -> pd.DataFrame:
-    """Return the series, adding to the layout's notes; an unnamed one is called ``stem``."""
-    periods = _periods(layout, reading)
-    named = _named(layout, stem)
-    cells = {
-        name: [np.nan if text_of(c) in reading.missing else numerals.bare(c) for c in column]
-        if reading.missing
-        else list(map(numerals.bare, column))
-        for name, column in named.items()
-    }
+def to_table(
+    layout: Layout, separator: str, stem: str, reading: Reading, notes: list[str]
+) -> pd.DataFrame:
+    """Return the series, adding to the ``notes``; an unnamed one is called ``stem``."""
+    named = _named(layout, stem, reading, notes)
+    carried = reading.carried is True or bool(named.keys() & set(reading.carried or ()))
+    periods = _periods(layout, reading, carried, notes)
+    cells = {name: values.bare_cells(own.cells, reading) for name, own in named.items()}
     value = next((name for name in named if _VALUE.fullmatch(name)), None)
-    texts = [name for name, own in cells.items() if _is_text(own, named[name], name == value)]
+    texts = [
+        n
+        for n, own in named.items()
+        if own.is_label or values.is_text(cells[n], own.cells, n == value)
+    ]
     stacked = value is not None and (bool(texts) or periods.duplicated().any())
     numeric = [value] if stacked and value else [name for name in named if name not in texts]
-    table = _numbers({n: cells[n] for n in numeric}, named, layout, separator, reading.decimal)
-    table = table.loc[periods.index]
-    if stacked or periods.duplicated().any():
-        others = [name for name in named if name not in numeric and not _REMARK.fullmatch(name)]
-        labels = pd.DataFrame(
-            {n: list(map(text_of, named[n])) for n in others}, range(len(layout.dates))
-        )
-        table = _unstacked(table, labels.loc[periods.index], texts, periods, layout, stem)
+    others = [name for name in named if name not in numeric and not _REMARK.fullmatch(name)]
+    labels = pd.DataFrame(
+        {n: [text_of(named[n].cells[i]) for i in periods.index] for n in others}, periods.index
+    )
+    key = _key(labels, texts, periods, notes) if stacked or periods.duplicated().any() else None
+    if key is not None and len(numeric) == 1 and (wanted := key.map(reading.needs)).any():
+        key, periods = key[wanted], periods[wanted]
+    _require_single(layout, periods, key)
+
+    habit = "," if separator == ";" else None if layout.stamps[0].kind == "dotted" else "."
+    clear, table = values.clear_points(cells[name] for name in numeric), {}
+    for name in numeric:
+        own = numerals.possible_points(cells[name])
+        points = {reading.decimal} if reading.decimal else own if len(own) == 1 else clear
+        shown = stem if name == value and len(numeric) == 1 else name
+        try:
+            fault = partial(_fault, layout, named[name], periods.index)
+            table[name] = values.numbers(
+                name, [cells[name][i] for i in periods.index], fault, points, habit
+            )
+        except DataError:
+            if stacked or key is not None or reading.needs(shown):
+                raise
+            notes.append(f"left out, as unreadable and not selected: {name}")
+    frame = pd.DataFrame(table, periods.index, dtype=float)
+    if key is not None:
+        frame = _unstacked(frame, key, periods)
     else:
-        table = table.set_axis(pd.Index(periods))
-        table = table.rename(columns={value: stem} if table.shape[1] == 1 else {})
-        if texts:
-            layout.notes.append(f"left out, as text: {listing(texts)}")
-    if empty := [name for name, column in table.items() if not column.count()]:
-        layout.notes.append(f"no values in {listing(empty)}")
-    table = table.drop(columns=[name for name in empty if _REMARK.fullmatch(name)])
-    if table.columns.empty:
+        given = [
+            labels[n].iloc[0]
+            for n in labels
+            if stacked and _IDENTIFIER.fullmatch(n) and labels[n].iloc[0]
+        ]
+        frame = _without_calendar(frame.set_axis(pd.Index(periods)), notes)
+        frame = frame.rename(columns={value: [*given, stem][0]} if frame.shape[1] == 1 else {})
+        if texts and not stacked:
+            notes.append(f"left out, as text: {listing(texts)}")
+    if dashed := [name for name in table if values.has_dashes(named[name].cells, reading)]:
+        where = listing(frame.columns if stacked else dashed)
+        notes.append(
+            Assumed(
+                f"a dash in {where} is read as no value; if it means zero, give zero='-' (--zero -)"
+            )
+        )
+    if empty := [name for name, column in frame.items() if not column.count()]:
+        notes.append(f"no values in {listing(empty)}")
+    frame = frame.drop(columns=[name for name in empty if _REMARK.fullmatch(name)])
+    if frame.columns.empty and reading.wanted is None:
         raise DataError("None of its columns holds numbers. Check that it was downloaded whole.")
-    return table.sort_index()
+    return frame.sort_index()
 
 
-def _periods(layout: Layout, reading: Reading) -> pd.Series:
+def _fault(layout: Layout, column: Column, rows: pd.Index, place: int) -> str:
+    return f"{text_of(column.cells[rows[place]])!r} in {layout.places[rows[place]]}"
+
+
+def _without_calendar(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop columns that only count the years, quarters, months or days of the dates."""
+    again = [
+        name
+        for name, column in table.items()
+        if (name.lower() in _CALENDAR or OBSERVED.fullmatch(name))
+        and np.array_equal(column, getattr(table.index, _CALENDAR.get(name.lower(), "year"), ()))
+    ]
+    if again:
+        notes.append(f"left out, as the dates again: {listing(again)}")
+    return table.drop(columns=again)
+
+
+def _periods(layout: Layout, reading: Reading, carried: bool, notes: list[str]) -> pd.Series:
     """Return the period of each row that is to be kept."""
     numbers = [own.year for own in layout.stamps if own.kind == "number" and own.year % 1 == 0]
     if (
@@ -71,16 +118,25 @@ def _periods(layout: Layout, reading: Reading) -> pd.Series:
         and min(numbers) < 1000
         and np.ptp(numbers) < 2 * len(numbers)
     ):
-        layout.notes.append("the rows are numbered, not dated")
+        notes.append("the rows are numbered, not dated")
         return pd.Series(numbers, dtype="int64")
+    rows = np.flatnonzero([own.kind != "summary" for own in layout.stamps])
+    if summaries := len(layout.stamps) - len(rows):
+        notes.append(f"rows left out, as a whole year's among its parts: {summaries}")
+    as_days = carried and all(own.kind not in ("part", "month") for own in layout.stamps)
     try:
-        found = read_dates(layout.stamps, reading.day_first, reading.frequency)
+        stamps = [layout.stamps[i] for i in rows]
+        found = read_dates(stamps, reading.day_first, "D" if as_days else reading.frequency, notes)
     except DateError as error:
         raise DataError(
-            f"{text_of(layout.dates[error.place])!r} in {layout.places[error.place]} is not a date that "
+            f"{text_of(layout.dates[rows[error.place]])!r} in {layout.places[rows[error.place]]} "
+            "is not a date that "
             "agrees with the others. Correct it."
         ) from None
+    found = {name: own.set_axis(rows[own.index]) for name, own in found.items()}
     present = [name for name in FREQUENCIES if name in found]
+    if not present:
+        raise DataError("It has only years' totals or averages. Date each by its year alone.")
     if len(present) == 1:
         return found[present[0]]
     examples = ", ".join(
@@ -96,22 +152,32 @@ def _periods(layout: Layout, reading: Reading) -> pd.Series:
             f"(--frequency {present[0]})."
         )
     chosen = reading.frequency if reading.frequency in found else present[0]
-    layout.notes.append(f"only its {FREQUENCIES[chosen]} rows are used")
+    notes.append(f"only its {FREQUENCIES[chosen]} rows are used")
     return found[chosen]
 
 
-def _named(layout: Layout, stem: str) -> dict[str, list]:
-    columns = [(name, own) for name, own in layout.columns if name or any(c != "" for c in own)]
+def _named(layout: Layout, stem: str, reading: Reading, notes: list[str]) -> dict[str, Column]:
+    columns = [own for own in layout.columns if own.heading.name or any(c != "" for c in own.cells)]
     names = [
-        name or (stem if len(columns) == 1 else f"{stem}_{j}")
-        for j, (name, _) in enumerate(columns, 1)
+        own.heading.name or (stem if len(columns) == 1 else f"{stem}_{j}")
+        for j, own in enumerate(columns, 1)
     ]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise DataError(f"The heading {twice!r} is there twice. Rename or delete one of them.")
-    if "dates run across" in layout.notes:
-        names = _shortened(names)
-    return dict(zip(names, (own for _, own in columns), strict=True))
+    counts, names = (
+        Counter(names),
+        _shortened(names) if layout.across and len(set(names)) == len(names) else names,
+    )
+    named = {name: own for name, own in zip(names, columns, strict=True) if counts[name] < 2}
+    for name in (name for name, count in counts.items() if count > 1):
+        twins = [own for other, own in zip(names, columns, strict=True) if other == name]
+        if reading.needs(name) and any(
+            numerals.is_number(cell) for own in twins for cell in own.cells
+        ):
+            raise DataError(
+                f"The heading {name!r} is there twice. Rename or delete one of them, or leave "
+                "both out of select=."
+            )
+        notes.append(f"left out, as the heading is there twice: {name}")
+    return named
 
 
 def _shortened(names: list[str]) -> list[str]:
@@ -125,110 +191,54 @@ def _shortened(names: list[str]) -> list[str]:
     ]
 
 
-def _is_text(bare: list, cells: list, is_value: bool) -> bool:
-    """Tell a column of words from one of numbers, which may have faults that must be reported."""
-    words = [cell for cell, own in zip(cells, bare, strict=True) if own is None]
-    numbers = sum(own is not None and own == own for own in bare)
-    if is_value or len(words) <= numbers:
-        return False
-    quantity = re.compile(r"\W{0,3}\d[\d.,]*\s?[^\d]{0,8}")
-    return len(set(words)) < 3 or sum(bool(quantity.fullmatch(w)) for w in words) <= len(words) / 2
-
-
-def _numbers(
-    cells: dict[str, list],
-    written: dict[str, list],
-    layout: Layout,
-    separator: str,
-    decimal: str | None,
-) -> pd.DataFrame:
-    possible = {name: numerals.possible_points(own) for name, own in cells.items()}
-    clear = {next(iter(points)) for points in possible.values() if len(points) == 1}
-    table = {}
-    for name, own in cells.items():
-        points = possible[name] if len(possible[name]) == 1 else clear
-        point = decimal or (next(iter(points)) if len(points) == 1 else None)
-        point = point or _likely_point(name, own, separator, layout)
-        values = [None if number is None else numerals.value(number, point) for number in own]
-        if None in values:
-            at = values.index(None)
-            raise DataError(
-                f"Column {name!r} has {text_of(written[name][at])!r} in {layout.places[at]}, which is not "
-                f"a number with {point!r} as its decimal mark. Correct it; or, if it stands for no "
-                "value, name it in missing= (--missing)."
-            )
-        if sentinels := {-999.0, -9999.0, -99999.0, -999.9, -99.99}.intersection(values):
-            message = (
-                f"{name!r} has {min(sentinels):g}. If that means no value, name it in missing=."
-            )
-            warnings.warn(message, stacklevel=2)
-        table[name] = values
-    return pd.DataFrame(table, range(len(layout.dates)), dtype=float)
-
-
-def _likely_point(name: str, numbers: list, separator: str, layout: Layout) -> str:
-    """Decide a column whose numbers, such as 1.234, do not settle it among themselves."""
-    texts = [text for text in numbers if isinstance(text, str)]
-    votes = {p: sum(numerals.value(text, p) is not None for text in texts) for p in ".,"}
-    marked = [text for text in texts if "." in text or "," in text]
-    if not marked or min(votes.values()) < len(texts):
-        return max(votes, key=votes.__getitem__)
-    hundreds = any(re.fullmatch(r"-?\d{3}", text) for text in texts)
-    if hundreds and any(re.fullmatch(r"-?\d[.,]\d{3}", text) for text in marked):
-        pass  # 987 beside 1.012
-    elif separator == ";" and all("," in text for text in marked):
-        return ","
-    elif separator != ";" and layout.stamps[0].kind != "dotted" and all("." in t for t in marked):
-        return "."
-    raise DataError(
-        f"In column {name!r}, {marked[0]!r} could have a decimal mark or a thousands separator. Say which "
-        "is the decimal mark, with decimal='.' or ',' (--decimal)."
-    )
-
-
-def _unstacked(
-    values: pd.DataFrame,
-    labels: pd.DataFrame,
-    texts: list[str],
-    periods: pd.Series,
-    layout: Layout,
-    stem: str,
-) -> pd.DataFrame:
-    """Spread a long table out, naming each series by the fewest labels that tell it apart."""
+def _key(
+    labels: pd.DataFrame, texts: list[str], periods: pd.Series, notes: list[str]
+) -> pd.Series | None:
+    """Name each row's series by the fewest labels that tell them apart, if there are several."""
     dates, count = pd.Series(pd.factorize(periods)[0], periods.index, name=0), 1
     keys: list[str] = []
     for name in sorted(labels, key=lambda name: name not in texts):
-        if name in texts or pd.concat([dates, labels[keys]], axis=1).duplicated().any():
+        # Words may name series that share no date; a release's dates do not.
+        if pd.concat([dates, labels[keys]], axis=1).duplicated().any() or (
+            name in texts and not all(map(stamp, labels[name].unique()))
+        ):
             distinct = len(labels[[*keys, name]].drop_duplicates())
             if count < distinct <= len(labels) / 2:
                 keys, count = [*keys, name], distinct
-    repeated = pd.concat([dates, labels[keys]], axis=1).duplicated()
-    if repeated.any():
+    limits.within(
+        "Spread out, it", count * (dates.max() + 1), limits.CELLS, "cells", "Keep fewer series."
+    )
+    if not keys:
+        return None
+    notes.append(f"a long table, with a series for each {' and '.join(keys)}")
+    return (
+        labels[keys[0]].str.cat([labels[name] for name in keys[1:]], sep=" ")
+        if keys[1:]
+        else labels[keys[0]]
+    )
+
+
+def _require_single(layout: Layout, periods: pd.Series, key: pd.Series | None) -> None:
+    if (repeated := pd.concat([periods, key], axis=1, ignore_index=True).duplicated()).any():
         at = repeated.idxmax()
         raise DataError(
             f"The date {text_of(layout.dates[at])!r} comes again in {layout.places[at]}. Keep one row a "
             "period, or add a column that names each row's series."
         )
-    limits.within(
-        "Spread out, it", count * (dates.max() + 1), limits.CELLS, "cells", "Keep fewer series."
-    )
-    if not keys:
-        given = [
-            labels[n].iloc[0] for n in labels if _IDENTIFIER.fullmatch(n) and labels[n].iloc[0]
-        ]
-        return values.set_axis(pd.Index(periods)).set_axis([*given, stem][:1], axis=1)
-    layout.notes.append(f"a long table, with a series for each {' and '.join(keys)}")
-    key = (
-        labels[keys[0]].str.cat([labels[name] for name in keys[1:]], sep=" ")
-        if keys[1:]
-        else labels[keys[0]]
-    )
+    if periods.index.max() >= layout.headed_until:
+        raise DataError(
+            f"Other headings stand above {layout.places[layout.headed_until]}, so it may hold two tables. "
+            "Keep one in each file."
+        )
+
+
+def _unstacked(table: pd.DataFrame, key: pd.Series, periods: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            label if values.shape[1] == 1 else f"{label} {name}": column.set_axis(
+            label if table.shape[1] == 1 else f"{label} {name}": column.set_axis(
                 pd.Index(periods[own.index])
             )
-            for label, own in values.groupby(key, sort=False)
+            for label, own in table.groupby(key, sort=False)
             for name, column in own.items()
         }
     )

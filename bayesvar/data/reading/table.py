@@ -7,14 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from bayesvar.data import limits
-from bayesvar.data.aggregation import at_frequency, frequency_code, moved_to_last_rows
-from bayesvar.data.periods import FREQUENCIES, ordinals
+from bayesvar.data.aggregation import frequency_code, is_sparse
+from bayesvar.data.cautions import Assumed, Caution
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading import fred
-from bayesvar.data.reading.cells import read_grids
-from bayesvar.data.reading.layout import NoTableError, find_layout, text_of
-from bayesvar.data.reading.series import Reading, to_table
+from bayesvar.data.reading.cells import Grid, read_grids, text_of
+from bayesvar.data.reading.chronology import Chronology, find_chronology
+from bayesvar.data.reading.folded import unfolded
+from bayesvar.data.reading.joining import filled, join, with_indicators
+from bayesvar.data.reading.layout import Layout, NoTableError, find_layouts
+from bayesvar.data.reading.options import Reading
+from bayesvar.data.reading.series import to_table
 from bayesvar.errors import DataError, listing, one_of, switch, texts
 
 File = str | os.PathLike
@@ -31,6 +34,9 @@ def read_table(
     day_first: bool | None = None,
     decimal: str | None = None,
     missing: Any = (),
+    zero: Any = (),
+    dates: str | None = None,
+    carry_forward: bool | Sequence[str] | str = False,
     encoding: str | None = None,
     **steps: Any,
 ) -> pd.DataFrame:
@@ -39,7 +45,8 @@ def read_table(
     Parameters
     ----------
     paths
-        One file or several. ``"fred:GS10"`` stands for FRED's download of that series.
+        One file or several. ``"fred:GS10"`` stands for FRED's download of that series. A table of
+        peaks and troughs becomes the indicator ``recession``.
     frequency
         ``"Y"``, ``"Q"``, ``"M"``, ``"W"`` or ``"D"``. It chooses among a file's several, and finer
         series are aggregated to it.
@@ -57,6 +64,13 @@ def read_table(
         ``"."`` or ``","``, where the numbers do not settle it.
     missing
         Marks for no value besides the usual ones, such as ``-999``.
+    zero
+        Marks for zero, such as ``"-"``, which otherwise means no value.
+    dates
+        The heading of the observations' dates, in a file with several columns of dates.
+    carry_forward
+        Columns that are listed only when they change, so that each value holds until the next; or
+        ``True``, for every file whose days are few and uneven.
     encoding
         That of a text file which is neither UTF-8 nor UTF-16.
 
@@ -73,97 +87,102 @@ def read_table(
     files = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(files, Sequence) or not files:
         raise DataError(f"read_table takes a file's path or a list of them, not {paths!r}.")
-    marks = texts(missing)
+    old = (
+        {str(new): str(name) for name, new in rename.items()} if isinstance(rename, Mapping) else {}
+    )
+    carried = (
+        carry_forward
+        if isinstance(carry_forward, bool)
+        else tuple(old.get(n, n) for n in texts(carry_forward))
+    )
     reading = Reading(
         frequency_code(frequency),
         None if day_first is None else switch("day_first", day_first),
         None if decimal is None else one_of("decimal", decimal, ".,"),
-        (
-            *marks,
-            *(text_of(float(m)) for m in marks if m.lstrip("-").replace(".", "", 1).isdecimal()),
-        ),
+        _marks(missing),
+        _marks(zero),
+        None if dates is None else str(dates),
+        carried,
+        _wanted(steps | {"aggregate": aggregate, "carried": carried}, old),
     )
-    tables = []
+    tables, chronologies = list[tuple[str, pd.DataFrame]](), list[tuple[str, Chronology]]()
     for file in files:
         try:
             with fred.on_disk(file) as path:
-                tables.append((str(file), _read(path, sheet, encoding, reading)))
+                found = _read(path, sheet, encoding, reading)
         except DataError as error:
             raise DataError(f"Cannot read {file}. {error}") from None
-    joined = _join(tables, reading.frequency, aggregate, rename, switch("mixed", mixed))
-    return prepare(joined, rename=rename, **steps)
+        if isinstance(found, Chronology):
+            chronologies.append((path.name, found))
+        else:
+            tables += [(str(file), table) for table in found]
+    joined = join(tables, reading, aggregate, rename, switch("mixed", mixed)) if tables else None
+    return prepare(with_indicators(joined, chronologies, reading.frequency), rename=rename, **steps)
 
 
-def _read(path: Path, sheet: str | None, encoding: str | None, reading: Reading) -> pd.DataFrame:
-    found, refusal = [], NoTableError("It is empty.")
+def _marks(given: Any) -> tuple[str, ...]:
+    """Return some marks, and those that are numbers also as a workbook has them."""
+    numbers = (mark for mark in texts(given) if mark.lstrip("-").replace(".", "", 1).isdecimal())
+    return *texts(given), *(text_of(float(mark)) for mark in numbers)
+
+
+def _wanted(options: dict[str, Any], old: dict[str, str]) -> frozenset[str] | None:
+    """Return the files' names of all the columns that any option names, if some are selected."""
+    if options.get("select") is None:
+        return None
+    spread = options.get("spread")
+    given = [
+        options.get(word)
+        for word in ("select", "log_growth", "difference", "transform", "aggregate", "carried")
+    ]
+    names = [
+        name
+        for own in [*given, *(spread.values() if isinstance(spread, Mapping) else ())]
+        for name in texts(own)
+    ]
+    return frozenset([*names, *old.values()])
+
+
+def _read(
+    path: Path, sheet: str | None, encoding: str | None, reading: Reading
+) -> list[pd.DataFrame] | Chronology:
+    found: list[tuple[Grid, list[Layout] | Chronology, list[str]]] = []
+    refusal = NoTableError("It is empty.")
     for grid in read_grids(path, sheet, encoding):
         try:
-            found.append((grid, find_layout(grid.rows)))
+            notes: list[str] = []
+            found.append(
+                (
+                    grid,
+                    find_chronology(grid.rows, reading.day_first)
+                    or find_layouts(grid, reading, notes),
+                    notes,
+                )
+            )
         except NoTableError as error:
-            refusal = error if grid.rows else refusal
+            refusal = error if any(cell != "" for row in grid.rows for cell in row) else refusal
     if not found:
         raise refusal
     if len(found) > 1:
-        names = listing((repr(grid.sheet) for grid, _ in found), limit=12)
+        names = listing((repr(grid.sheet) for grid, *_ in found), limit=12)
         raise DataError(f"It has tables on the sheets {names}. Choose one with sheet= (--sheet).")
-    ((grid, layout),) = found
-    table = _filled(to_table(layout, grid.separator, path.stem, reading), layout.notes)
-    table.attrs = {
-        "notes": [f"{path.name}: {note}" for note in layout.notes],
-        "codes": layout.codes,
-    }
-    return table
-
-
-def _filled(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Give absent periods empty rows; but not days, since weekends are absent by design."""
-    index = table.index
-    if not isinstance(index, pd.PeriodIndex) or index.freqstr == "D":
-        return table
-    count = ordinals(index)[-1] - ordinals(index)[0] + 1
-    limits.within(
-        "From its first date to its last, it", count, limits.ROWS, "periods", "Check both."
-    )
-    whole = pd.period_range(index[0], index[-1])
-    if count > len(index):
-        notes.append(f"no row for {listing(whole.difference(index))}")
-    return table.reindex(whole)
-
-
-def _join(
-    tables: list[tuple[str, pd.DataFrame]],
-    frequency: str | None,
-    aggregate: Any,
-    rename: Any,
-    mixed: bool,
-) -> pd.DataFrame:
-    kinds = {getattr(table.index, "freqstr", "numbered"): file for file, table in tables}
-    if mixed and frequency is None and len(kinds) > 1:
-        frequency = "M" if {kind[0] for kind in kinds} & set("DWM") else "Q"
-    if len(kinds) > 1 and (frequency is None or "numbered" in kinds):
-        lowest = next(code for code in reversed(FREQUENCIES) if code in [kind[0] for kind in kinds])
-        which = ", ".join(f"{file} is {FREQUENCIES.get(k[0], k)}" for k, file in kinds.items())
-        raise DataError(
-            f"The files' dates differ in kind: {which}. Bring them to one with frequency={lowest!r} "
-            f"(--frequency {lowest}), or keep the slower beside the faster with mixed=True (--mixed)."
-        )
-    homes: dict[str, str] = {}
-    for file, table in tables:
-        for name in table:
-            if name in homes:
-                raise DataError(
-                    f"{name!r} is in both {homes[name]} and {file}. Rename it in one file."
-                )
-            homes[name] = file
-    parts = at_frequency([table for _, table in tables], frequency, aggregate, rename, mixed)
-    joined = _filled(pd.concat(parts, axis=1).sort_index(), [])
-    joined.attrs = {
-        "notes": [note for part in parts for note in part.attrs["notes"]],
-        "codes": {name: code for part in parts for name, code in part.attrs["codes"].items()},
-        "aggregated": {
-            n: how for part in parts for n, how in part.attrs.get("aggregated", {}).items()
-        },
-    }
-    if mixed:
-        joined = moved_to_last_rows(joined)
-    return _filled(joined, [])
+    ((grid, layouts, notes),), tables = found, []
+    if isinstance(layouts, Chronology):
+        return layouts
+    for place, layout in enumerate(layouts, 1):
+        stem = path.stem + f"_{place}" * (len(layouts) > 1)
+        layout = unfolded(layout, grid.separator, reading.frequency, notes)
+        table = filled(to_table(layout, grid.separator, stem, reading, notes), notes)
+        if is_sparse(table) and not reading.carried:
+            notes.append(
+                "its days are few and uneven; if each value holds until the next, give carry_forward="
+            )
+        assumed = [
+            Caution(f"{path.name}: {note}.", tuple(table))
+            for note in notes
+            if isinstance(note, Assumed)
+        ]
+        others = [f"{path.name}: {note}" for note in notes if not isinstance(note, Assumed)]
+        table.attrs, notes = {"notes": others, "codes": layout.codes, "pending": assumed}, []
+        tables.append(table)
+    return tables

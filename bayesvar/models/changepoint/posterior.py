@@ -12,11 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
+from bayesvar.data.cautions import CAUTIONS
+from bayesvar.data.provenance import MADE
 from bayesvar.errors import ModelError
 from bayesvar.models.changepoint.count_prior import implied_counts, least_length
 from bayesvar.protocols import Posterior
 from bayesvar.results.dates import date_table
-from bayesvar.results.draws import MADE, PRIOR_STREAM, Contents, Draws, pooled
+from bayesvar.results.draws import PRIOR_STREAM, Contents, Draws, pooled
 from bayesvar.results.marginal_likelihood import Evidence, MarginalLikelihood
 from bayesvar.samplers.runtime import one_blas_thread
 from bayesvar.samplers.sweeps import Records
@@ -132,7 +134,7 @@ class ChangePointPosterior(Posterior):
         results = {
             key: value
             for key, value in contents.results.items()
-            if key.endswith((suffix(count), MADE))
+            if key.endswith((suffix(count), MADE, CAUTIONS))
         }
         return replace(contents, draws={self.sampler.own_name_given(count): part}, results=results)
 

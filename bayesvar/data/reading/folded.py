@@ -1,0 +1,111 @@
+"""A series that is folded into a grid, with a row a year and a column for each month or quarter."""
+
+import re
+from collections import defaultdict
+
+from bayesvar.data.reading.cells import Cell, text_of
+from bayesvar.data.reading.headings import Heading
+from bayesvar.data.reading.layout import Column, Layout
+from bayesvar.data.reading.numerals import is_number
+from bayesvar.data.stamps import Stamp, part_of_a_year
+from bayesvar.errors import DataError, listing
+
+_COUNTS = {"month": 12, "quarter": 4}
+_Parts = dict[str, dict[int, Column]]  # each series' columns, by their month or quarter
+
+
+def _split(name: str) -> tuple[str, Stamp] | None:
+    """Return the series, if any, and the part of a year that a heading such as ``GDP Q1`` names."""
+    options = [("", name)] + [
+        (found["series"], found["part"])
+        for form in (r"(?P<series>.+)[\s_.](?P<part>\w+)", r"(?P<part>[^\W_]+)[\s_.](?P<series>.+)")
+        if (found := re.fullmatch(form, name))
+    ]
+    return next(
+        ((series, part) for series, text in options if (part := part_of_a_year(text))), None
+    )
+
+
+def _grid(columns: list[Column], frequency: str | None) -> tuple[str, _Parts] | None:
+    found: dict[str, _Parts] = {kind: defaultdict(dict) for kind in _COUNTS}
+    names = [own.heading.name for own in columns]
+    for name, column in zip(names, columns, strict=True):
+        if (named := _split(name)) and named[1].kind in found:
+            found[named[1].kind][named[0]][named[1].part] = column
+    counted = {int(name): own for name, own in zip(names, columns, strict=True) if name.isdecimal()}
+    for kind, count in _COUNTS.items():
+        if frequency != "Y" and [*counted] == [*range(1, count + 1)]:
+            found[kind][""] = counted
+    for kind in sorted(found, reverse=frequency == "Q"):
+        # A few series may be called Mar or Jan; a run of them is a calendar.
+        runs = {
+            series: parts
+            for series, parts in found[kind].items()
+            if len(parts) == _COUNTS[kind]
+            or (not series and len(parts) > 2 and max(parts) - min(parts) < len(parts))
+        }
+        if runs:
+            return kind, runs
+    return None
+
+
+def unfolded(layout: Layout, separator: str, frequency: str | None, notes: list[str]) -> Layout:
+    """Return a layout with a row for each month or quarter, if it is such a grid."""
+    yearly = all(
+        own.kind in ("year", "number") and 1000 <= own.year < 2300 and own.year % 1 == 0
+        for own in layout.stamps
+    )
+    if not (yearly and (grid := _grid(layout.columns, frequency))):
+        return layout
+    kind, series = grid
+    for order in map(list, series.values()):
+        if order not in (sorted(order), sorted(order, reverse=True)):
+            raise DataError(
+                f"Its {kind}s do not run from the start of the year, so a row may be a fiscal "
+                "year, which leaves "
+                "their dates open. Give each number a row, dated as 1960Q1 or 1960-01."
+            )
+    used = {id(column) for parts in series.values() for column in parts.values()}
+    rest = [own for own in layout.columns if id(own) not in used]
+    words = [own for own in rest if not any(map(is_number, own.cells))]
+    if lost := [own.heading.name for own in rest if any(map(is_number, own.cells))]:
+        notes.append(f"left out, as no {kind}: {listing(lost)}")
+    notes.append(
+        f"a grid of years by {kind}s"
+        + "; frequency='Y' would keep its columns apart"
+        * any(own.heading.name.isdecimal() for parts in series.values() for own in parts.values())
+    )
+
+    cells = {name: _cells(parts, separator == " ") for name, parts in series.items()}
+    order = sorted({part for parts in series.values() for part in parts})
+    places = [(i, part) for i in range(len(layout.stamps)) for part in order]
+    held = [
+        (layout.stamps[i].year, part)
+        for i, part in places
+        if any(is_number(own.get((i, part), "")) for own in cells.values())
+    ]
+    ends = min(held, default=(0, 0)), max(held, default=(0, 0))
+    places = [
+        (i, part) for i, part in places if ends[0] <= (layout.stamps[i].year, part) <= ends[1]
+    ]
+    columns = [
+        Column(Heading(name or "value"), [own.get(place, "") for place in places])
+        for name, own in cells.items()
+    ]
+    return layout._replace(
+        stamps=[Stamp(kind, layout.stamps[i].year, part) for i, part in places],
+        dates=[f"{text_of(layout.dates[i])} {kind} {part}" for i, part in places],
+        places=[layout.places[i] for i, _ in places],
+        columns=[own._replace(cells=[own.cells[i] for i, _ in places]) for own in words] + columns,
+        headed_until=sum(i < layout.headed_until for i, _ in places),
+    )
+
+
+def _cells(parts: dict[int, Column], spaced: bool) -> dict[tuple[int, int], Cell]:
+    """Return them by row and part. If only spaces part them, a short first year lacks its start."""
+    rows = [list(row) for row in zip(*(own.cells for own in parts.values()), strict=True)]
+    if spaced and len(rows) > 1:
+        rows[0].sort(key=lambda cell: cell != "")
+    return {
+        (i, part): cell for i, row in enumerate(rows) for part, cell in zip(parts, row, strict=True)
+    }

@@ -1,0 +1,169 @@
+"""Several files' tables as one: at one frequency, carried forward, and beside any chronology."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesvar.data import limits
+from bayesvar.data.aggregation import at_frequency, is_sparse, moved_to_last_rows
+from bayesvar.data.cautions import Caution
+from bayesvar.data.periods import FREQUENCIES, ordinals
+from bayesvar.data.reading.chronology import Chronology
+from bayesvar.data.reading.options import Reading
+from bayesvar.data.recessions import indicator_of
+from bayesvar.errors import DataError, listing, suggest
+
+
+def filled(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Give absent periods empty rows; but not days, since weekends are absent by design."""
+    index = table.index
+    if not isinstance(index, pd.PeriodIndex) or index.freqstr == "D":
+        return table
+    count = ordinals(index)[-1] - ordinals(index)[0] + 1
+    limits.within(
+        "From its first date to its last, it", count, limits.ROWS, "periods", "Check both."
+    )
+    whole = pd.period_range(index[0], index[-1])
+    if count > len(index):
+        notes.append(f"no row for {listing(whole.difference(index))}")
+    return table.reindex(whole)
+
+
+def join(
+    tables: list[tuple[str, pd.DataFrame]],
+    reading: Reading,
+    aggregate: Any,
+    rename: Any,
+    mixed: bool,
+) -> pd.DataFrame:
+    """Join the files' tables on their dates."""
+    frequency, tables = reading.frequency, _carried(_named_once(tables, reading), reading)
+    kinds = {getattr(table.index, "freqstr", "numbered"): file for file, table in tables}
+    if mixed and frequency is None and len(kinds) > 1:
+        frequency = "M" if {kind[0] for kind in kinds} & set("DWM") else "Q"
+    if len(kinds) > 1 and (frequency is None or "numbered" in kinds):
+        lowest = next(code for code in reversed(FREQUENCIES) if code in [kind[0] for kind in kinds])
+        which = ", ".join(f"{file} is {FREQUENCIES.get(k[0], k)}" for k, file in kinds.items())
+        raise DataError(
+            f"The files' dates differ in kind: {which}. Bring them to one with frequency={lowest!r} "
+            f"(--frequency {lowest}), or keep the slower beside the faster with mixed=True (--mixed)."
+        )
+    parts = at_frequency([table for _, table in tables], frequency, aggregate, rename, mixed)
+    joined = filled(pd.concat(parts, axis=1).sort_index(), [])
+    joined.attrs = {
+        "notes": [note for part in parts for note in part.attrs["notes"]],
+        "pending": [own for part in parts for own in part.attrs["pending"]],
+        "codes": {name: code for part in parts for name, code in part.attrs["codes"].items()},
+        "aggregated": {
+            n: how for part in parts for n, how in part.attrs.get("aggregated", {}).items()
+        },
+    }
+    if mixed:
+        joined = moved_to_last_rows(joined)
+    return filled(joined, [])
+
+
+def _named_once(
+    tables: list[tuple[str, pd.DataFrame]], reading: Reading
+) -> list[tuple[str, pd.DataFrame]]:
+    """Refuse a name that two tables have, unless it is not selected."""
+    homes: dict[str, str] = {}
+    kept = []
+    for file, table in tables:
+        for name in filter(reading.needs, homes.keys() & set(table)):
+            where = (
+                f"twice in {file}" if homes[name] == file else f"in both {homes[name]} and {file}"
+            )
+            raise DataError(f"{name!r} is {where}. Rename one of them.")
+        kept.append((file, table.drop(columns=list(homes), errors="ignore")))
+        homes |= dict.fromkeys(table, file)
+    return [(file, table) for file, table in kept if len(table.columns)] or kept[:1]
+
+
+def _carried(
+    tables: list[tuple[str, pd.DataFrame]], reading: Reading
+) -> list[tuple[str, pd.DataFrame]]:
+    """Let some columns' values hold until their next; the last, to the end of all the data."""
+    if not reading.carried:
+        return tables
+    dated = [table for _, table in tables if isinstance(table.index, pd.PeriodIndex)]
+    every = [name for table in dated for name in table]
+    names = (
+        [name for table in filter(is_sparse, dated) for name in table]
+        if reading.carried is True
+        else reading.carried
+    )
+    if not names:
+        raise DataError(
+            "carry_forward: no file's days are few and uneven. Name the columns to carry."
+        )
+    for name in set(names) - set(every):
+        raise DataError(f"carry_forward: there is no dated column {name!r}. {suggest(name, every)}")
+    end = max(table.index[-1].end_time for table in dated).to_period("D")
+    end = end.asfreq(reading.frequency or "D")
+    carried = []
+    for file, table in tables:
+        if own := [name for name in table if name in names]:
+            last = end.asfreq(table.index.freq, "end")
+            limits.within(
+                f"Carried forward, {file}",
+                (last - table.index[0]).n * table.shape[1],
+                limits.CELLS,
+                "cells",
+                "Cut it.",
+            )
+            words = (
+                f"{listing(own)}: each value holds until the next, and the last, of "
+                f"{table[own].last_valid_index()}, through {end}."
+            )
+            table = table.reindex(pd.period_range(table.index[0], last))
+            table[own] = table[own].ffill()
+            table.attrs["pending"] = [*table.attrs["pending"], Caution(words, tuple(own))]
+        carried.append((file, table))
+    return carried
+
+
+def with_indicators(
+    table: pd.DataFrame | None, chronologies: list[tuple[str, Chronology]], frequency: str | None
+) -> pd.DataFrame:
+    """Add each chronology's indicator to the other files' table, or else over its own span."""
+    if table is None:
+        dates = [point.dates[0] for _, own in chronologies for point in own.points]
+        unit = frequency or min((date.freqstr[0] for date in dates), key=list(FREQUENCIES).index)
+        first, last = min(d.start_time for d in dates), max(d.end_time for d in dates)
+        table = pd.DataFrame(index=pd.period_range(first, last, freq=unit))
+        table.attrs = {"notes": [], "pending": []}
+    for file, chronology in chronologies:
+        if not isinstance(table.index, pd.PeriodIndex):
+            raise DataError(
+                f"{file} has peaks and troughs, but the other rows are numbered, not dated."
+            )
+        name = (
+            "recession" if len(chronologies) == 1 and "recession" not in table else Path(file).stem
+        )
+        if name in table:
+            raise DataError(
+                f"{name!r} is a column already. Rename {file}, after which its indicator is named."
+            )
+        table[name] = indicator_of(chronology, table.index)
+        first, last = chronology.points[0], chronology.points[-1]
+        said = [Caution(f"{file}: {note}.", (name,)) for note in chronology.notes]
+        if first.is_peak and first.dates[0].start_time > table.index[0].end_time:
+            words = (
+                f"{file}: all periods before its first peak, {first.dates[0]}, are taken as "
+                "expansion; if it begins later than the data, give start."
+            )
+            said.append(Caution(words, (name,), (first.dates[0] - 1).asfreq(table.index.freq)))
+        if last.dates[0].end_time < table.index[-1].start_time:
+            words = (
+                f"{file}: no turning point is taken to follow {last.dates[0]}; --label-lag leaves the "
+                "latest labels open."
+            )
+            said.append(Caution(words, (name,)))
+        table.attrs["pending"] = [*table.attrs["pending"], *said]
+        table.attrs["notes"] = [
+            *table.attrs["notes"],
+            f"{file}: {name} is 1 from the period after each peak through the trough",
+        ]
+    return table

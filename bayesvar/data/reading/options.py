@@ -1,0 +1,20 @@
+"""The user's answers to what a file leaves open."""
+
+from typing import NamedTuple
+
+
+class Reading(NamedTuple):
+    """The checked options of `read_table` that bear on one file."""
+
+    frequency: str | None = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    zero: tuple[str, ...] = ()
+    dates: str | None = None
+    carried: bool | tuple[str, ...] = ()
+    wanted: frozenset[str] | None = None  # the only columns that are used, if some are selected
+
+    def needs(self, name: str) -> bool:
+        """Return whether trouble in a column must stop the reading."""
+        return self.wanted is None or name in self.wanted

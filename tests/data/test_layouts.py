@@ -1,0 +1,297 @@
+"""Publishers' layouts give the table that was meant, or a refusal; never another table."""
+
+import csv
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayesvar as bv
+from tests import real_data
+from tests.data.layouts import WRITERS
+
+NAMES = ["North output", "North prices", "South output", "South prices"]
+
+
+def random_table(rng, length):
+    frequency = rng.choice(["M", "Q"])
+    index = pd.period_range(
+        pd.Period("1990-01", frequency) + int(rng.integers(100)), periods=length, name="time"
+    )
+    # Some of these look like years, or like a month and a year.
+    kinds = [
+        rng.normal(size=length),
+        rng.integers(1, 13, length) + 0.1987,
+        rng.integers(1990, 2010, length),
+        rng.integers(0, 3, length),
+    ]
+    table = pd.DataFrame(np.round([kinds[rng.integers(4)] for _ in NAMES], 4).T + 0.0, index, NAMES)
+    for j in (1, 2):
+        table.iloc[: rng.integers(length // 3 + 1), j] = np.nan
+    return table
+
+
+def read_back(writer, table, rng):
+    (rows, options), text = writer(table, rng), io.StringIO()
+    titles = [["A made-up table"], []] * rng.integers(2)
+    csv.writer(text, delimiter=rng.choice([*",\t"])).writerows([*titles, *rows, *titles[::-1]])
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "file.csv")).write_text(text.getvalue(), encoding="utf-8")
+        return bv.read_table(path, **options)
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@given(seed=st.integers(0, 10**6), length=st.integers(3, 40))
+def test_a_random_table_comes_back_the_same_or_is_refused(writer, seed, length):
+    table = random_table(rng := np.random.default_rng(seed), length)
+    try:
+        found = read_back(writer, table, rng)
+    except bv.DataError:
+        assert length < 14  # a few dates can be ambiguous, but a year's cannot
+    else:
+        pd.testing.assert_frame_equal(found, table)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "shape", "column", "period", "value"),
+    [
+        ("months_shifted_back_a_day.csv", {}, (8, 1), 0, "1899-12", 1),
+        ("year_by_month_grid.csv", {}, (33, 1), 0, "2012-03", 51.5),
+        ("dash_means_zero.csv", {"zero": "-"}, (7, 2), 1, "2011-11", 0),
+        ("second_date_column_becomes_series.csv", {}, (4, 1), 0, "2012", 43.25),
+        ("each_series_has_its_own_dates.csv", {}, (7, 2), 1, "2011-03", 7),
+        ("quarter_written_T3_in_options.csv", {"start": "2004-T3"}, (4, 1), 0, "2004Q3", 1.2),
+        (
+            "rate_listed_only_when_changed.csv",
+            {"carry_forward": True},
+            (273, 1),
+            0,
+            "2011-05-31",
+            3.25,
+        ),
+        ("peaks_and_troughs.csv", {}, (57, 1), 0, "1998Q3", 1),
+        ("two_row_header.csv", {}, (5, 4), 2, "2011-03", 60),
+        ("two_label_columns_dates_across.csv", {}, (4, 4), 3, "2011-02", 60.6),
+        ("value_that_looks_like_a_month.csv", {}, (5, 6), 3, "2011Q3", 12.1987),
+        ("annual_block_below_monthly.csv", {"frequency": "M"}, (6, 2), 0, "2012-01", 2.1),
+        ("month_13_annual_average.tsv", {}, (5, 1), 0, "2012-01", 3.8),
+        ("scratch_cell_beside_table.csv", {}, (5, 2), 0, "2011-03", 99.5),
+        ("japanese_era_dates.csv", {}, (5, 2), 1, "2019-05-07", 0.54),
+    ],
+)
+def test_files_in_publishers_layouts(name, options, shape, column, period, value):
+    table = bv.read_table(real_data.path(f"layouts/{name}"), **options)
+    assert (table.shape, table.iloc[:, column][period]) == (shape, value)
+
+
+def lines(*rows):
+    return "\n".join(rows) + "\n"
+
+
+def dated(*dates):
+    return lines("date,x", *(f"{date},{i}.5" for i, date in enumerate(dates)))
+
+
+def test_a_few_dates_that_slipped_over_a_months_end_are_put_back(read):
+    dates = pd.date_range("2001-01", periods=12, freq="MS").to_series()
+    dates.iloc[[3, 8]] -= pd.Timedelta(days=1)
+    table = read(dated(*dates.dt.date))
+    assert table.index.equals(pd.period_range("2001-01", "2001-12", freq="M"))
+    assert "2001-03-31 have slipped" in table.attrs["cautions"][0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "first"),
+    [
+        (
+            dated("2001-01-31", "2001-02-28", "2001-03-31", "2001-05-01", "2001-06-01"),
+            "shift across",
+            {"frequency": "D"},
+            "2001-01-31",
+        ),
+        (
+            dated(*(f"2001-{m:02}-01" for m in range(1, 12)), "2001-11-19"),
+            "comes again",
+            {"frequency": "D"},
+            "2001-01-01",
+        ),
+        (
+            lines("survey,target,x", *(f"2001Q{q},2002Q{q},1.5" for q in (1, 2, 3))),
+            "dates=",
+            {"dates": "target"},
+            "2002Q1",
+        ),
+        (lines("date,x,y", "2001,1,tbd", "2002,2,3", "2003,2,3"), "'tbd'", {"select": "x"}, "2001"),
+        (lines("date,x,y,y", "2001,1,2,3", "2002,2,3,4"), "there twice", {"select": "x"}, "2001"),
+        (
+            lines("date,id,value", "2001,x,1", "2002,x,2", "2001,y,?!", "2001,y,3"),
+            "comes again",
+            {"select": "x"},
+            "2001",
+        ),
+        (
+            dated("2001-01-10", "2001-02-20", "2001-06-05", "2001-06-12"),
+            None,
+            {"carry_forward": "x", "frequency": "M"},
+            "2001-02",
+        ),
+    ],
+)
+def test_what_is_in_doubt_is_refused_and_an_option_settles_it(
+    read, content, message, options, first
+):
+    with pytest.raises(bv.DataError, match=message or "carry_forward="):
+        read(content, **({} if message else {"frequency": "M"}))
+    assert str(read(content, **options).index[0]) == first
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("date,x\n", "no data rows"),
+        ("series,2001Q1,2001Q2,2001Q3\n", "no data rows"),
+        (lines("Year,Q3,Q4,Q1,Q2", "2001,1,2,3,4", "2002,5,6,7,8"), "fiscal year"),
+        (
+            lines("date,a,b", "2001,1,2", "2002,3,4", "date,c,d", "2003,5,6", "2004,7,8"),
+            "two tables",
+        ),
+        (lines("peak,trough", "2001-03,2001-11", "2001-05,2002-01"), "two peaks running"),
+        (
+            lines("peak,trough", "1990-07,1991-03", "20O1-03,2001-11", "2007-12,2009-06"),
+            "'20O1-03' in row 3",
+        ),
+    ],
+)
+def test_faults_are_named(read, content, message):
+    with pytest.raises(bv.DataError, match=message):
+        read(content)
+
+
+def test_a_series_as_r_prints_it(read):
+    table = read(
+        lines(
+            "     Qtr1 Qtr2 Qtr3 Qtr4",
+            "2001           1.5  2.5",
+            "2002  3.5  4.5  5.5  6.5",
+            "2003  7.5",
+        )
+    )
+    assert (str(table.index[0]), table.iloc[:, 0].tolist()) == ("2001Q3", list(np.arange(1.5, 8)))
+
+
+def test_placeholder_codes_and_sections_are_told_apart(read):
+    table = read(
+        lines(
+            "Title,Output,Goods,Services,Prices",
+            "Code,A1,ZZZ,ZZZ,B2",
+            "2001,1,2,3,4",
+            "2002,1,2,3,4",
+        )
+    )
+    assert table.shape == (2, 4)
+    table = read(
+        lines(
+            ",2001Q1,2001Q2,2001Q3",
+            "North",
+            "x,1,2,3",
+            "y,1,2,3",
+            "South",
+            "x,4,5,6",
+            "y,1,2,3",
+            "Source: made up",
+        )
+    )
+    assert table["South x"].tolist() == [4, 5, 6]
+
+
+def test_a_formatted_empty_cell_far_away_is_no_obstacle(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["date", "x"], [2001, 1.5], [2002, 2.5]]:
+        book.active.append(row)
+    book.active["XFD1048576"].number_format = "0.00"
+    book.save(tmp_path / "a.xlsx")
+    assert bv.read_table(tmp_path / "a.xlsx")["x"].tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2004-T3",
+        "T3 2004",
+        "3Q04",
+        "2004:3",
+        "2004:03",
+        "2004.3",
+        "2004.5",
+        "20043",
+        "2004 III",
+        "Aug-04",
+        "15.08.2004",
+        "H16.8.15",
+    ],
+)
+def test_a_period_in_an_option_is_read_as_in_a_file(us, text):
+    data = us.loc["1990":"2005", ["gdp_growth"]]
+    assert bv.prepare(data, start=text, end=text).index.tolist() == [pd.Period("2004Q3")]
+    fit = bv.BVAR(exclude=f"{text}..{text}").fit_ml(data, paths=10)
+    assert "Excluded   2004Q3\n" in repr(fit)
+    assert str(fit.forecast(1, origin=text).mean().index[0]) == "2004Q4"
+    scenario = fit.forecast(2, origin="2004Q2", conditions={"gdp_growth": {text: 9.0}})
+    assert scenario.mean().iloc[0, 0] == pytest.approx(9)
+
+
+@pytest.mark.parametrize("text", ["2004-X3", "2004Q5", "2004-13", "12", "2004.37", "next year"])
+def test_what_is_no_period_is_not_guessed(us, text):
+    with pytest.raises(bv.ModelError, match="not a period"):
+        bv.prepare(us, start=text)
+
+
+CYCLES = [("2001-03", "2001-11"), ("2007-12", "2009-06"), ("2020-02", None)]
+CHRONOLOGIES = {
+    "words": lines(
+        "Business cycles",
+        "Peak month (Peak quarter),Trough month (Trough quarter),Months from peak to trough",
+        "March 2001 (2001Q1),November 2001 (2001Q4),8",
+        "December 2007 (2007Q4)*,June 2009 (2009Q2),18",
+        "February 2020 (2019Q4),,",
+        "Average,,13",
+    ),
+    "a row a point": lines(
+        "Date,Turning point,Announced",
+        *("Feb 2020,Peak,2020-06-08", "Jun 2009,Trough,2010-09-20", "Dec 2007,Peak,2008-12-01"),
+        *("Nov 2001,Trough,2003-07-17", "Mar 2001,Peak,2001-11-26"),
+    ),
+    "days": lines(
+        "peak,trough", "2001-03-01,2001-11-01", "2007-12-01,2009-06-01", "2020-02-01,ongoing"
+    ),
+}
+
+
+@pytest.mark.parametrize("form", CHRONOLOGIES)
+def test_peaks_and_troughs_become_an_indicator_beside_other_files(tmp_path, form):
+    months = bv.datasets.us_monthly().loc["1995":"2021", ["fed_funds"]]
+    months.to_csv(tmp_path / "rates.csv")
+    (path := tmp_path / "cycles.csv").write_text(CHRONOLOGIES[form])
+    expected = bv.datasets.recession_indicator(months, CYCLES).tolist()
+    table = bv.read_table([path, tmp_path / "rates.csv"])
+    assert (
+        table["recession"].tolist()
+        == bv.datasets.recession_indicator(months, path).tolist()
+        == expected
+    )
+    assert "before its first peak, 2001-03" in table.attrs["cautions"][0]
+    quarters = bv.read_table([path, tmp_path / "rates.csv"], frequency="Q")["recession"]
+    assert quarters["2020Q1"] == (form == "words")  # where the committee's own quarter is given
+    frame = pd.DataFrame(CYCLES, columns=["Peak", "Trough"])
+    assert bv.datasets.recession_indicator(months, frame).tolist() == expected
+
+
+def test_a_series_that_marks_its_peaks_is_still_a_series(read):
+    rows = (f"{2000 + i},{i}.5,{['peak', 'trough', '', '', '', ''][i % 6]}" for i in range(12))
+    assert list(read(lines("date,peak load,mark", *rows))) == ["peak load"]
