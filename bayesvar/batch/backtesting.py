@@ -10,6 +10,7 @@ from bayesvar.backtesting.result import Backtest, quiet_scores, record_of
 from bayesvar.backtesting.run import run_plan
 from bayesvar.batch.forecasting import fitted_span
 from bayesvar.batch.words import Source, check_words, keywords, make_event, read_vintage_files
+from bayesvar.data.cautions import cautions_of
 from bayesvar.errors import ModelError, one_of, texts
 from bayesvar.execution.checkpoint import Checkpoint
 from bayesvar.execution.workers import Executor
@@ -69,6 +70,6 @@ def backtest_job(
     }
     options["vintages"] = read_vintage_files(options.get("vintages", {}), source, folder)
     used = {name for model in models.values() for name in model.variables or source.table}
-    notes: list[str] = []
+    notes = cautions_of(source.table)
     data = fitted_span(source.table, sorted(used), source, notes)
     return BacktestJob(make_plan(models, data, **options), pools, settings, notes)

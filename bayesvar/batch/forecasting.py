@@ -14,12 +14,21 @@ from numpy.typing import NDArray
 from bayesvar.backtesting.job import usable
 from bayesvar.batch.words import Source
 from bayesvar.data import columns
+from bayesvar.data.cautions import cautions_of
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
 from bayesvar.data.reading import fred
 from bayesvar.errors import ModelError, listing, switch, texts, whole_number
 from bayesvar.fitting.fit import Fit, core_of
-from bayesvar.fitting.model import Estimable, Model, fit_quietly, needs_of, prepared, reaching
+from bayesvar.fitting.model import (
+    Estimable,
+    Model,
+    fit_quietly,
+    maximise_quietly,
+    needs_of,
+    prepared,
+    reaching,
+)
 from bayesvar.forecasting.origins import Request
 from bayesvar.machine.atomic import atomic
 from bayesvar.plots.series import FAN
@@ -64,7 +73,7 @@ class ForecastJob:
     def write(self, folder: Path, progress: bool) -> tuple[Fit, Forecast]:
         """Fit, and write `FILES`."""
         if self.ml and isinstance(self.model, Estimable):
-            fit = self.model.fit_ml(self.data, seed=self.settings.seed)
+            fit = maximise_quietly(self.model, self.data, self.settings.seed)
         else:
             fit = fit_quietly(self.model, self.data, self.settings, progress)
         core_of(fit).parts.contents.results[READING] = self.reading
@@ -114,7 +123,7 @@ def forecast_job(
     model: Model, source: Source, horizon: int, settings: Settings, ml: bool, label_lag: int = 0
 ) -> ForecastJob:
     """Refuse whatever can be refused before sampling, and settle which periods are fitted."""
-    horizon, notes = whole_number("horizon", horizon, 1), list[str]()
+    horizon, notes = whole_number("horizon", horizon, 1), cautions_of(source.table)
     if switch("ml", ml) and not isinstance(model, Estimable):
         raise ModelError(f"ml does not apply to {type(model).__name__}, which is only Bayesian.")
     model, needs = reaching(model, horizon), needs_of(model)

@@ -11,6 +11,7 @@ from bayesvar.batch import forecasting
 from bayesvar.batch.forecasting import as_of_now, write_forecast
 from bayesvar.batch.words import Source
 from bayesvar.data import columns
+from bayesvar.data.cautions import cautions_of
 from bayesvar.errors import DataError
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit
@@ -50,7 +51,7 @@ def update(
     fit: Fit, source: Source, horizon: int, label_lag: int, variables: list[str], period: str | None
 ) -> Update:
     """Forecast from a source, and explain the change in each of some variables, or the default one."""
-    model, table, notes = fit.model, source.table, list[str]()
+    model, table, notes = fit.model, source.table, cautions_of(source.table)
     exogenous, sample = list(needs_of(model).exogenous), core_of(fit).parts.sample
     columns.require(table, [*sample.names, *exogenous], "The newer data")
     data = usable(
@@ -86,6 +87,6 @@ def write_update(fit: Fit, made: Update, folder: Path) -> None:
     write_forecast(made.forecast, folder)
     write_text(folder / FILES[2], csv_text(news_table(made.news)))
     write_page(
-        of_update.page(fit, made.forecast, made.nowcast, made.news, made.warnings),
+        of_update.page(fit, made.forecast, made.nowcast, made.news, [*made.warnings, *made.notes]),
         folder / FILES[3],
     )

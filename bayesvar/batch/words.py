@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from bayesvar import datasets, events, priors
 from bayesvar.catalogue import MODELS
 from bayesvar.data import columns
 from bayesvar.data.aggregation import frequency_code
+from bayesvar.data.cautions import LOST
 from bayesvar.data.mixed import checked_rules
 from bayesvar.data.preparation import prepare
 from bayesvar.data.reading import fred
@@ -85,6 +87,12 @@ class Downloads(NamedTuple):
 
 def read_source(words: Mapping[str, Any], downloads: Downloads, folder: Path = Path()) -> Source:
     """Read and prepare ``files``; without any, the bundled data of the ``frequency``."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{LOST}")  # a job's notes say so
+        return _read_source(words, downloads, folder)
+
+
+def _read_source(words: Mapping[str, Any], downloads: Downloads, folder: Path) -> Source:
     if files := texts(words.get("files") if isinstance(words, Mapping) else None):
         steps = check_words(words, ["files", *keywords(read_table, prepare)], "The data")
         del steps["files"]

@@ -83,7 +83,7 @@ def forecast(
       bayesvar forecast
       bayesvar forecast --frequency M --horizon 12
       bayesvar forecast GS10.csv TB3MS.csv USREC.csv --frequency Q \\
-          --spread term=GS10,TB3MS --select term,TB3MS,USREC
+          --aggregate USREC=max --spread term=GS10,TB3MS --select term,TB3MS,USREC
       bayesvar forecast --model changepoint --variables inflation
     """  # noqa: D301
     words = parsing.data_words(files, data)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesvar.cli import parsing, printing
+from bayesvar.data.cautions import CAUTIONS, LOST
 from bayesvar.errors import ModelError
 from bayesvar.machine.atomic import together
 from bayesvar.machine.claims import claimed, require_replaceable
@@ -72,7 +73,11 @@ def _settings(sampling: Words) -> "Settings":
 
 
 def _notes(notes: list[str], manner: Words) -> None:
-    printing.tell("note", [] if manner.get("quiet") else notes)
+    lost = [note for note in notes if LOST in note]  # which even --quiet must not hide
+    printing.tell("warning", lost)
+    printing.tell(
+        "note", [] if manner.get("quiet") else [note for note in notes if note not in lost]
+    )
 
 
 @contextmanager
@@ -163,7 +168,7 @@ def extend(
     """Continue a saved fit's chains, then forecast, write and print as `forecast` does."""
     from bayesvar.batch.forecasting import FILES, asked_of, write_results
     from bayesvar.data.reading.table import read_table
-    from bayesvar.fitting.fit import lengthened
+    from bayesvar.fitting.fit import core_of, lengthened
 
     with _staged(output, FILES, manner) as staging:
         fit = _saved_fit(file)
@@ -173,7 +178,8 @@ def extend(
             "The chains had converged, so none was extended. For more all the same, use --draws."
         ]
         _notes(notes := notes * (longer is fit and fit.diagnostics.ok), manner)
-        result = write_results(longer, *asked, staging)
+        _notes(kept := core_of(fit).parts.contents.results.get(CAUTIONS, []), manner)
+        notes, result = notes + kept, write_results(longer, *asked, staging)
     _show_forecast(longer, result, notes, _written(output, FILES), manner)
 
 
