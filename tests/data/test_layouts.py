@@ -16,7 +16,7 @@ import bayesvar as bv
 from tests import real_data
 from tests.data.layouts import WRITERS
 
-NAMES = ["North output", "North prices", "South output", "South prices"]
+NAMES = [f"{place} {what}" for place in ("North", "South", "West") for what in ("output", "prices")]
 
 
 def random_table(rng, length):
@@ -155,6 +155,7 @@ def test_what_is_in_doubt_is_refused_and_an_option_settles_it(
     ("content", "message"),
     [
         ("date,x\n", "no data rows"),
+        (lines("Year,Q1,Q2,Q3,Q4", "2001,about 1,2,3,4", "2002,5,6,7,8"), "'about 1' in row 2"),
         ("series,2001Q1,2001Q2,2001Q3\n", "no data rows"),
         (lines("Year,Q3,Q4,Q1,Q2", "2001,1,2,3,4", "2002,5,6,7,8"), "fiscal year"),
         (
@@ -267,6 +268,7 @@ CHRONOLOGIES = {
         *("Feb 2020,Peak,2020-06-08", "Jun 2009,Trough,2010-09-20", "Dec 2007,Peak,2008-12-01"),
         *("Nov 2001,Trough,2003-07-17", "Mar 2001,Peak,2001-11-26"),
     ),
+    "serials": lines("peak,trough", "36951,37196", "39417,39965", "43862,"),
     "days": lines(
         "peak,trough", "2001-03-01,2001-11-01", "2007-12-01,2009-06-01", "2020-02-01,ongoing"
     ),
@@ -295,3 +297,7 @@ def test_peaks_and_troughs_become_an_indicator_beside_other_files(tmp_path, form
 def test_a_series_that_marks_its_peaks_is_still_a_series(read):
     rows = (f"{2000 + i},{i}.5,{['peak', 'trough', '', '', '', ''][i % 6]}" for i in range(12))
     assert list(read(lines("date,peak load,mark", *rows))) == ["peak load"]
+    assert list(read(lines("year,peak,trough", "2001,1990,1750", "2002,2010,1800"))) == [
+        "peak",
+        "trough",
+    ]

@@ -11,6 +11,9 @@ import pandas as pd
 from bayesvar.data.cautions import Assumed
 from bayesvar.data.periods import period_of
 from bayesvar.data.reading.cells import Cell, text_of
+from bayesvar.data.reading.dates import read_dates
+from bayesvar.data.reading.datings import datings
+from bayesvar.data.reading.numerals import is_number
 from bayesvar.data.stamps import stamp
 from bayesvar.errors import DataError
 
@@ -70,6 +73,8 @@ def _dates_in(cell: Cell, day_first: bool | None) -> tuple[pd.Period, ...]:
 
 def _date(text: str, day_first: bool | None) -> pd.Period | None:
     own = stamp(text)
+    if own and re.fullmatch(r"[1-6]\d{4}", text) and not re.fullmatch(r"(19|20)\d\d[1-4]", text):
+        return next(iter(read_dates([own]).values())).iloc[0]  # as Excel counts days
     if (
         own is None
         or not (re.search(r"\d{4}", text) or own.kind != "number")
@@ -129,6 +134,12 @@ def _points(rows: list[list[Cell]], day_first: bool | None) -> Iterator[Point]:
         yield from (Point(found[i], kind, i) for i in dated)
 
 
+def _without_points(rows: list[list[Cell]]) -> list[list[Cell]]:
+    """Return the first column alone, unless it is headed as peaks or troughs."""
+    first = [row[:1] or [""] for row in rows]
+    return [] if any(_kind(cell) is not None for (cell,) in first[:_TOP]) else first
+
+
 def find_chronology(rows: list[list[Cell]], day_first: bool | None) -> Chronology | None:
     """Return a grid's turning points, if it is a table of them."""
     if len(rows) > _MOST_ROWS or not any(
@@ -143,6 +154,11 @@ def find_chronology(rows: list[list[Cell]], day_first: bool | None) -> Chronolog
         len({point.is_peak for point in points}) < 2
         or 2 * len({point.row for point in points}) < lines
     ):
+        return None
+    dated = (own for own in datings(_without_points(rows)) if own.score >= 1)
+    if all(
+        is_number(cell) or cell == "" for point in points for cell in rows[point.row - 1][1:]
+    ) and next(dated, None):
         return None
     notes: list[str] = []
     days = [point.dates[0] for point in points if point.dates[0].freqstr == "D"]

@@ -6,7 +6,7 @@ from collections import defaultdict
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.headings import Heading
 from bayesvar.data.reading.layout import Column, Layout
-from bayesvar.data.reading.numerals import is_number
+from bayesvar.data.reading.numerals import bare, is_number
 from bayesvar.data.stamps import Stamp, part_of_a_year
 from bayesvar.errors import DataError, listing
 
@@ -82,7 +82,7 @@ def unfolded(layout: Layout, separator: str, frequency: str | None, notes: list[
     held = [
         (layout.stamps[i].year, part)
         for i, part in places
-        if any(is_number(own.get((i, part), "")) for own in cells.values())
+        if any(_is_filled(own.get((i, part), "")) for own in cells.values())
     ]
     ends = min(held, default=(0, 0)), max(held, default=(0, 0))
     places = [
@@ -99,6 +99,11 @@ def unfolded(layout: Layout, separator: str, frequency: str | None, notes: list[
         columns=[own._replace(cells=[own.cells[i] for i, _ in places]) for own in words] + columns,
         headed_until=sum(i < layout.headed_until for i, _ in places),
     )
+
+
+def _is_filled(cell: Cell) -> bool:
+    """Return whether a cell has a number, or something that must be refused or may mean zero."""
+    return is_number(cell) or bare(cell) is None or cell == "-"
 
 
 def _cells(parts: dict[int, Column], spaced: bool) -> dict[tuple[int, int], Cell]:

@@ -34,6 +34,7 @@ def headings(above: list[list[Cell]], at: int, numeric: list[bool]) -> list[Head
         names = [cell for j, cell in enumerate(row) if numeric[j] and j > at] or row[:at]
         corner, words = text_of(row[at]), [name for name in names if bare(name) is None]
         return (
+            len(names) - names.count(""),  # which a row of merged cells is short of
             len(set(names) - {""}),
             bool(DATE_HEADING.fullmatch(corner))
             and len(corner.split()) < 3
@@ -60,12 +61,13 @@ def _or_left(left: str, own: str) -> str:
     return own or left
 
 
-def nearest_words(heading: Heading) -> str:
-    """Return the name of a column whose own cell is blank, as when it is merged with one above or below."""
+def borrowed(heading: Heading) -> Heading:
+    """Name a column whose own cell is blank by the one above or below, with which it may be merged."""
     near = (
-        heading.words[heading.place + step :][:1] for step in (1, -1) if heading.place + step >= 0
+        place for place in (heading.place + 1, heading.place - 1) if 0 <= place < len(heading.words)
     )
-    return next((word for own in near for word in own if word and bare(word) is None), "")
+    place = next((place for place in near if bare(heading.words[place]) is None), heading.place)
+    return heading._replace(name=heading.words[place], place=place)
 
 
 def distinct_names(every: list[Heading]) -> list[str]:

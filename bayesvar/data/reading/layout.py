@@ -9,10 +9,10 @@ from bayesvar.data.reading.cells import Cell, Grid, text_of
 from bayesvar.data.reading.datings import DATE_HEADING, Block, Dating, blocks, datings
 from bayesvar.data.reading.headings import (
     Heading,
+    borrowed,
     codes_in,
     distinct_names,
     headings,
-    nearest_words,
 )
 from bayesvar.data.reading.numerals import bare, is_number
 from bayesvar.data.reading.options import Reading
@@ -189,8 +189,8 @@ def _cut(sheet: _Sheet, block: Block, reading: Reading, notes: list[str]) -> Lay
     }
     for j in [j for j in others if header and not header[j].name]:
         own = columns.pop(j)
-        if name := nearest_words(own.heading) * (numeric[j] or len(set(own.cells)) > 1):
-            columns[j] = own._replace(heading=own.heading._replace(name=name))
+        if (heading := borrowed(own.heading)).name and (numeric[j] or len(set(own.cells)) > 1):
+            columns[j] = own._replace(heading=heading)
         elif numeric[j]:
             _stray(sheet, body, (block.columns[j], block.at), own.heading.place, reading, notes)
         elif j < at and len(set(own.cells)) > 1:  # labels of a long table's series

@@ -22,7 +22,8 @@ from bayesvar.errors import DataError, listing
 _VALUE = re.compile(r"(obs[_ ]?)?value|valeur|wert|valor", re.IGNORECASE)
 _REMARK = re.compile(r".*(flag|status|note|comment|remark).*|obs[_ ].*", re.IGNORECASE)
 _IDENTIFIER = re.compile(r"key|series.*|variable|id|name", re.IGNORECASE)
-_CALENDAR = {"year": "year", "quarter": "quarter", "qtr": "quarter", "month": "month", "day": "day"}
+_PARTS = re.compile("year|quarter|qtr|month|day", re.IGNORECASE)
+_SPELLINGS = ("%Y", "%q", "%m", "%d", "%Y%q", "%Y%m", "%Y%m%d")
 
 
 def to_table(
@@ -98,12 +99,16 @@ def _fault(layout: Layout, column: Column, rows: pd.Index, place: int) -> str:
 
 
 def _without_calendar(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Drop columns that only count the years, quarters, months or days of the dates."""
+    """Drop columns that are headed as dates, and only spell the rows' own in numbers."""
+    dated = isinstance(table.index, pd.PeriodIndex)
     again = [
         name
         for name, column in table.items()
-        if (name.lower() in _CALENDAR or OBSERVED.fullmatch(name))
-        and np.array_equal(column, getattr(table.index, _CALENDAR.get(name.lower(), "year"), ()))
+        if dated
+        and (_PARTS.fullmatch(name) or OBSERVED.fullmatch(name))
+        and any(
+            np.array_equal(column, table.index.strftime(form).astype(float)) for form in _SPELLINGS
+        )
     ]
     if again:
         notes.append(f"left out, as the dates again: {listing(again)}")
