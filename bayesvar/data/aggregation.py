@@ -106,7 +106,7 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
         if len(whole) and not whole[-1]:
             unused[name] = values.index[values.index.end_time >= result.index[-1].start_time]
         if usual == "majority":
-            pending += _lost_episodes(values, columns[name], method)
+            pending += lost_episodes(values, columns[name], method)
     lowered = pd.DataFrame(columns).dropna(how="all")
     if lowered.empty:
         raise DataError(f"{table.columns[0]!r} covers no whole {FREQUENCIES[frequency]} period.")
@@ -150,7 +150,7 @@ def is_sparse(table: pd.DataFrame | pd.Series) -> bool:
     return bool(gaps[gaps > _LONGEST_HOLIDAY].sum() > gaps.sum() / 2)
 
 
-def _lost_episodes(values: pd.Series, lowered: pd.Series, method: str) -> list[Caution]:
+def lost_episodes(values: pd.Series, lowered: pd.Series, method: str) -> list[Caution]:
     """Return a caution for each spell of ones that leaves no trace in whole periods."""
     name, found = values.name, []
     spells = (values != values.shift()).cumsum()[values == 1]

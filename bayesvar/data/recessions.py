@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayesvar.data.periods import as_periods, period_of
 from bayesvar.data.reading.cells import of_frame, read_grids
 from bayesvar.data.reading.chronology import Chronology, find_chronology
+from bayesvar.data.reading.options import Reading
 from bayesvar.errors import DataError, one_of
 
 # The NBER Business Cycle Dating Committee's peaks and troughs. It dates months and quarters
@@ -93,14 +94,8 @@ def recession_indicator(
     if known_through is not None:
         known &= dates <= _period(known_through).asfreq(dates.freq, "end")
 
-    cycles = _cycles(turning_points, ongoing=dates.max().asfreq("M", "end") + 12)
-    if convention == "fred":
-        inside = np.zeros(len(dates), dtype=bool)
-        for peak, trough in cycles:
-            inside |= (dates > peak.asfreq(dates.freq)) & (dates <= trough.asfreq(dates.freq))
-    else:
-        share = _share_in_recession(dates, cycles, *_TURNING_MONTHS[convention])
-        inside = {"any": share > 0, "majority": share > 0.5, "midpoint": share >= 0.5}[convention]
+    cycles = _cycles(turning_points, dates)
+    inside = _inside(dates, cycles, convention)
     for peak, trough in cycles * own:
         during = (dates.end_time > peak.end_time) & (dates.start_time < trough.end_time)
         if (
@@ -125,7 +120,7 @@ def _published(table: pd.DataFrame | str | os.PathLike) -> Chronology:
     else:
         grids = read_grids(Path(table).expanduser(), None, None)
     for grid in grids:
-        if chronology := find_chronology(grid.rows, None):
+        if chronology := find_chronology(grid.rows, Reading()):
             return chronology
     raise DataError(
         "turning_points has no peaks and troughs. Head one column of dates 'peak' and another 'trough'."
@@ -141,8 +136,20 @@ def _begun(chronology: Chronology, dates: pd.PeriodIndex) -> NDArray:
 def indicator_of(chronology: Chronology, index: pd.PeriodIndex) -> pd.Series:
     """Return a table's indicator on periods of any frequency, by FRED's convention."""
     dates = index if index.freqstr[0] in "MQY" else index.asfreq("M")
-    found = recession_indicator(dates, chronology.pairs(dates.freqstr[0]))
-    return found.where(_begun(chronology, dates)).set_axis(index)
+    inside = _inside(dates, _cycles(chronology.pairs(dates.freqstr[0]), dates), "fred")
+    return pd.Series(np.where(_begun(chronology, dates), inside, np.nan), index)
+
+
+def _inside(
+    dates: pd.PeriodIndex, cycles: list[tuple[pd.Period, pd.Period]], convention: str
+) -> NDArray:
+    if convention != "fred":
+        share = _share_in_recession(dates, cycles, *_TURNING_MONTHS[convention])
+        return {"any": share > 0, "majority": share > 0.5, "midpoint": share >= 0.5}[convention]
+    inside = np.zeros(len(dates), dtype=bool)
+    for peak, trough in cycles:
+        inside |= (dates > peak.asfreq(dates.freq)) & (dates <= trough.asfreq(dates.freq))
+    return inside
 
 
 def _period(date: object) -> pd.Period:
@@ -152,9 +159,9 @@ def _period(date: object) -> pd.Period:
         raise DataError(f"Cannot read {date!r} as a date. Write it as 2007-12 or 2007Q4.") from None
 
 
-def _cycles(pairs: Sequence, ongoing: pd.Period) -> list[tuple[pd.Period, pd.Period]]:
+def _cycles(pairs: Sequence, dates: pd.PeriodIndex) -> list[tuple[pd.Period, pd.Period]]:
     """Return each peak and trough as a month; a quarter stands for its last month."""
-    cycles = []
+    cycles, ongoing = [], dates.max().asfreq("M", "end") + 12
     for pair in pairs:
         if isinstance(pair, str) or np.shape(pair) != (2,):
             raise DataError(f"Turning points are pairs (peak, trough), which {pair!r} is not.")

@@ -36,13 +36,20 @@ _WHOLE_YEAR = r"(?:annual|year(?:ly)?|jahr)(?: (?:average|avg|total))?|total|ave
 _FORMS = [
     (kind, re.compile(pattern))
     for kind, pattern in [
+        (
+            "months",
+            rf"{_Y4}(?:/ ?|年 ?| )(?P<n>1(?=- ?3)|4(?=- ?6)|7(?=- ?9)|10(?=-12))- ?\d\d?(?:\.|月期?)?",
+        ),
         ("day", rf"{_Y4}[-/.年]\s?{_N}[-/.月]\s?{_D}[.日]?"),
         ("quarter", rf"{_Y}{_GAP}(?:q|qtr|quarter|t|k|kw){_GAP}0?(?P<n>[1-4])"),
         ("quarter", rf"(?:q|qtr|quarter|t){_GAP}(?P<n>[1-4]){_GAP}{_Y}"),
         ("quarter", rf"(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|t|qtr|quarter|quartal|vj){_GAP}{_Y}"),
         ("quarter", rf"{_Y4}{_GAP}(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|qtr|quarter|quartal)"),
         ("quarter", rf"{_Y4}{_GAP}(?P<n>iv|i{{1,3}})"),
-        ("summary", rf"{_Y4}{_GAP}(?:m13|q05|{_WHOLE_YEAR})"),  # of a year, among its parts
+        (
+            "summary",
+            rf"{_Y4}{_GAP}(?:m13|q05|s0[1-3]|half[12]|{_WHOLE_YEAR})",
+        ),  # of a year, among its parts
         ("month", rf"{_Y4}{_GAP}m{_N}"),
         ("month", rf"{_Y4}年\s?{_N}月"),
         ("month", rf"{_N}[-/.]{_Y4}"),
@@ -100,6 +107,8 @@ def stamp(cell: str | float) -> Stamp | None:
             found = match.groupdict()
             part = found.get("n") or "1"
             number = int(part) if part.isdecimal() else _ROMAN.get(part) or MONTHS.get(part)
+            if number and kind == "months":  # the first and last of a quarter
+                kind, number = "quarter", (number + 2) // 3
             if number:
                 return Stamp(kind, int(found["y"] or found["z"]), number, int(found.get("d") or 1))
     return None

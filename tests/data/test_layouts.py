@@ -117,7 +117,7 @@ def test_a_few_dates_that_slipped_over_a_months_end_are_put_back(read):
         ),
         (
             dated(*(f"2001-{m:02}-01" for m in range(1, 12)), "2001-11-19"),
-            "comes again",
+            "second date in 2001-11",
             {"frequency": "D"},
             "2001-01-01",
         ),
@@ -126,6 +126,22 @@ def test_a_few_dates_that_slipped_over_a_months_end_are_put_back(read):
             "dates=",
             {"dates": "target"},
             "2002Q1",
+        ),
+        (
+            dated(
+                *(f"{y}-{m:02}-01" for y in (2001, 2002, 2003) for m in (3, 6, 9, 12)),
+                "2004-01-01",
+                "2004-02-01",
+            ),
+            "second date in 2004Q1",
+            {"frequency": "M"},
+            "2001-03",
+        ),
+        (
+            lines("Kind,North,South", "Peak,Mar 2001,Jan 2001", "Trough,Nov 2001,Aug 2003"),
+            "under 'North', 'South'",
+            {"dates": "south"},
+            "2001-01",
         ),
         (lines("date,x,y", "2001,1,tbd", "2002,2,3", "2003,2,3"), "'tbd'", {"select": "x"}, "2001"),
         (lines("date,x,y,y", "2001,1,2,3", "2002,2,3,4"), "there twice", {"select": "x"}, "2001"),
@@ -166,6 +182,21 @@ def test_what_is_in_doubt_is_refused_and_an_option_settles_it(
         (
             lines("peak,trough", "1990-07,1991-03", "20O1-03,2001-11", "2007-12,2009-06"),
             "'20O1-03' in row 3",
+        ),
+        (
+            lines("peak,trough", "March 2001,November 2001", "February 2020,Apirl 2020"),
+            "'Apirl 2020'",
+        ),
+        (lines("peak,trough", "March 2001,November 2001", "Febuary 2020,"), "'Febuary 2020'"),
+        (lines("peak,trough", "2001-03,2001-11", "as decided in March 2023,"), "'as decided in"),
+        (lines("peak,trough", "2001-03,2001-11", "2007,2009-06"), "'2007' in row 3"),
+        (
+            lines("year,month,x", "2010,Nov,1", "2010,Dec,2", "2010,Jan,3", "2010,Feb,4"),
+            "fiscal year",
+        ),
+        (
+            lines("Year,Jan,Feb,Mar,Apr,Maj,Jun,Jul", "2001,1,2,3,4,5,6,7", "2002,1,2,3,4,5,6,7"),
+            "'Maj'",
         ),
     ],
 )
@@ -268,6 +299,25 @@ CHRONOLOGIES = {
         *("Feb 2020,Peak,2020-06-08", "Jun 2009,Trough,2010-09-20", "Dec 2007,Peak,2008-12-01"),
         *("Nov 2001,Trough,2003-07-17", "Mar 2001,Peak,2001-11-26"),
     ),
+    "announced first": lines(
+        "Announced,Kind,Turning point",
+        *("8 June 2020,Peak,marzo de 2001", "9 June 2020,Trough,noviembre de 2001"),
+        *("1 July 2020,Peak,Dec 2007", "2 July 2020,Trough,Jun 2009", "3 July 2020,Peak,Feb 2020"),
+    ),
+    "parts": lines(
+        "Peak year,Peak month,Trough year,Trough month",
+        "2001,3,2001,11",
+        "2007,12,2009,6",
+        "2020,2,,",
+    ),
+    "day first, with a source": lines(
+        "Peak,Trough",
+        *("01/03/2001,01/11/2001", "01/12/2007,01/06/2009", "01/02/2020,"),
+        '"Source: a committee, March 2021",',
+    ),
+    "eras": lines(
+        "山,谷", "平成13(2001)年3月,平成13年11月", "平成19年12月,平成21年6月", "令和2年2月,"
+    ),
     "serials": lines("peak,trough", "36951,37196", "39417,39965", "43862,"),
     "days": lines(
         "peak,trough", "2001-03-01,2001-11-01", "2007-12-01,2009-06-01", "2020-02-01,ongoing"
@@ -301,3 +351,118 @@ def test_a_series_that_marks_its_peaks_is_still_a_series(read):
         "peak",
         "trough",
     ]
+    loads = lines("date,Peak,Trough", "2001-05,1900,1700", "2001-06,900,1750", "2001-07,2010,1800")
+    assert read(loads)["Peak"].tolist() == [1900, 900, 2010]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ("2008:1,2009:2", "2011:3,2013:1"),
+        ("First quarter of 2008,2009 T2", "2011Q3,1st quarter 2013"),
+    ],
+)
+def test_turning_points_in_quarters(read, rows):
+    found = read(lines("Peak,Trough", *rows))["recession"]
+    assert found.equals(
+        bv.datasets.recession_indicator(found.index, [("2008Q1", "2009Q2"), ("2011Q3", "2013Q1")])
+    )
+    assert found.index.freqstr == "Q-DEC"
+
+
+def test_a_recession_within_a_year_is_missed_aloud_or_kept(read):
+    cycles = lines("Peak,Trough", "2001-03,2001-11", "2007-12,2009-06")
+    with pytest.warns(UserWarning, match="loses its episode of 2001-04 to 2001-11"):
+        assert read(cycles, frequency="Y").loc["2001", "recession"] == 0
+    assert read(cycles, frequency="Y", aggregate={"recession": "max"}).loc["2001", "recession"] == 1
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "first", "last"),
+    [
+        (
+            ["Year,GDP,M1,M2,M3", "2001,1,2,3,4", "2002,5,6,7,8"],
+            ["GDP", "M1", "M2", "M3"],
+            "2001",
+            "2002",
+        ),
+        (
+            ["Year,Q1,Q2,Q3,Q4,Q5", "2001,1,2,3,4,5", "2002,5,6,7,8,9"],
+            [f"Q{n}" for n in "12345"],
+            "2001",
+            "2002",
+        ),
+        (["Year,Mar,Jun,Sep,Dec", "2001,1,2,3,4", "2002,5,6,7,8"], ["file"], "2001Q1", "2002Q4"),
+        (["Year,Q1,Q2,Q3,Q4", "2001,1,2,3,4"], ["file"], "2001Q1", "2001Q4"),
+        (
+            [",x", "2010/ 7- 9.,1.5", "10-12.,2.5", "2011/ 1- 3.,3.5", "4- 6.,4.5"],
+            ["x"],
+            "2010Q3",
+            "2011Q2",
+        ),
+        (
+            ["Year,Date,x", "2023,20 Sep.,4.5", "2023,2 Aug.,4.25", "2022,27 Jul.,0.5"],
+            ["x"],
+            "2022-07-27",
+            "2023-09-20",
+        ),
+        (
+            ["year,quarter,month,x", *(f"2001,{(m + 2) // 3},{m},0.5" for m in range(1, 7))],
+            ["x"],
+            "2001-01",
+            "2001-06",
+        ),
+        (
+            ["year,Q,x", *(f"{1990 + i},{1 + i % 4},0.5" for i in range(8))],
+            ["Q", "x"],
+            "1990",
+            "1997",
+        ),
+        (
+            ["Date,Reference month,x", *(f"2001-0{m + 1}-15,2001-0{m},0.5" for m in (5, 6, 7))],
+            ["x"],
+            "2001-05",
+            "2001-07",
+        ),
+        (
+            ["As of date,Maturity,x", *(f"2001-0{m}-15,2003-0{m}-15,0.5" for m in (1, 2, 3))],
+            ["x"],
+            "2001-01",
+            "2001-03",
+        ),
+        (
+            [
+                "Line,,2022,,2023,",
+                ",,Q3,Q4,Q1,Q2",
+                "1,GDP,9,8,7,6",
+                "2,Goods,5,4,3,2",
+                "3,Goods,1,1,2,2",
+            ],
+            ["GDP", "2 Goods", "3 Goods"],
+            "2022Q3",
+            "2023Q2",
+        ),
+    ],
+)
+def test_look_alikes_are_told_apart(read, rows, columns, first, last):
+    table = read(lines(*rows))
+    assert (list(table), str(table.index[0]), str(table.index[-1])) == (columns, first, last)
+
+
+def test_a_short_series_goes_by_its_own_dates_beside_a_long_one(read):
+    months = pd.period_range("1990-01", periods=404, freq="M")
+    late = [f"{month},{i}.25" for i, month in enumerate(months[-3:])] + [","] * 401
+    content = lines(
+        "Date,a,Date,b", *(f"{month},1.5,{own}" for month, own in zip(months, late, strict=True))
+    )
+    assert read(content)["b"].dropna().index.equals(months[-3:])
+    with pytest.raises(bv.DataError, match="no file has the heading 'Dat'"):
+        read(content, dates="Dat")
+
+
+def test_changes_dated_by_month_are_carried_by_month(read):
+    rate = read(dated("2010-01", "2010-04", "2010-07", "2010-10", "2011-02"), carry_forward="x")[
+        "x"
+    ]
+    assert rate.index.equals(pd.period_range("2010-01", "2011-02", freq="M"))
+    assert rate["2011-01"] == rate["2010-10"] != rate["2011-02"]

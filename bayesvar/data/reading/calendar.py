@@ -8,10 +8,12 @@ import pandas as pd
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.numerals import is_number
 from bayesvar.data.stamps import part_of_a_year, stamp
+from bayesvar.errors import DataError
 
 _PART_HEADING = re.compile(
     r"(?P<q>q|qtr|quarter|quartal|trimestre)|(?P<m>m|mo|month|monat|mois|mes|月)|period|per", re.I
 )
+_NEAR = 6  # columns, within which a year's parts stand
 _TOP, _FEW = 120, 26  # rows that are searched for the years; and of those with one, for their parts
 
 
@@ -28,25 +30,66 @@ def _year(cell: Cell) -> int | None:
 
 def join_parts(rows: list[list[Cell]]) -> None:
     """Merge any column of years with those of their quarters, months or days, which are then blanked."""
-    for at in range(len(rows[0]) if rows else 0):
+    width, pairs = len(rows[0]) if rows else 0, []
+    for at in range(width):
         cells = [row[at] for row in rows[:_TOP]]
-        if not any(years := list(map(_year, cells))):
+        if (top := _first_year(cells)) is None:
+            if at < _NEAR:
+                _repeat_years(rows, at)
             continue
-        top, found = (
-            next(i for i, year in enumerate(years) if year),
-            [year for year in years if year],
+        near = sorted(
+            range(max(at - _NEAR, 0), min(at + _NEAR, width)), key=lambda j: abs(j - at - 0.1)
         )
-        # A few words may follow a short table, but numbers other than years make it a series.
-        others = [cell for cell, year in zip(cells[top:], years[top:], strict=True) if not year]
-        if (
-            sum(map(is_number, others)) > len(found) / 4
-            or np.median(np.abs(np.diff(found, prepend=found[0]))) > 1
+        if parts := [j for j in near[1:] if _is_part(rows, top, at, j)]:
+            months = (j for j in parts if _unit(rows, top, j) == "m")
+            pairs.append((abs(parts[0] - at), at, top, next(months, parts[0])))
+    if pairs:
+        _, at, top, part = min(pairs)
+        _merge(rows, top, at, part)
+
+
+def _first_year(cells: list[Cell]) -> int | None:
+    """Return the row at which a column of years begins, if it is one."""
+    if not (found := list(filter(None, years := list(map(_year, cells))))):
+        return None
+    top = years.index(found[0])
+    # A few words may follow a short table, but numbers other than years make it a series.
+    others = [cell for cell, year in zip(cells[top:], years[top:], strict=True) if not year]
+    steady = np.median(np.abs(np.diff(found, prepend=found[0]))) <= 1
+    return top if steady and sum(map(is_number, others)) <= len(found) / 4 else None
+
+
+def _repeat_years(rows: list[list[Cell]], at: int) -> None:
+    """Complete the ``Q2`` that follows ``1960 Q1`` in one column."""
+    if not any(part_of_a_year(text_of(row[at])) for row in rows[:_TOP]):
+        return
+    last = None
+    for row in rows:
+        if own := stamp(row[at]):
+            last = own
+        elif (
+            last
+            and (part := part_of_a_year(text_of(row[at])))
+            and part.kind == last.kind
+            and part.part > last.part
         ):
-            continue
-        nearest = sorted(range(len(rows[0])), key=lambda j: abs(j - at - 0.1))[1:]
-        if (part := next((j for j in nearest if _is_part(rows, top, at, j)), None)) is not None:
-            _merge(rows, top, at, part)
-            return
+            last = last._replace(part=part.part)
+            row[at] = (
+                f"{part.kind[0]}{part.part} {last.year}"
+                if part.kind == "quarter"
+                else f"{last.year}m{part.part}"
+            )
+
+
+def _unit(rows: list[list[Cell]], top: int, j: int) -> str:
+    """Return ``"m"`` or ``"q"``, if a column's heading or first cell says which."""
+    heading, first = _heading(rows, top, j), part_of_a_year(text_of(rows[top][j]))
+    return first.kind[0] if first else (heading and heading.lastgroup) or ""
+
+
+def _is_day(text: str) -> bool:
+    """Return whether words such as ``20 Sep.`` lack only their year."""
+    return not stamp(text) and (own := stamp(f"{text} 2000")) is not None and own.kind == "day"
 
 
 def _heading(rows: list[list[Cell]], top: int, j: int) -> re.Match | None:
@@ -61,19 +104,28 @@ def _is_part(rows: list[list[Cell]], top: int, at: int, j: int) -> bool:
     ]
     texts = [_whole(row[j]) for row in own]
     if texts and all(text.isdecimal() and 1 <= int(text) <= 13 for text in texts):
-        return bool(_heading(rows, top, j)) or (
-            j == at + 1 and _counts([row[at] for row in own], texts)
+        # A letter such as M or Q may well head a series.
+        heading = _heading(rows, top, j)
+        return bool(heading and (len(heading[0]) > 1 or not heading[0].isascii())) or (
+            (bool(heading) or j == at + 1)
+            and _counts([row[at] for row in own], texts, bool(heading))
         )
+    if texts and all(map(_is_day, texts)):
+        return True
     parts = [part for part in map(part_of_a_year, texts) if part and part.kind != "summary"]
     return 2 * len(parts) > len(texts) and (len(set(parts)) > 1 or bool(_heading(rows, top, j)))
 
 
-def _counts(years: list[Cell], texts: list[str]) -> bool:
+def _counts(years: list[Cell], texts: list[str], headed: bool) -> bool:
     """Return whether numbers without such a heading count the months or quarters as the years go by."""
     filled = pd.Series(list(map(_year, years)), dtype=float).ffill().to_numpy()
     parts = np.array(texts, int)
-    steps = {*np.diff(filled * (4 if parts.max() <= 4 else 12) + parts)}
-    return len(parts) > 4 and steps in ({1}, {-1})
+    steps = np.diff(filled * (4 if parts.max() <= 4 else 12) + parts)
+    if headed:
+        return 2 * np.sum(np.abs(steps) <= 1) >= len(steps) and (
+            len(steps) == 0 or np.ptp(parts) > 0
+        )
+    return len(parts) > 4 and {*steps} in ({1}, {-1})
 
 
 def _merge(rows: list[list[Cell]], top: int, at: int, part: int) -> None:
@@ -83,8 +135,7 @@ def _merge(rows: list[list[Cell]], top: int, at: int, part: int) -> None:
         for j, cell in enumerate(row)
         if text_of(cell).lower() in ("day", "tag", "日")
     )
-    day, heading, year = next(days, None), _heading(rows, top, part), None
-    letter = (heading.lastgroup or "") if heading else ""
+    day, letter, year, merged = next(days, None), _unit(rows, top, part), None, []
     for row in rows[top:]:
         dated, own = _year(row[at]), _whole(row[part])
         year = dated or year  # it is often written only once a year
@@ -93,9 +144,25 @@ def _merge(rows: list[list[Cell]], top: int, at: int, part: int) -> None:
                 own = f"{known.kind[0]}{known.part}" if known.kind != "summary" else "m13"
             elif own.isdecimal():
                 own = "m13" if own == "13" else letter + own
-            row[at] = (
-                f"{year}-{own}" if day is None else f"{year}-{own.lstrip('m')}-{_whole(row[day])}"
-            )
+            if day is not None:
+                own = f"{own.lstrip('m')}-{_whole(row[day])}"
+            row[at] = f"{own} {year}" if _is_day(own) else f"{year}-{own}"
+            merged.append(row[at])
             row[part] = row[part if day is None else day] = ""
     for row in rows[:top]:
         row[part] = row[part if day is None else day] = ""
+    _require_calendar_years(merged)
+
+
+def _require_calendar_years(dates: list[Cell]) -> None:
+    """Refuse a year that goes on from its last month or quarter to its first."""
+    stamps = [own for own in map(stamp, dates) if own and own.kind in ("month", "quarter", "part")]
+    last, seen = 4 if all(own.part <= 4 and own.kind != "month" for own in stamps) else 12, set()
+    for one, two, three in zip(stamps, stamps[1:], stamps[2:], strict=False):
+        seen |= {one, two}
+        turns = (one.part, two.part, three.part) in ((last - 1, last, 1), (2, 1, last))
+        if turns and two.year == three.year and three not in seen:
+            raise DataError(
+                f"The year {two.year} goes on past a calendar year's end, so it may be a fiscal "
+                "year, or the next is not written. Give each row its calendar year."
+            )

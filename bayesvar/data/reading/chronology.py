@@ -3,28 +3,30 @@
 import itertools
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import pandas as pd
 
 from bayesvar.data.cautions import Assumed
-from bayesvar.data.periods import period_of
 from bayesvar.data.reading.cells import Cell, text_of
-from bayesvar.data.reading.dates import read_dates
-from bayesvar.data.reading.datings import datings
+from bayesvar.data.reading.datings import PUBLISHED, datings
 from bayesvar.data.reading.numerals import is_number
-from bayesvar.data.stamps import stamp
-from bayesvar.errors import DataError
+from bayesvar.data.reading.options import Reading
+from bayesvar.data.reading.worded import dates_in, is_bare, periods_of, words_of
+from bayesvar.data.stamps import part_of_a_year, stamp
+from bayesvar.errors import DataError, listing
 
 _KINDS = {
     True: re.compile(r"\b(peaks?|pics?|picos?|sommets?|hochpunkte?|gipfel)(\b|_)|山", re.I),
     False: re.compile(r"\b(troughs?|creux|valles?|vales?|tiefpunkte?)(\b|_)|谷", re.I),
 }
-_TOP, _LONGEST, _MOST_ROWS = 30, 4, 2000  # rows that may hold headings; words in a date
+_TOP, _MOST_ROWS = 30, 2000  # rows that may hold headings; and that such a table may have
 _NOTHING = re.compile(
     r"|[-\u2013\u2014.?:]+|n[./]?a\.?|ongoing|present|current|tb[ad]|none|nan|nat", re.I
 )
+_NOTE = re.compile(r"\W*(sources?|notes?|quelle|fuente|last|updated|accessed|注|出所)\b|[*†]", re.I)
+_NO_DATES = re.compile("number|duration|length", re.I)
+_UNITS = {"m": "month|monat|mois|mes|月", "q": "quarter|qtr|quartal|trimestre"}
 
 
 class Point(NamedTuple):
@@ -58,126 +60,190 @@ def _kind(cell: Cell) -> bool | None:
     return {"P": True, "T": False}.get(text, named[0] if len(named) == 1 else None)
 
 
-def _dates_in(cell: Cell, day_first: bool | None) -> tuple[pd.Period, ...]:
-    """Return the dates among a cell's words, each the longest that can be read there."""
-    words, found, at = re.findall(r"[^\s()\[\];*]+", text_of(cell)[:200]), [], 0
-    while at < len(words):
-        for length in range(min(_LONGEST, len(words) - at), 0, -1):
-            if period := _date(" ".join(words[at : at + length]).strip(",:."), day_first):
-                found.append(period)
-                at += length - 1
-                break
-        at += 1
-    return tuple(found)
+class _Entry(NamedTuple):
+    """A cell that should hold a turning point."""
+
+    cell: Cell
+    dates: tuple[str, ...]
+    is_peak: bool
+    row: int
 
 
-def _date(text: str, day_first: bool | None) -> pd.Period | None:
-    own = stamp(text)
-    if own and re.fullmatch(r"[1-6]\d{4}", text) and not re.fullmatch(r"(19|20)\d\d[1-4]", text):
-        return next(iter(read_dates([own]).values())).iloc[0]  # as Excel counts days
-    if (
-        own is None
-        or not (re.search(r"\d{4}", text) or own.kind != "number")
-        or (own.kind == "number" and not re.match("1[6-9]|2[01]", text))
-    ):
-        return None
-    with suppress(ValueError):
-        if own.kind == "slashed":
-            first = own.day > 12 if day_first is None else day_first
-            day, month = (own.day, own.part) if first else (own.part, own.day)
-            text = f"{day}.{month}.{text.rpartition('/' if '/' in text else '-')[2]}"
-        return period_of(text)
-    return None
-
-
-def _points(rows: list[list[Cell]], day_first: bool | None) -> Iterator[Point]:
-    """Yield those under headings that name their kind; or else those beside a cell that does."""
-    top = next(
-        (i for i, row in enumerate(rows[:_TOP]) if {True, False} <= set(map(_kind, row))), None
-    )
-    if top is None or any(
-        _dates_in(cell, day_first) for cell in rows[top] if _kind(cell) is not None
-    ):
-        for i, row in enumerate(rows):
-            marked = [
-                (kind, _dates_in(cell, day_first))
-                for cell in row
-                if (kind := _kind(cell)) is not None
-            ]
-            beside = (
-                next(filter(None, (_dates_in(cell, day_first) for cell in row)), ())
-                if len(marked) == 1
-                else ()
-            )
-            yield from (Point(own or beside, kind, i + 1) for kind, own in marked if own or beside)
-        return
-    for j, kind in enumerate(map(_kind, rows[top])):
-        cells = [(i + 1, row[j]) for i, row in enumerate(rows) if i > top and j < len(row)]
-        found = {i: _dates_in(cell, day_first) for i, cell in cells if len(text_of(cell)) < 100}
-        dated = [i for i, own in found.items() if own]
-        if (
-            kind is None
-            or re.search("announc|number|duration|length", text_of(rows[top][j]), re.I)
-            or 3 * len(dated) < len(found)
-        ):
-            continue
-        for i, cell in cells:
-            if (
-                dated
-                and dated[0] < i < dated[-1]
-                and not found.get(i)
-                and not _NOTHING.fullmatch(text_of(cell))
-            ):
-                raise DataError(
-                    f"Cannot read {text_of(cell)!r} in row {i} as a date. Write it as 2007-12 or 2007Q4."
-                )
-        yield from (Point(found[i], kind, i) for i in dated)
-
-
-def _without_points(rows: list[list[Cell]]) -> list[list[Cell]]:
-    """Return the first column alone, unless it is headed as peaks or troughs."""
-    first = [row[:1] or [""] for row in rows]
-    return [] if any(_kind(cell) is not None for (cell,) in first[:_TOP]) else first
-
-
-def find_chronology(rows: list[list[Cell]], day_first: bool | None) -> Chronology | None:
+def find_chronology(rows: list[list[Cell]], reading: Reading) -> Chronology | None:
     """Return a grid's turning points, if it is a table of them."""
     if len(rows) > _MOST_ROWS or not any(
         _kind(cell) is not None for row in rows[:_TOP] for cell in row[:_TOP]
     ):
         return None
-    rows = [row[:_TOP] for row in rows]
-    points = list(_points(rows, day_first))
-    # A series may have a column that marks a few of its rows, or be called "peak load".
+    width = min(max(map(len, rows)), _TOP)
+    rows = _joined([[*row, *[""] * width][:width] for row in rows])
+    top = next(
+        (i for i, row in enumerate(rows[:_TOP]) if {True, False} <= set(map(_kind, row))), None
+    )
+    if top is not None and not any(dates_in(c) for c in rows[top] if _kind(c) is not None):
+        entries, rivals = list(_under_headings(rows, top)), list[str]()
+        if _are_values(rows, top, entries):
+            return None
+    else:
+        entries, rivals = _beside_marks(rows, reading)
+    dated = [own for own in entries if own.dates]
+    # A series may have a column that marks a few of its rows.
     lines = sum(any(stamp(cell) for cell in row[:3]) for row in rows)
     if (
-        len({point.is_peak for point in points}) < 2
-        or 2 * len({point.row for point in points}) < lines
+        len({own.is_peak for own in entries}) < 2
+        or not dated
+        or 2 * len({own.row for own in dated}) < lines
     ):
         return None
-    dated = (own for own in datings(_without_points(rows)) if own.score >= 1)
-    if all(
-        is_number(cell) or cell == "" for point in points for cell in rows[point.row - 1][1:]
-    ) and next(dated, None):
-        return None
+    if rivals:
+        raise DataError(
+            f"It has turning points under {listing(map(repr, rivals))}. Name one column, with "
+            "dates= (--dates)."
+        )
+    years = {is_bare(own.dates[0]) and len(own.dates[0]) == 4 for own in dated}
+    for own in entries:
+        if not own.dates or (len(years) > 1 and len(own.dates[0]) == 4):
+            raise DataError(
+                f"Cannot read {text_of(own.cell)!r} in row {own.row} as a turning point. Write it "
+                "as 2007-12 or 2007Q4, or delete it."
+            )
+    return _chronology(dated, reading.day_first)
+
+
+def _joined(rows: list[list[Cell]]) -> list[list[Cell]]:
+    """Write a year and the month or quarter in the column beside it into both."""
+    j = 0
+    while j + 1 < len(rows[0]):
+        for year, part in ((j, j + 1), (j + 1, j)):
+            heading = " ".join(
+                text_of(row[part]) for row in rows[:_TOP] if not is_number(row[part])
+            )
+            unit = next((u for u, words in _UNITS.items() if re.search(words, heading, re.I)), "?")
+            dated = [row for row in rows if re.fullmatch(r"[12]\d{3}", text_of(row[year]))]
+            parts = [unit * text_of(row[part]).isdecimal() + text_of(row[part]) for row in dated]
+            if 2 * sum(bool(part_of_a_year(text)) for text in parts) > len(parts):
+                for row, text in zip(dated, parts, strict=True):
+                    row[year] = row[part] = f"{text_of(row[year])} {text}".strip()
+                j += 1
+                break
+        j += 1
+    return rows
+
+
+def _under_headings(rows: list[list[Cell]], top: int) -> Iterator[_Entry]:
+    """Yield the cells of each column that is headed as peaks or troughs."""
+    columns = []
+    for j, heading in enumerate(map(text_of, rows[top])):
+        if (
+            (kind := _kind(heading)) is None
+            or PUBLISHED.search(heading)
+            or _NO_DATES.search(heading)
+        ):
+            continue
+        own = [
+            _Entry(row[j], dates_in(row[j]), kind, i + 1)
+            for i, row in enumerate(rows)
+            if i > top
+            and not (
+                _NOTHING.fullmatch(text := text_of(row[j])) or _NOTE.match(text) or len(text) > 99
+            )
+        ]
+        if 3 * sum(bool(entry.dates) for entry in own) >= len(own):
+            columns.append(own)
+    dated = [entry for own in columns for entry in own if entry.dates]
+    first, last = (end((entry.row for entry in dated), default=0) for end in (min, max))
+    alone = sum(entry.row == last for entry in dated) == 1
+    usual = max((len(words_of(entry.cell)) for entry in dated if entry.row < last), default=99)
+    for entry in itertools.chain(*columns):
+        if entry.row == last and alone and len(words_of(entry.cell)) > usual + 1:
+            yield entry._replace(dates=())  # a footnote, or a recession that has not ended
+        elif first <= entry.row <= last or (
+            entry.row in (first - 1, last + 1)
+            and len(words_of(entry.cell)) <= usual
+            and len(re.findall(r"\d{4}", text_of(entry.cell))) == 1
+        ):
+            yield entry
+
+
+def _are_values(rows: list[list[Cell]], top: int, entries: list[_Entry]) -> bool:
+    """Return whether the columns hold numbers, such as a peak load, and another their dates."""
+    others = [j for j, heading in enumerate(rows[top]) if _kind(heading) is None]
+    return all(is_number(own.cell) for own in entries if own.dates) and any(
+        own.score >= 1 and not own.is_release
+        for own in datings([[row[j] for j in others] for row in rows])
+    )
+
+
+def _beside_marks(rows: list[list[Cell]], reading: Reading) -> tuple[list[_Entry], list[str]]:
+    """Return the dates in or beside cells that name their kind; and any rival columns' headings."""
+    within, marked = [], {}
+    for i, row in enumerate(rows):
+        marks = [
+            _Entry(cell, dates_in(cell), kind, i + 1)
+            for cell in row
+            if (kind := _kind(cell)) is not None and not _NOTE.match(text_of(cell))
+        ]
+        within += [own for own in marks if own.dates]
+        if len(marks) == 1 and not marks[0].dates and sum(cell != "" for cell in row) > 1:
+            marked[i] = marks[0].is_peak
+    if len(within) > len(marked):
+        return within, []
+    columns: list[tuple[str, list[_Entry]]] = []
+    for cells in zip(*rows, strict=True):
+        own = [
+            _Entry(cells[i], dates_in(cells[i]), kind, i + 1)
+            for i, kind in marked.items()
+            if not _NOTHING.fullmatch(text_of(cells[i]))
+        ]
+        if 2 * sum(bool(entry.dates) for entry in own) > len(own) and not any(
+            own == other for _, other in columns
+        ):
+            above = [text_of(cell) for cell in cells[: min(marked)] if cell != ""]
+            columns.append((above[-1] if above else "", own))
+    columns = [own for own in columns if reading.is_dates(own[0])] or [
+        own for own in columns if not PUBLISHED.search(own[0])
+    ]
+    # Numbers beside written dates are values; and months may have their quarters beside them.
+    columns = [
+        own for own in columns if not all(is_number(entry.cell) for entry in own[1])
+    ] or columns
+    quarterly = [
+        all(
+            (said := stamp(text)) and said.kind == "quarter"
+            for entry in entries
+            for text in entry.dates
+        )
+        for _, entries in columns
+    ]
+    rivals = [heading for heading, _ in columns] * (len(set(quarterly)) < len(quarterly))
+    return [entry for _, entries in columns for entry in entries], rivals
+
+
+def _chronology(entries: list[_Entry], day_first: bool | None) -> Chronology:
     notes: list[str] = []
-    days = [point.dates[0] for point in points if point.dates[0].freqstr == "D"]
+    periods = periods_of({text for own in entries for text in own.dates}, day_first, notes)
+    leading = [periods[own.dates[0]] for own in entries]
     quarterly = (
-        len(days) == len(points) > 3
-        and len({(day.month % 3, day.day > 1) for day in days}) == 1
-        and days[0].month % 3 != 2
+        {day.freqstr for day in leading} == {"D"}
+        and len(leading) > 3
+        and len({(day.month % 3, day.day > 1) for day in leading}) == 1
+        and leading[0].month % 3 != 2
     )
     if quarterly:
         notes.append(
             Assumed(
-                f"turning points such as {days[0]} are read as quarters, here "
-                f"{days[0].asfreq('Q')}; write months as {days[0].asfreq('M')}"
+                f"turning points such as {leading[0]} are read as quarters, here "
+                f"{leading[0].asfreq('Q')}; write months as {leading[0].asfreq('M')}"
             )
         )
-    unit = "Q" if quarterly else "M"
+    if leading[0].freqstr[0] == "Y":
+        notes.append(Assumed("turning points are only years, and are placed at each year's end"))
+    periods = {
+        text: own.asfreq("Q" if quarterly else "M") if own.freqstr == "D" else own
+        for text, own in periods.items()
+    }
     points = [
-        p._replace(dates=tuple(d.asfreq(unit) if d.freqstr == "D" else d for d in p.dates))
-        for p in points
+        Point(tuple(periods[text] for text in own.dates), own.is_peak, own.row) for own in entries
     ]
     return Chronology(_in_turn(points), notes)
 

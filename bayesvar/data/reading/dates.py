@@ -31,10 +31,12 @@ def read_dates(
     day_first: bool | None = None,
     frequency: str | None = None,
     notes: list[str] | None = None,
+    as_written: bool = False,
 ) -> dict[str, pd.Series]:
     """Return, for each frequency that occurs, its cells' periods by their place among the stamps.
 
-    A ``frequency`` of ``"D"`` keeps uneven dates as days. What had to be assumed joins the ``notes``.
+    ``as_written``, or a ``frequency`` of ``"D"``, keeps uneven dates as the days or months that they are.
+    What had to be assumed joins the ``notes``.
     """
     by_kind = defaultdict(list)
     for place, own in enumerate(stamps):
@@ -50,7 +52,7 @@ def read_dates(
         else:
             years = with_century(years)
         if kind in ("slashed", "dotted"):
-            if not _is_day_first(days, parts, years, day_first, kind):
+            if not is_day_first(days, parts, years, day_first, kind):
                 days, parts = parts, days
             kind = "day"
         elif kind == "part":
@@ -65,31 +67,46 @@ def read_dates(
     found: dict[str, list[pd.Series]] = defaultdict(list)
     for kind, pieces in groups.items():
         dates = pd.concat(pieces)
-        periods = _periods(
-            kind, pd.DatetimeIndex(dates), frequency == "D", [] if notes is None else notes
-        )
+        index, keep = pd.DatetimeIndex(dates), as_written or frequency == "D"
+        periods = _periods(kind, index, keep, said := list[str]())
+        if (
+            frequency == "M"
+            and periods.freqstr[0] in "QY"
+            and index.to_period("M").nunique() > periods.nunique()
+        ):
+            periods = index.to_period("M")  # a series that has become monthly
+        elif notes is not None:
+            notes += said
         found[periods.freqstr[0]].append(pd.Series(periods, dates.index))
     return {name: pd.concat(pieces).sort_index() for name, pieces in found.items()}
 
 
-def _periods(kind: str, dates: pd.DatetimeIndex, as_days: bool, notes: list[str]) -> pd.PeriodIndex:
+def _periods(
+    kind: str, dates: pd.DatetimeIndex, as_written: bool, notes: list[str]
+) -> pd.PeriodIndex:
     distinct = dates.unique().sort_values()
     if kind in ("year", "quarter") or (kind == "month" and len(distinct) < 3):
         return dates.to_period(kind[0].upper())
     periods, days = from_timestamps(dates), distinct.day
     code, single = periods.freqstr[0], periods.nunique() == len(distinct)
-    if code in "DW" and len(distinct) > 2 and not as_days and _evenness(distinct, "M") == 1:
+    if code in "DW" and len(distinct) > 2 and not as_written and _evenness(distinct, "M") == 1:
         return _wandering(dates, distinct, "M", notes)
     if code in "DW":
-        even = code == "D" or (single and distinct.dayofweek.nunique() == 1)
+        even = code == "D" or (single and distinct.weekday.nunique() == 1)
         return periods if even else dates.to_period(kind[0].upper())
     steady = days.max() <= _EARLY or days.min() >= _LATE or np.ptp(days) <= 4
-    if kind == "month" or (steady and not as_days):
+    if (
+        kind == "month"
+        and (distinct.month % {"Q": 3, "Y": 12}.get(code, 1)).nunique() > 1
+        and (as_written or _evenness(distinct, code) < _MOSTLY)
+    ):
+        return dates.to_period("M")
+    if kind == "month" or (steady and not as_written):
         if single:
             return periods
         if kind == "month" or _evenness(distinct, code) < _MOSTLY:
             return dates.to_period(kind[0].upper())
-    if as_days:
+    if as_written:
         return (
             periods
             if single and _evenness(distinct, code) == 1 and steady
@@ -136,9 +153,10 @@ def _wandering(
     return dates.to_period(code)
 
 
-def _is_day_first(
+def is_day_first(
     first: NDArray, second: NDArray, years: NDArray, given: bool | None, kind: str
 ) -> bool:
+    """Return whether the first of each date's two numbers is its day; refuse, if they leave that open."""
     if given is not None:
         return given
     if first.max() > 12 or second.max() > 12:

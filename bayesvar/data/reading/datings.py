@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesvar.data.cautions import Assumed
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.dates import read_dates
 from bayesvar.data.reading.numerals import is_number
@@ -22,11 +23,20 @@ OBSERVED = re.compile(
     r"((obs(ervation)?|ref(erence)?|time)[ _]?)?(dates?|period|datum|fecha|time)|years?|quarters?|months?",
     re.I,
 )
-_PUBLISHED = re.compile(
-    r"real.?time|releas|vintage|publi|updat|revis|announc|as.?(of|at)\b|extract|download|retriev|valid|load"
-    r"|creat|modif|report|veröffentl|\bstand\b",
+PUBLISHED = re.compile(
+    r"real.?time|releas|vintage|publi|updat|revis|announc|extract|download|retriev|valid|load"
+    r"|creat|modif|veröffentl|\bstand\b",
     re.IGNORECASE,
 )
+# Headings of the observations' own dates, the clearest first.
+_CLAIMS = [
+    re.compile(
+        r"(obs(ervation)?|ref(erence)?)[ _]?(date|period|month|quarter|year)|(time|reporting)[ _]period",
+        re.I,
+    ),
+    OBSERVED,
+    re.compile(r"as.?(of|at)([ _]date)?|(report(ing)?|record)[ _]date", re.I),
+]
 _SAMPLE = 80
 
 
@@ -41,7 +51,7 @@ class Dating(NamedTuple):
     @property
     def is_release(self) -> bool:
         """Whether it says when the numbers came out, and not what they are of."""
-        return bool(_PUBLISHED.search(self.heading))
+        return bool(PUBLISHED.search(self.heading))
 
 
 class Block(NamedTuple):
@@ -54,17 +64,17 @@ class Block(NamedTuple):
 
 def datings(rows: list[list[Cell]]) -> list[Dating]:
     """Return the columns that may hold dates, the likeliest first."""
-    found, middle = [], max(len(rows) // 2 - _SAMPLE // 2, 0)
+    found = []
     before = 0  # the most cells in a column so far
-    spread = rows[:: max(len(rows) // _SAMPLE, 1)]
     for j in range(len(rows[0]) if rows else 0):
         heading = _heading([row[j] for row in rows[:_SAMPLE]])
-        cells = [row[j] for row in spread if row[j] != ""]
+        filled = [row[j] for row in rows if row[j] != ""]
+        cells = filled[:: max(len(filled) // _SAMPLE, 1)]
         named = any(DATE_HEADING.fullmatch(text_of(row[j])) for row in rows[:30])
-        first, before = (
-            2 * before < len(cells),
-            max(before, len(cells)),
-        )  # titles may stand further left
+        if not named and len(filled) < len(rows) / 40:  # stray cells
+            continue
+        first = 2 * before < len(filled)  # titles may stand further left
+        before = max(before, len(filled))
         stamps = list(map(stamp, cells))
         # A number such as 12.1987 can pass for a month, and so is one only where dates are expected.
         written = [
@@ -78,17 +88,15 @@ def datings(rows: list[list[Cell]]) -> list[Dating]:
             len(set(written)) > (0 if named and len(rows) < 3 else 1)
             and 2 * len(written) > sum(map(bool, stamps)) > len(stamps) / 4
         ):
-            score = 2 + named + len(set(written)) / len(spread)
+            score = 2 + named + len(set(written)) / len(cells) * len(filled) / len(rows)
         else:
-            score = _score_numbers(
-                [row[j] for row in rows[middle : middle + _SAMPLE]], named, first
-            )
-            if not score and (
-                named or first
-            ):  # the middle may be where one block gives way to another
-                score = _score_numbers(
-                    [row[j] for row in rows[: len(rows) // 2]][:_SAMPLE], named, first
-                )
+            middle = max(len(filled) // 2 - _SAMPLE // 2, 0)
+            score = _score_numbers(filled[middle : middle + _SAMPLE], named, first)
+            if not score and (named or first):
+                # The middle may be where one block gives way to another.
+                score = _score_numbers(filled[: len(filled) // 2][:_SAMPLE], named, first)
+            if not score and first and heading.lower() == "year" and len(rows) < 10:
+                score = 1.5 * bool(re.fullmatch(r"[12]\d{3}", text_of(cells[-1])))  # a lone year
         if score:
             found.append(Dating(j, score, heading, is_written))
     ranked: list[Dating] = []
@@ -125,7 +133,7 @@ def blocks(
     rows: list[list[Cell]], found: list[Dating], reading: Reading, notes: list[str]
 ) -> list[Block]:
     """Sort out several columns of dates: spellings of one, a release's, or each series' own."""
-    chosen = next((own for own in found if own.heading == reading.dates), None)
+    chosen = next((own for own in found if reading.is_dates(own.heading)), None)
     main, every = chosen or found[0], set(range(len(rows[0])))
     others = [
         own
@@ -174,13 +182,15 @@ def blocks(
         if own.written or own.is_release or OBSERVED.fullmatch(own.heading)
     }
     if (labels := labels - {observed.at}) and not chosen:
-        notes.append(f"dated by {observed.heading!r}; dates= (--dates) names another column")
+        words = f"dated by {observed.heading!r}; dates= (--dates) names another column"
+        notes.append(Assumed(words) if rivals else words)
     return [Block(observed.at, sorted(every - {own.at for own in again}), frozenset(labels))]
 
 
 def _observed(rivals: list[Dating]) -> Dating:
     """Return, of some columns that disagree, the one that is headed as the observations' dates."""
-    plain = [own for own in rivals if len(rivals) == 1 or OBSERVED.fullmatch(own.heading)]
+    claims = ([own for own in rivals if form.fullmatch(own.heading)] for form in _CLAIMS)
+    plain = next(filter(None, claims), rivals)
     if len(plain) != 1:
         raise DataError(
             f"It has different dates under {listing(repr(own.heading) for own in rivals)}. "

@@ -3,10 +3,12 @@
 import re
 from collections import defaultdict
 
+from bayesvar.data.cautions import Assumed
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.headings import Heading
 from bayesvar.data.reading.layout import Column, Layout
 from bayesvar.data.reading.numerals import bare, is_number
+from bayesvar.data.reading.options import Reading
 from bayesvar.data.stamps import Stamp, part_of_a_year
 from bayesvar.errors import DataError, listing
 
@@ -16,11 +18,8 @@ _Parts = dict[str, dict[int, Column]]  # each series' columns, by their month or
 
 def _split(name: str) -> tuple[str, Stamp] | None:
     """Return the series, if any, and the part of a year that a heading such as ``GDP Q1`` names."""
-    options = [("", name)] + [
-        (found["series"], found["part"])
-        for form in (r"(?P<series>.+)[\s_.](?P<part>\w+)", r"(?P<part>[^\W_]+)[\s_.](?P<series>.+)")
-        if (found := re.fullmatch(form, name))
-    ]
+    halves = [(name[: gap.start()], name[gap.end() :]) for gap in re.finditer(r"[\s_.]", name)]
+    options = [("", name), *halves[-2:], *((series, part) for part, series in halves[:2][::-1])]
     return next(
         ((series, part) for series, text in options if (part := part_of_a_year(text))), None
     )
@@ -36,28 +35,38 @@ def _grid(columns: list[Column], frequency: str | None) -> tuple[str, _Parts] | 
     for kind, count in _COUNTS.items():
         if frequency != "Y" and [*counted] == [*range(1, count + 1)]:
             found[kind][""] = counted
+    if any(re.search(r"(\b|_)Q5\b", name, re.I) for name in names):  # fifths of a population
+        del found["quarter"]
     for kind in sorted(found, reverse=frequency == "Q"):
-        # A few series may be called Mar or Jan; a run of them is a calendar.
         runs = {
             series: parts
             for series, parts in found[kind].items()
-            if len(parts) == _COUNTS[kind]
-            or (not series and len(parts) > 2 and max(parts) - min(parts) < len(parts))
+            if len(parts) == _COUNTS[kind] or _is_calendar(series, parts)
         }
         if runs:
             return kind, runs
     return None
 
 
-def unfolded(layout: Layout, separator: str, frequency: str | None, notes: list[str]) -> Layout:
+def _is_calendar(series: str, parts: dict[int, Column]) -> bool:
+    """Tell some of a year's parts from series that are called Mar, or M1, M2 and M3."""
+    if len(parts) > 5 or sorted(parts) in ([1, 4, 7, 10], [3, 6, 9, 12]):
+        return True
+    money = any(re.fullmatch(r"M\d", own.heading.name, re.I) for own in parts.values())
+    return not (series or money) and len(parts) > 2 and max(parts) - min(parts) < len(parts)
+
+
+def unfolded(layout: Layout, separator: str, reading: Reading, notes: list[str]) -> Layout:
     """Return a layout with a row for each month or quarter, if it is such a grid."""
     yearly = all(
         own.kind in ("year", "number") and 1000 <= own.year < 2300 and own.year % 1 == 0
         for own in layout.stamps
     )
-    if not (yearly and (grid := _grid(layout.columns, frequency))):
+    if not (yearly and (grid := _grid(layout.columns, reading.frequency))):
         return layout
     kind, series = grid
+    if any(own.heading.name in (reading.wanted or set()) - series.keys() for own in layout.columns):
+        return layout
     for order in map(list, series.values()):
         if order not in (sorted(order), sorted(order, reverse=True)):
             raise DataError(
@@ -69,12 +78,17 @@ def unfolded(layout: Layout, separator: str, frequency: str | None, notes: list[
     rest = [own for own in layout.columns if id(own) not in used]
     words = [own for own in rest if not any(map(is_number, own.cells))]
     if lost := [own.heading.name for own in rest if any(map(is_number, own.cells))]:
-        notes.append(f"left out, as no {kind}: {listing(lost)}")
-    notes.append(
-        f"a grid of years by {kind}s"
-        + "; frequency='Y' would keep its columns apart"
-        * any(own.heading.name.isdecimal() for parts in series.values() for own in parts.values())
-    )
+        # The others sum up the year, or its quarters.
+        unknown = [name for name in lost if not (own := _split(name)) or own[1].kind == kind]
+        if unknown and any(len(parts) not in (4, 12) for parts in series.values()):
+            raise DataError(
+                f"It is a grid of years by {kind}s, but lacks some, and has "
+                f"{listing(map(repr, unknown))}. Head each {kind} plainly, or name annual "
+                "series in select= (--select)."
+            )
+        words_on_it = f"left out, as no {kind}: {listing(lost)}"
+        notes.append(Assumed(words_on_it) if unknown else words_on_it)
+    notes.append(f"a grid of years by {kind}s; naming its columns in select= keeps them apart")
 
     cells = {name: _cells(parts, separator == " ") for name, parts in series.items()}
     order = sorted({part for parts in series.values() for part in parts})

@@ -35,7 +35,7 @@ def headings(above: list[list[Cell]], at: int, numeric: list[bool]) -> list[Head
         corner, words = text_of(row[at]), [name for name in names if bare(name) is None]
         return (
             len(names) - names.count(""),  # which a row of merged cells is short of
-            len(set(names) - {""}),
+            len(set(names) - {""}) + len(set(words)),  # words name better than lines' numbers
             bool(DATE_HEADING.fullmatch(corner))
             and len(corner.split()) < 3
             and not _LABEL.fullmatch(corner)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayesvar.data import limits
-from bayesvar.data.aggregation import at_frequency, is_sparse, moved_to_last_rows
+from bayesvar.data.aggregation import at_frequency, is_sparse, lost_episodes, moved_to_last_rows
 from bayesvar.data.cautions import Caution
 from bayesvar.data.periods import FREQUENCIES, ordinals
 from bayesvar.data.reading.chronology import Chronology
@@ -124,46 +124,82 @@ def _carried(
     return carried
 
 
+def indicator_names(
+    chronologies: list[tuple[str, Chronology]], taken: set[str]
+) -> dict[str, tuple[str, Chronology]]:
+    """Name a lone chronology's indicator ``recession``, and others after their files."""
+    named: dict[str, tuple[str, Chronology]] = {}
+    for file, chronology in chronologies:
+        name = (
+            "recession" if len(chronologies) == 1 and "recession" not in taken else Path(file).stem
+        )
+        if name in taken | named.keys():
+            raise DataError(
+                f"{name!r} is a column already. Rename {file}, after which its indicator is named."
+            )
+        named[name] = file, chronology
+    return named
+
+
 def with_indicators(
-    table: pd.DataFrame | None, chronologies: list[tuple[str, Chronology]], frequency: str | None
+    table: pd.DataFrame | None,
+    chronologies: dict[str, tuple[str, Chronology]],
+    frequency: str | None,
+    methods: dict[str, str],
 ) -> pd.DataFrame:
-    """Add each chronology's indicator to the other files' table, or else over its own span."""
+    """Add each chronology's indicator to the other files' table, or else over its own span.
+
+    One that is named among the ``methods`` is aggregated from its months.
+    """
     if table is None:
-        dates = [point.dates[0] for _, own in chronologies for point in own.points]
+        dates = [point.dates[0] for _, own in chronologies.values() for point in own.points]
         unit = frequency or min((date.freqstr[0] for date in dates), key=list(FREQUENCIES).index)
         first, last = min(d.start_time for d in dates), max(d.end_time for d in dates)
         table = pd.DataFrame(index=pd.period_range(first, last, freq=unit))
         table.attrs = {"notes": [], "pending": []}
-    for file, chronology in chronologies:
-        if not isinstance(table.index, pd.PeriodIndex):
+    for name, (file, chronology) in chronologies.items():
+        if not isinstance(index := table.index, pd.PeriodIndex):
             raise DataError(
                 f"{file} has peaks and troughs, but the other rows are numbered, not dated."
             )
-        name = (
-            "recession" if len(chronologies) == 1 and "recession" not in table else Path(file).stem
+        table[name], said = (
+            indicator_of(chronology, index),
+            _assumptions(chronology, file, name, index),
         )
-        if name in table:
-            raise DataError(
-                f"{name!r} is a column already. Rename {file}, after which its indicator is named."
+        notes = [f"{file}: {name} is 1 from the period after each peak through the trough"]
+        if index.freqstr[0] in "QY":
+            months = pd.period_range(index[0].start_time, index[-1].end_time, freq="M")
+            monthly = indicator_of(chronology, months).rename(name)
+            if name in methods:
+                (lowered,) = at_frequency(
+                    [monthly.to_frame()], index.freqstr[0], methods[name], None
+                )
+                table[name], notes = lowered[name], notes + lowered.attrs["notes"]
+            said += lost_episodes(
+                monthly.dropna(), table[name], methods.get(name, "its peak and trough")
             )
-        table[name] = indicator_of(chronology, table.index)
-        first, last = chronology.points[0], chronology.points[-1]
-        said = [Caution(f"{file}: {note}.", (name,)) for note in chronology.notes]
-        if first.is_peak and first.dates[0].start_time > table.index[0].end_time:
-            words = (
-                f"{file}: all periods before its first peak, {first.dates[0]}, are taken as "
-                "expansion; if it begins later than the data, give start."
-            )
-            said.append(Caution(words, (name,), (first.dates[0] - 1).asfreq(table.index.freq)))
-        if last.dates[0].end_time < table.index[-1].start_time:
-            words = (
-                f"{file}: no turning point is taken to follow {last.dates[0]}; --label-lag leaves the "
-                "latest labels open."
-            )
-            said.append(Caution(words, (name,)))
-        table.attrs["pending"] = [*table.attrs["pending"], *said]
-        table.attrs["notes"] = [
-            *table.attrs["notes"],
-            f"{file}: {name} is 1 from the period after each peak through the trough",
-        ]
+        table.attrs |= {
+            "pending": [*table.attrs["pending"], *said],
+            "notes": [*table.attrs["notes"], *notes],
+        }
     return table
+
+
+def _assumptions(
+    chronology: Chronology, file: str, name: str, index: pd.PeriodIndex
+) -> list[Caution]:
+    first, last = chronology.points[0], chronology.points[-1]
+    said = [Caution(f"{file}: {note}.", (name,)) for note in chronology.notes]
+    if first.is_peak and first.dates[0].start_time > index[0].end_time:
+        words = (
+            f"{file}: all periods before its first peak, {first.dates[0]}, are taken as "
+            "expansion; if it begins later than the data, give start."
+        )
+        said.append(Caution(words, (name,), (first.dates[0] - 1).asfreq(index.freq)))
+    if last.dates[0].end_time < index[-1].start_time:
+        words = (
+            f"{file}: no turning point is taken to follow {last.dates[0]}; --label-lag leaves the "
+            "latest labels open."
+        )
+        said.append(Caution(words, (name,)))
+    return said

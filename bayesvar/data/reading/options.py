@@ -15,6 +15,10 @@ class Reading(NamedTuple):
     carried: bool | tuple[str, ...] = ()
     wanted: frozenset[str] | None = None  # the only columns that are used, if some are selected
 
+    def is_dates(self, heading: str) -> bool:
+        """Return whether a heading is the one that ``dates`` names."""
+        return self.dates is not None and heading.casefold() == self.dates.strip().casefold()
+
     def needs(self, name: str) -> bool:
         """Return whether trouble in a column must stop the reading."""
         return self.wanted is None or name in self.wanted

@@ -99,20 +99,27 @@ def _fault(layout: Layout, column: Column, rows: pd.Index, place: int) -> str:
 
 
 def _without_calendar(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Drop columns that are headed as dates, and only spell the rows' own in numbers."""
+    """Drop columns that only spell the rows' dates in numbers."""
     dated = isinstance(table.index, pd.PeriodIndex)
-    again = [
-        name
-        for name, column in table.items()
-        if dated
-        and (_PARTS.fullmatch(name) or OBSERVED.fullmatch(name))
-        and any(
-            np.array_equal(column, table.index.strftime(form).astype(float)) for form in _SPELLINGS
-        )
-    ]
+    again = [name for name, column in table.items() if dated and _spells(name, column)]
     if again:
         notes.append(f"left out, as the dates again: {listing(again)}")
     return table.drop(columns=again)
+
+
+def _spells(name: str, column: pd.Series) -> bool:
+    dates = column.index
+    forms = _SPELLINGS if _PARTS.fullmatch(name) or OBSERVED.fullmatch(name) else ()
+    if any(np.array_equal(column, dates.strftime(form).astype(float)) for form in forms):
+        return True
+    if (
+        dates.freqstr[0] not in "MQ"
+        or len(column) < 12
+        or not 0 <= column.iloc[0] - dates[0].year <= 1
+    ):
+        return False
+    beyond = column - dates.year - dates.month / 12  # as years with fractions
+    return bool(beyond.notna().all() and np.ptp(beyond) < 0.02)
 
 
 def _periods(layout: Layout, reading: Reading, carried: bool, notes: list[str]) -> pd.Series:
@@ -128,10 +135,9 @@ def _periods(layout: Layout, reading: Reading, carried: bool, notes: list[str]) 
     rows = np.flatnonzero([own.kind != "summary" for own in layout.stamps])
     if summaries := len(layout.stamps) - len(rows):
         notes.append(f"rows left out, as a whole year's among its parts: {summaries}")
-    as_days = carried and all(own.kind not in ("part", "month") for own in layout.stamps)
     try:
         stamps = [layout.stamps[i] for i in rows]
-        found = read_dates(stamps, reading.day_first, "D" if as_days else reading.frequency, notes)
+        found = read_dates(stamps, reading.day_first, reading.frequency, notes, carried)
     except DateError as error:
         raise DataError(
             f"{text_of(layout.dates[rows[error.place]])!r} in {layout.places[rows[error.place]]} "
@@ -226,6 +232,12 @@ def _key(
 def _require_single(layout: Layout, periods: pd.Series, key: pd.Series | None) -> None:
     if (repeated := pd.concat([periods, key], axis=1, ignore_index=True).duplicated()).any():
         at = repeated.idxmax()
+        if key is None and layout.stamps[at] != layout.stamps[(periods == periods[at]).idxmax()]:
+            finer = "D" if getattr(periods[at], "freqstr", "M") == "M" else "M"
+            raise DataError(
+                f"{text_of(layout.dates[at])!r} in {layout.places[at]} is a second date in "
+                f"{periods[at]}. Keep one row a period, or give frequency={finer!r} (--frequency {finer})."
+            )
         raise DataError(
             f"The date {text_of(layout.dates[at])!r} comes again in {layout.places[at]}. Keep one row a "
             "period, or add a column that names each row's series."

@@ -14,13 +14,14 @@ from bayesvar.data.reading import fred
 from bayesvar.data.reading.cells import Grid, read_grids, text_of
 from bayesvar.data.reading.chronology import Chronology, find_chronology
 from bayesvar.data.reading.folded import unfolded
-from bayesvar.data.reading.joining import filled, join, with_indicators
+from bayesvar.data.reading.joining import filled, indicator_names, join, with_indicators
 from bayesvar.data.reading.layout import Layout, NoTableError, find_layouts
 from bayesvar.data.reading.options import Reading
 from bayesvar.data.reading.series import to_table
 from bayesvar.errors import DataError, listing, one_of, switch, texts
 
 File = str | os.PathLike
+_HEADINGS = 80  # rows that may hold them
 
 
 def read_table(
@@ -106,18 +107,39 @@ def read_table(
         _wanted(steps | {"aggregate": aggregate, "carried": carried}, old),
     )
     tables, chronologies = list[tuple[str, pd.DataFrame]](), list[tuple[str, Chronology]]()
+    headed = dates is None
     for file in files:
         try:
             with fred.on_disk(file) as path:
-                found = _read(path, sheet, encoding, reading)
+                grids = read_grids(path, sheet, encoding)
+            headed = headed or any(
+                reading.is_dates(text_of(cell))
+                for grid in grids
+                for row in grid.rows[:_HEADINGS]
+                for cell in row
+            )
+            found = _read(path, grids, reading)
         except DataError as error:
             raise DataError(f"Cannot read {file}. {error}") from None
         if isinstance(found, Chronology):
             chronologies.append((path.name, found))
         else:
             tables += [(str(file), table) for table in found]
+    if not headed:
+        raise DataError(f"dates: no file has the heading {dates!r}. Check its spelling.")
+    indicators, methods = (
+        indicator_names(chronologies, {n for _, table in tables for n in table}),
+        {},
+    )
+    if isinstance(aggregate, Mapping):
+        methods = {
+            old.get(n, n): how for n, how in aggregate.items() if old.get(n, n) in indicators
+        }
+        aggregate = {n: how for n, how in aggregate.items() if old.get(n, n) not in indicators}
     joined = join(tables, reading, aggregate, rename, switch("mixed", mixed)) if tables else None
-    return prepare(with_indicators(joined, chronologies, reading.frequency), rename=rename, **steps)
+    return prepare(
+        with_indicators(joined, indicators, reading.frequency, methods), rename=rename, **steps
+    )
 
 
 def _marks(given: Any) -> tuple[str, ...]:
@@ -143,19 +165,16 @@ def _wanted(options: dict[str, Any], old: dict[str, str]) -> frozenset[str] | No
     return frozenset([*names, *old.values()])
 
 
-def _read(
-    path: Path, sheet: str | None, encoding: str | None, reading: Reading
-) -> list[pd.DataFrame] | Chronology:
+def _read(path: Path, grids: list[Grid], reading: Reading) -> list[pd.DataFrame] | Chronology:
     found: list[tuple[Grid, list[Layout] | Chronology, list[str]]] = []
     refusal = NoTableError("It is empty.")
-    for grid in read_grids(path, sheet, encoding):
+    for grid in grids:
         try:
             notes: list[str] = []
             found.append(
                 (
                     grid,
-                    find_chronology(grid.rows, reading.day_first)
-                    or find_layouts(grid, reading, notes),
+                    find_chronology(grid.rows, reading) or find_layouts(grid, reading, notes),
                     notes,
                 )
             )
@@ -171,7 +190,7 @@ def _read(
         return layouts
     for place, layout in enumerate(layouts, 1):
         stem = path.stem + f"_{place}" * (len(layouts) > 1)
-        layout = unfolded(layout, grid.separator, reading.frequency, notes)
+        layout = unfolded(layout, grid.separator, reading, notes)
         table = filled(to_table(layout, grid.separator, stem, reading, notes), notes)
         if is_sparse(table) and not reading.carried:
             notes.append(

@@ -1,0 +1,111 @@
+"""Dates among words, of which there are too few to tell their form by their spacing."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from bayesvar.data.cautions import Assumed
+from bayesvar.data.periods import period_of
+from bayesvar.data.reading.cells import Cell, text_of
+from bayesvar.data.reading.dates import is_day_first, read_dates
+from bayesvar.data.stamps import Stamp, stamp
+
+_LONGEST = 4  # words in a date
+_ORDINALS = {
+    word: str(place)
+    for place, words in enumerate(
+        [
+            "first premier primer",
+            "second deuxième segundo",
+            "third troisième tercer",
+            "fourth quatrième cuarto",
+        ],
+        1,
+    )
+    for word in words.split()
+} | {"trimestre": "quarter"}
+_FILLERS = frozenset({"of", "de", "del", "di", "du"})
+_QUARTER_OR_MONTH = re.compile(r"(\d{4})[-:/. ]([1-4])")
+
+
+def words_of(cell: Cell) -> list[str]:
+    """Return a cell's words, with ordinals as digits."""
+    text = re.sub(r"\(\d{4}\)(?=年)", "", text_of(cell)[:200].lower())  # after an era's year
+    words = re.findall(r"[^\s()\[\];*]+", text)
+    return [_ORDINALS.get(word, word) for word in words if word not in _FILLERS]
+
+
+def dates_in(cell: Cell) -> tuple[str, ...]:
+    """Return the dates among a cell's words, each the longest that can be read there."""
+    if is_bare(whole := text_of(cell)):
+        return (whole,) if _is_date(whole) else ()
+    words, found, at = words_of(cell), [], 0
+    while at < len(words):
+        for length in range(min(_LONGEST, len(words) - at), 0, -1):
+            text = " ".join(words[at : at + length]).strip(",:.")
+            # A year among other words is more likely the rest of a date that was not understood.
+            if not is_bare(text) and _is_date(text):
+                found.append(text)
+                at += length - 1
+                break
+        at += 1
+    return tuple(found)
+
+
+def is_bare(text: str) -> bool:
+    """Return whether a date is only a number or a year."""
+    return (own := stamp(text)) is not None and own.kind in ("number", "year")
+
+
+def _is_serial(text: str) -> bool:
+    """Return whether a number is Excel's count of days."""
+    return bool(re.fullmatch(r"[1-6]\d{4}", text)) and not re.fullmatch(r"(19|20)\d\d[1-4]", text)
+
+
+def _is_date(text: str) -> bool:
+    if (own := stamp(text)) is None or own.kind == "slashed" or _is_serial(text):
+        return own is not None and min(own.day, own.part) <= 12
+    with suppress(ValueError):
+        period_of(text, "Q")
+        return own.kind != "number" or bool(re.match("1[6-9]|2[01]", text))
+    return False
+
+
+def periods_of(texts: set[str], day_first: bool | None, notes: list[str]) -> dict[str, pd.Period]:
+    """Read some `dates_in` together, so that each may settle the others."""
+    stamps = {text: own for text in sorted(texts) if (own := stamp(text))}
+    if slashed := [
+        (own.day, own.part, own.year) for own in stamps.values() if own.kind == "slashed"
+    ]:
+        first, second, years = np.array(slashed).T
+        day_first = is_day_first(first, second, years, day_first, "slashed")
+    counted = [
+        text
+        for text, own in stamps.items()
+        if own.kind == "part" or (is_bare(text) and "." in text)
+    ]
+    quarterly = bool(counted) and all(map(_QUARTER_OR_MONTH.fullmatch, counted))
+    if quarterly:
+        notes.append(
+            Assumed(
+                f"turning points such as {counted[0]} are read as quarters; write months as 2008-01"
+            )
+        )
+    return {
+        text: _period(
+            _QUARTER_OR_MONTH.sub(r"\1Q\2", text) if quarterly and text in counted else text,
+            own,
+            day_first,
+        )
+        for text, own in stamps.items()
+    }
+
+
+def _period(text: str, own: Stamp, day_first: bool | None) -> pd.Period:
+    if _is_serial(text) or own.kind == "slashed":
+        return next(iter(read_dates([own], day_first).values())).iloc[0]
+    with suppress(ValueError):
+        return period_of(text, "M")
+    return period_of(text, "Q")
