@@ -28,6 +28,19 @@ MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
+ORDINALS = {
+    word: str(place)
+    for place, words in enumerate(
+        [
+            "first premier primer",
+            "second deuxième segundo",
+            "third troisième tercer",
+            "fourth quatrième cuarto",
+        ],
+        1,
+    )
+    for word in words.split()
+} | {"trimestre": "quarter"}
 _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 
 _Y4, _Y, _GAP = r"(?P<y>[12]\d{3})", r"'?(?P<y>[12]\d{3}|\d\d)", r"[-\s:./_,]*"
@@ -44,7 +57,10 @@ _FORMS = [
         ("quarter", rf"{_Y}{_GAP}(?:q|qtr|quarter|t|k|kw){_GAP}0?(?P<n>[1-4])"),
         ("quarter", rf"(?:q|qtr|quarter|t){_GAP}(?P<n>[1-4]){_GAP}{_Y}"),
         ("quarter", rf"(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|t|qtr|quarter|quartal|vj){_GAP}{_Y}"),
-        ("quarter", rf"{_Y4}{_GAP}(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|qtr|quarter|quartal)"),
+        (
+            "quarter",
+            rf"{_Y4}{_GAP}(?P<n>[1-4])(?:st|nd|rd|th|\.)?\s?(?:q|qtr|quarter|quartal|vj\.?)",
+        ),
         ("quarter", rf"{_Y4}{_GAP}(?P<n>iv|i{{1,3}})"),
         (
             "summary",
@@ -121,6 +137,8 @@ def part_of_a_year(text: str) -> Stamp | None:
     ends = [MONTHS.get(word.strip(" .")) for word in re.split(r"[-\u2013]| to ", text.lower())]
     if ends in ([1, 3], [4, 6], [7, 9], [10, 12]):
         return Stamp("quarter", 0, (ends[1] or 0) // 3)
+    text = " ".join(ORDINALS.get(word, word) for word in text.lower().split())
+    text = re.sub(r"^3[01] (?=\D)", "", text)  # a month's last day stands for it
     found = stamp(f"2000{'年' if text.endswith('月') else ' '}{text}")
     return (
         found._replace(year=0) if found and found.kind in ("month", "quarter", "summary") else None

@@ -189,6 +189,9 @@ def test_what_is_in_doubt_is_refused_and_an_option_settles_it(
         ),
         (lines("peak,trough", "March 2001,November 2001", "Febuary 2020,"), "'Febuary 2020'"),
         (lines("peak,trough", "2001-03,2001-11", "as decided in March 2023,"), "'as decided in"),
+        (lines("peak,trough", "Mar-01,Nov-01", "Febuary 2020,Aprl 2020"), "'Febuary 2020'"),
+        (lines("peak,trough", "2001-11,2001-03", "2009-06,2007-12"), "before its peak"),
+        (lines("peak,trough,peak,trough", "2001Q1,2001Q4,2011Q3,2013Q1"), "several economies"),
         (lines("peak,trough", "2001-03,2001-11", "2007,2009-06"), "'2007' in row 3"),
         (
             lines("year,month,x", "2010,Nov,1", "2010,Dec,2", "2010,Jan,3", "2010,Feb,4"),
@@ -318,6 +321,10 @@ CHRONOLOGIES = {
     "eras": lines(
         "山,谷", "平成13(2001)年3月,平成13年11月", "平成19年12月,平成21年6月", "令和2年2月,"
     ),
+    "starred": lines(
+        "Peak,Trough", "*2001-03,2001-11¹", "2007-12,2009-06", "*February 2020 (not yet final),"
+    ),
+    "across": lines("Peak,2001-03,2007-12,2020-02", "Trough,2001-11,2009-06,"),
     "serials": lines("peak,trough", "36951,37196", "39417,39965", "43862,"),
     "days": lines(
         "peak,trough", "2001-03-01,2001-11-01", "2007-12-01,2009-06-01", "2020-02-01,ongoing"
@@ -393,6 +400,48 @@ def test_a_recession_within_a_year_is_missed_aloud_or_kept(read):
             "2002",
         ),
         (["Year,Mar,Jun,Sep,Dec", "2001,1,2,3,4", "2002,5,6,7,8"], ["file"], "2001Q1", "2002Q4"),
+        (
+            ["Year Q1 Q2 Q3 Q4", "2003 1.5 2.5", "2002 1.5 2.5 3.5 4.5", "2001 1.5 2.5 3.5 4.5"],
+            ["file"],
+            "2001Q1",
+            "2003Q2",
+        ),
+        (
+            [
+                "Year,I,II,III,IV,V,VI,VII,VIII,IX,X,XI,XII",
+                *(f"{y}" + ",0.5" * 12 for y in (2001, 2002)),
+            ],
+            ["file"],
+            "2001-01",
+            "2002-12",
+        ),
+        (
+            [",x", "2019,9.5", "Nov,1.5", "Dec,2.5", "2020,9.5", "Jan,3.5"],
+            ["x"],
+            "2019-11",
+            "2020-01",
+        ),
+        (
+            ["Date,x,Maturity date,y", *(f"2001-0{m}-01,0.5,2002-0{m}-01,1.5" for m in (1, 2, 3))],
+            ["x", "y"],
+            "2001-01",
+            "2001-03",
+        ),
+        (
+            [
+                "Year,x,Time deposits,y",
+                *(f"{2001 + i},0.5,{20000 + 200 * i},1.5" for i in range(6)),
+            ],
+            ["x", "Time deposits", "y"],
+            "2001",
+            "2006",
+        ),
+        (
+            ["date,series,value", *(f"2001-0{m},{s},0.5" for s in "PT" for m in (5, 6, 7))],
+            ["P", "T"],
+            "2001-05",
+            "2001-07",
+        ),
         (["Year,Q1,Q2,Q3,Q4", "2001,1,2,3,4"], ["file"], "2001Q1", "2001Q4"),
         (
             [",x", "2010/ 7- 9.,1.5", "10-12.,2.5", "2011/ 1- 3.,3.5", "4- 6.,4.5"],
@@ -466,3 +515,27 @@ def test_changes_dated_by_month_are_carried_by_month(read):
     ]
     assert rate.index.equals(pd.period_range("2010-01", "2011-02", freq="M"))
     assert rate["2011-01"] == rate["2010-10"] != rate["2011-02"]
+
+
+def test_changes_that_happen_to_be_a_year_apart_keep_their_days(read):
+    content = lines("date,x", "2015-12-17,1", "2016-12-15,2", "2017-12-14,3")
+    assert read(content, carry_forward="x", frequency="Y").loc["2016", "x"] == pytest.approx(
+        1 + 17 / 366
+    )
+
+
+def test_october_is_not_lost_with_its_zero(read):
+    found = read(lines("Peak,Trough", "2000.11,2002.01", "2018.1,2020.05"))["recession"]
+    assert found["2018-10":"2018-11"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("rows", "caution"),
+    [
+        (["Fiscal year,x", "2001,1.5", "2002,2.5"], "'Fiscal year' is read as the calendar's"),
+        (["Year,x", "2011/12,1.5", "2012/13,2.5", "2013/14,3.5"], "the first of the two"),
+        (["Year,1,2,3,4", "2001,1.5,2,3,4", "2002,1.5,2,3,4"], "select= keeps them apart"),
+    ],
+)
+def test_a_guess_that_moves_numbers_is_a_caution(read, rows, caution):
+    assert caution in read(lines(*rows)).attrs["cautions"][0]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.numerals import is_number
-from bayesvar.data.stamps import part_of_a_year, stamp
+from bayesvar.data.stamps import Stamp, part_of_a_year, stamp
 from bayesvar.errors import DataError
 
 _PART_HEADING = re.compile(
@@ -32,10 +32,9 @@ def join_parts(rows: list[list[Cell]]) -> None:
     """Merge any column of years with those of their quarters, months or days, which are then blanked."""
     width, pairs = len(rows[0]) if rows else 0, []
     for at in range(width):
-        cells = [row[at] for row in rows[:_TOP]]
-        if (top := _first_year(cells)) is None:
-            if at < _NEAR:
-                _repeat_years(rows, at)
+        if at < _NEAR:
+            _repeat_years(rows, at)
+        if (top := _first_year([row[at] for row in rows[:_TOP]])) is None:
             continue
         near = sorted(
             range(max(at - _NEAR, 0), min(at + _NEAR, width)), key=lambda j: abs(j - at - 0.1)
@@ -60,25 +59,20 @@ def _first_year(cells: list[Cell]) -> int | None:
 
 
 def _repeat_years(rows: list[list[Cell]], at: int) -> None:
-    """Complete the ``Q2`` that follows ``1960 Q1`` in one column."""
-    if not any(part_of_a_year(text_of(row[at])) for row in rows[:_TOP]):
+    """Complete the ``Q2`` that follows ``1960 Q1``, or ``1960`` alone, in one column."""
+    parts = [part_of_a_year(text_of(row[at])) for row in rows[:_TOP]]
+    if sum(bool(own and own.kind != "summary") for own in parts) < 2:
         return
-    last = None
+    last, above = None, rows[0]
     for row in rows:
         if own := stamp(row[at]):
-            last = own
-        elif (
-            last
-            and (part := part_of_a_year(text_of(row[at])))
-            and part.kind == last.kind
-            and part.part > last.part
-        ):
-            last = last._replace(part=part.part)
-            row[at] = (
-                f"{part.kind[0]}{part.part} {last.year}"
-                if part.kind == "quarter"
-                else f"{last.year}m{part.part}"
-            )
+            last, above = own, row
+        elif last and (part := part_of_a_year(text_of(row[at]))) and part.kind != "summary":
+            if year := _year(above[at]):
+                last, above[at] = Stamp(part.kind, year, 0), f"{year} annual"
+            if part.kind == last.kind and part.part > last.part:
+                last = last._replace(part=part.part)
+                row[at] = f"{last.year}{part.kind[0]}{part.part}" if last.year > 99 else row[at]
 
 
 def _unit(rows: list[list[Cell]], top: int, j: int) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,8 +25,15 @@ _TOP, _MOST_ROWS = 30, 2000  # rows that may hold headings; and that such a tabl
 _NOTHING = re.compile(
     r"|[-\u2013\u2014.?:]+|n[./]?a\.?|ongoing|present|current|tb[ad]|none|nan|nat", re.I
 )
-_NOTE = re.compile(r"\W*(sources?|notes?|quelle|fuente|last|updated|accessed|注|出所)\b|[*†]", re.I)
-_NO_DATES = re.compile("number|duration|length", re.I)
+_NOTE = re.compile(
+    r"\W*(sources?|notes?|quelle|fuente|last|updated|accessed|注|出所)\b|[*†]+(?![*†]|\s*(\S+\s+)?\S*\d)",
+    re.I,
+)
+_LIKE_A_DATE = re.compile(
+    r"(?!.*\d{4}\D+\d{4})(?!\d{1,3}([.,]\d+)?$).*\d\d.*"
+)  # not a span, nor a length
+_PLACES = re.compile(r"country|countries|economy|area|region|state|land|pays|pa[ií]s", re.I)
+_NO_DATES = re.compile("number|duration|length|level|index|value", re.I)
 _UNITS = {"m": "month|monat|mois|mes|月", "q": "quarter|qtr|quartal|trimestre"}
 
 
@@ -76,7 +84,7 @@ def find_chronology(rows: list[list[Cell]], reading: Reading) -> Chronology | No
     ):
         return None
     width = min(max(map(len, rows)), _TOP)
-    rows = _joined([[*row, *[""] * width][:width] for row in rows])
+    whole, rows = rows, _joined([[*row, *[""] * width][:width] for row in rows])
     top = next(
         (i for i, row in enumerate(rows[:_TOP]) if {True, False} <= set(map(_kind, row))), None
     )
@@ -84,8 +92,18 @@ def find_chronology(rows: list[list[Cell]], reading: Reading) -> Chronology | No
         entries, rivals = list(_under_headings(rows, top)), list[str]()
         if _are_values(rows, top, entries):
             return None
+        _require_one_economy(rows, top, entries)
     else:
         entries, rivals = _beside_marks(rows, reading)
+        if len({own.row for own in entries}) == 2 and (
+            len(rivals) > 2 or (rivals and not any(rivals))
+        ):
+            turned = itertools.zip_longest(
+                *whole, fillvalue=""
+            )  # a row of peaks, and one of troughs
+            return find_chronology(list(map(list, turned)), reading)
+        if _marks_a_series(rows, entries):
+            return None
     dated = [own for own in entries if own.dates]
     # A series may have a column that marks a few of its rows.
     lines = sum(any(stamp(cell) for cell in row[:3]) for row in rows)
@@ -155,12 +173,18 @@ def _under_headings(rows: list[list[Cell]], top: int) -> Iterator[_Entry]:
     alone = sum(entry.row == last for entry in dated) == 1
     usual = max((len(words_of(entry.cell)) for entry in dated if entry.row < last), default=99)
     for entry in itertools.chain(*columns):
-        if entry.row == last and alone and len(words_of(entry.cell)) > usual + 1:
+        words = words_of(entry.cell)
+        if (
+            entry.row == last
+            and alone
+            and len(words) > usual + 1
+            and not dates_in(" ".join(words[:usual]))
+        ):
             yield entry._replace(dates=())  # a footnote, or a recession that has not ended
         elif first <= entry.row <= last or (
             entry.row in (first - 1, last + 1)
-            and len(words_of(entry.cell)) <= usual
-            and len(re.findall(r"\d{4}", text_of(entry.cell))) == 1
+            and len(words) <= max(usual, 3)
+            and _LIKE_A_DATE.fullmatch(text_of(entry.cell))
         ):
             yield entry
 
@@ -171,6 +195,44 @@ def _are_values(rows: list[list[Cell]], top: int, entries: list[_Entry]) -> bool
     return all(is_number(own.cell) for own in entries if own.dates) and any(
         own.score >= 1 and not own.is_release
         for own in datings([[row[j] for j in others] for row in rows])
+    )
+
+
+def _require_one_economy(rows: list[list[Cell]], top: int, entries: list[_Entry]) -> None:
+    """Refuse several economies' cycles, side by side or stacked."""
+    dated = [own for own in entries if own.dates]
+    peaks = Counter(
+        (own.row, (said := stamp(own.dates[0])) and said.kind == "quarter")
+        for own in dated
+        if own.is_peak
+    )
+    places = {
+        rows[own.row - 1][j]
+        for j, cell in enumerate(rows[top])
+        if _PLACES.fullmatch(text_of(cell))
+        for own in dated
+    } - {""}
+    # A year and its month have been written into both of their columns.
+    distinct = len({(own.row, own.dates) for own in dated if own.is_peak})
+    if len(places) > 1 or distinct > len(peaks):
+        raise DataError("It has the peaks and troughs of several economies. Keep one's.")
+
+
+def _marks_a_series(rows: list[list[Cell]], entries: list[_Entry]) -> bool:
+    """Return whether the marks stand beside numbers, and are too few, repeated or not in turn."""
+    marked = {own.row: own.dates for own in reversed(entries) if own.dates}
+    dated = {
+        i
+        for i, row in enumerate(rows, 1)
+        if any(stamp(c) and not is_bare(text_of(c)) for c in row[:3])
+    }
+    has_numbers = all(
+        any(is_number(c) and (text_of(c),) != own for c in rows[i - 1]) for i, own in marked.items()
+    )
+    turns = sum(one.is_peak != two.is_peak for one, two in itertools.pairwise(entries))
+    unmarked, repeated = len(dated - marked.keys()) > 1, len(set(marked.values())) < len(marked)
+    return has_numbers and (
+        unmarked or repeated or (len(marked) > 5 and 2 * turns < len(marked) - 1)
     )
 
 
@@ -245,7 +307,17 @@ def _chronology(entries: list[_Entry], day_first: bool | None) -> Chronology:
     points = [
         Point(tuple(periods[text] for text in own.dates), own.is_peak, own.row) for own in entries
     ]
-    return Chronology(_in_turn(points), notes)
+    points = _in_turn(points)
+    if (
+        len(points) > 3
+        and not points[0].is_peak
+        and points[0].row == points[1].row
+        and entries[0].is_peak
+    ):
+        raise DataError(
+            f"The trough in row {points[0].row} comes before its peak. Check the headings."
+        )
+    return Chronology(points, notes)
 
 
 def _in_turn(points: list[Point]) -> list[Point]:

@@ -32,10 +32,12 @@ def read_dates(
     frequency: str | None = None,
     notes: list[str] | None = None,
     as_written: bool = False,
+    changes: bool = False,
 ) -> dict[str, pd.Series]:
     """Return, for each frequency that occurs, its cells' periods by their place among the stamps.
 
     ``as_written``, or a ``frequency`` of ``"D"``, keeps uneven dates as the days or months that they are.
+    Dates of ``changes`` are kept so even if they happen to be evenly spaced.
     What had to be assumed joins the ``notes``.
     """
     by_kind = defaultdict(list)
@@ -44,7 +46,7 @@ def read_dates(
         by_kind[own.kind, own.kind == "number" and 1000 <= own.year < 2300].append(
             (place, *own[1:])
         )
-    groups = defaultdict(list)
+    groups, said = defaultdict(list), [] if notes is None else notes
     for (kind, _), entries in by_kind.items():
         places, years, parts, days = np.array(entries).T
         if kind == "number":
@@ -55,6 +57,13 @@ def read_dates(
             if not is_day_first(days, parts, years, day_first, kind):
                 days, parts = parts, days
             kind = "day"
+        elif kind == "part" and len(years) > 2 and (parts % 10 == (years + 1) % 10).all():
+            kind, parts = "year", parts * 0 + 1
+            said.append(
+                Assumed(
+                    f"years such as {years[0]:.0f}/{years[0] + 1:.0f} are read as the first of the two"
+                )
+            )
         elif kind == "part":
             kind = "quarter" if _are_quarters(years, parts, frequency) else "month"
         months = 3 * parts - 2 if kind == "quarter" else parts
@@ -68,17 +77,28 @@ def read_dates(
     for kind, pieces in groups.items():
         dates = pd.concat(pieces)
         index, keep = pd.DatetimeIndex(dates), as_written or frequency == "D"
-        periods = _periods(kind, index, keep, said := list[str]())
+        periods = _periods(kind, index, keep, own_notes := list[str]())
         if (
             frequency == "M"
             and periods.freqstr[0] in "QY"
             and index.to_period("M").nunique() > periods.nunique()
         ):
             periods = index.to_period("M")  # a series that has become monthly
-        elif notes is not None:
-            notes += said
+        elif changes and kind in ("day", "month") and not _are_whole(index, periods, frequency):
+            periods = index.to_period(kind[0].upper())
+        else:
+            said += own_notes
         found[periods.freqstr[0]].append(pd.Series(periods, dates.index))
     return {name: pd.concat(pieces).sort_index() for name, pieces in found.items()}
+
+
+def _are_whole(dates: pd.DatetimeIndex, periods: pd.PeriodIndex, frequency: str | None) -> bool:
+    """Return whether dates all open, or all close, periods that are no longer than any that are wanted."""
+    order = list(FREQUENCIES)
+    at_ends = any(
+        (dates == ends.normalize()).all() for ends in (periods.start_time, periods.end_time)
+    )
+    return at_ends and order.index(periods.freqstr[0]) <= order.index(frequency or "Y")
 
 
 def _periods(
@@ -92,7 +112,7 @@ def _periods(
     if code in "DW" and len(distinct) > 2 and not as_written and _evenness(distinct, "M") == 1:
         return _wandering(dates, distinct, "M", notes)
     if code in "DW":
-        even = code == "D" or (single and distinct.weekday.nunique() == 1)
+        even = code == "D" or (single and distinct.day_of_week.nunique() == 1)
         return periods if even else dates.to_period(kind[0].upper())
     steady = days.max() <= _EARLY or days.min() >= _LATE or np.ptp(days) <= 4
     if (

@@ -16,7 +16,7 @@ from bayesvar.errors import DataError, listing
 
 DATE_HEADING = re.compile(
     r".*(date|datum|fecha|period|time|zeit).*|years?|quarters?|qtr|months?|days?|obs|t|jahr|cdid"
-    r"|series id|mnemonic",
+    r"|series id|mnemonic|ref",
     re.IGNORECASE,
 )
 OBSERVED = re.compile(
@@ -31,12 +31,15 @@ PUBLISHED = re.compile(
 # Headings of the observations' own dates, the clearest first.
 _CLAIMS = [
     re.compile(
-        r"(obs(ervation)?|ref(erence)?)[ _]?(date|period|month|quarter|year)|(time|reporting)[ _]period",
+        r"(obs(ervation)?|ref(erence)?)[ _]?(date|period|month|quarter|year)"
+        r"|(time|reporting)[ _]period|ref",
         re.I,
     ),
     OBSERVED,
     re.compile(r"as.?(of|at)([ _]date)?|(report(ing)?|record)[ _]date", re.I),
 ]
+_DATED = re.compile(r"(?<![a-z])(dates?|datum|fecha|ref)(?![a-z])", re.I)  # unlike "Time deposits"
+_FISCAL = re.compile(r"fiscal|financial|\bfy\b", re.I)
 _SAMPLE = 80
 
 
@@ -138,8 +141,23 @@ def blocks(
     others = [
         own
         for own in found
-        if own is not main and own.score >= 1 and (own.written or _is_like(own, main))
+        if own is not main
+        and own.score >= 1
+        and (
+            own.written
+            or own.heading == main.heading
+            or _DATED.search(own.heading)
+            or OBSERVED.fullmatch(own.heading)
+        )
     ]
+    if _FISCAL.search(main.heading):
+        notes.append(
+            Assumed(f"{main.heading!r} is read as the calendar's; if it is not, give the dates")
+        )
+    if re.search("releas|real.?time|vintage", main.heading, re.I) and not chosen:
+        notes.append(
+            Assumed(f"dated by {main.heading!r}, for want of the periods that were observed")
+        )
     if not others:
         return [Block(main.at, sorted(every))]
     periods = {own.at: _periods(rows, own.at, reading) for own in [main, *others]}
@@ -161,7 +179,7 @@ def blocks(
     numeric = {
         j for j in every - periods.keys() if any(is_number(row[j]) for row in rows[:_SAMPLE])
     }
-    peers = [own for own in rivals if _is_like(own, main)]
+    peers = [own for own in rivals if _is_like(own, main, rows)]
     for twins in ([own for own in same if counts[own] == counts[main]], [main]):
         kept = sorted(every - {own.at for own in same if own not in twins})
         if len(owners := sorted(own.at for own in twins + peers)) > 1 and (
@@ -200,12 +218,18 @@ def _observed(rivals: list[Dating]) -> Dating:
     return plain[0]
 
 
-def _is_like(own: Dating, main: Dating) -> bool:
-    return (
-        own.heading == main.heading
-        or (own.written and not own.heading)
-        or bool(DATE_HEADING.fullmatch(own.heading))
+def _is_like(own: Dating, main: Dating, rows: list[list[Cell]]) -> bool:
+    """Return whether a column is headed as the main one is, or after a series beside it, or not at all."""
+    words, mains = (set(re.findall(r"[^\W\d_]+", each.heading.lower())) for each in (own, main))
+    beside = " ".join(
+        text_of(cell) for row in rows[:30] for cell in row[max(own.at - 1, 0) : own.at + 2 : 2]
     )
+    plain = all(DATE_HEADING.fullmatch(word) for word in words)
+    named = bool(
+        DATE_HEADING.fullmatch(own.heading)
+        and words & set(re.findall(r"[^\W\d_]+", beside.lower()))
+    )
+    return words == mains or plain or named
 
 
 def _split(dates: list[int], numeric: set[int], every: list[int]) -> list[Block]:

@@ -13,6 +13,7 @@ from bayesvar.data.stamps import Stamp, part_of_a_year
 from bayesvar.errors import DataError, listing
 
 _COUNTS = {"month": 12, "quarter": 4}
+_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 _Parts = dict[str, dict[int, Column]]  # each series' columns, by their month or quarter
 
 
@@ -35,7 +36,9 @@ def _grid(columns: list[Column], frequency: str | None) -> tuple[str, _Parts] | 
     for kind, count in _COUNTS.items():
         if frequency != "Y" and [*counted] == [*range(1, count + 1)]:
             found[kind][""] = counted
-    if any(re.search(r"(\b|_)Q5\b", name, re.I) for name in names):  # fifths of a population
+    if set(names) >= set(_ROMAN):
+        found["month"][""] = {month: columns[names.index(n)] for month, n in enumerate(_ROMAN, 1)}
+    if any(re.search(r"(^|[\s_])(Q5|V)$", name, re.I) for name in names):  # fifths of a population
         del found["quarter"]
     for kind in sorted(found, reverse=frequency == "Q"):
         runs = {
@@ -52,7 +55,7 @@ def _is_calendar(series: str, parts: dict[int, Column]) -> bool:
     """Tell some of a year's parts from series that are called Mar, or M1, M2 and M3."""
     if len(parts) > 5 or sorted(parts) in ([1, 4, 7, 10], [3, 6, 9, 12]):
         return True
-    money = any(re.fullmatch(r"M\d", own.heading.name, re.I) for own in parts.values())
+    money = any(re.fullmatch(r"[MT]\d", own.heading.name, re.I) for own in parts.values())
     return not (series or money) and len(parts) > 2 and max(parts) - min(parts) < len(parts)
 
 
@@ -88,9 +91,15 @@ def unfolded(layout: Layout, separator: str, reading: Reading, notes: list[str])
             )
         words_on_it = f"left out, as no {kind}: {listing(lost)}"
         notes.append(Assumed(words_on_it) if unknown else words_on_it)
-    notes.append(f"a grid of years by {kind}s; naming its columns in select= keeps them apart")
+    said = f"a grid of years by {kind}s; naming its columns in select= keeps them apart"
+    heads = [own.heading.name for parts in series.values() for own in parts.values()]
+    notes.append(Assumed(said) if any(re.fullmatch(r"1|.+\WI", name) for name in heads) else said)
 
-    cells = {name: _cells(parts, separator == " ") for name, parts in series.items()}
+    earliest = layout.stamps.index(min(layout.stamps))
+    cells = {
+        name: _cells(parts, earliest if separator == " " else None)
+        for name, parts in series.items()
+    }
     order = sorted({part for parts in series.values() for part in parts})
     places = [(i, part) for i in range(len(layout.stamps)) for part in order]
     held = [
@@ -120,11 +129,11 @@ def _is_filled(cell: Cell) -> bool:
     return is_number(cell) or bare(cell) is None or cell == "-"
 
 
-def _cells(parts: dict[int, Column], spaced: bool) -> dict[tuple[int, int], Cell]:
-    """Return them by row and part. If only spaces part them, a short first year lacks its start."""
+def _cells(parts: dict[int, Column], earliest: int | None) -> dict[tuple[int, int], Cell]:
+    """Return them by row and part. If only spaces part them, a short ``earliest`` lacks its start."""
     rows = [list(row) for row in zip(*(own.cells for own in parts.values()), strict=True)]
-    if spaced and len(rows) > 1:
-        rows[0].sort(key=lambda cell: cell != "")
+    if earliest is not None and len(rows) > 1:
+        rows[earliest].sort(key=lambda cell: cell != "")
     return {
         (i, part): cell for i, row in enumerate(rows) for part, cell in zip(parts, row, strict=True)
     }

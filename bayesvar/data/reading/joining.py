@@ -104,7 +104,7 @@ def _carried(
     end = end.asfreq(reading.frequency or "D")
     carried = []
     for file, table in tables:
-        if own := [name for name in table if name in names]:
+        if own := [name for name in table if name in names and reading.needs(name)]:
             last = end.asfreq(table.index.freq, "end")
             limits.within(
                 f"Carried forward, {file}",
@@ -117,7 +117,9 @@ def _carried(
                 f"{listing(own)}: each value holds until the next, and the last, of "
                 f"{table[own].last_valid_index()}, through {end}."
             )
-            table = table.reindex(pd.period_range(table.index[0], last))
+            table = table[list(filter(reading.needs, table))].reindex(
+                pd.period_range(table.index[0], last)
+            )
             table[own] = table[own].ffill()
             table.attrs["pending"] = [*table.attrs["pending"], Caution(words, tuple(own))]
         carried.append((file, table))

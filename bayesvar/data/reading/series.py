@@ -31,8 +31,8 @@ def to_table(
 ) -> pd.DataFrame:
     """Return the series, adding to the ``notes``; an unnamed one is called ``stem``."""
     named = _named(layout, stem, reading, notes)
-    carried = reading.carried is True or bool(named.keys() & set(reading.carried or ()))
-    periods = _periods(layout, reading, carried, notes)
+    changes = isinstance(reading.carried, tuple) and bool(named.keys() & set(reading.carried))
+    periods = _periods(layout, reading, changes, notes)
     cells = {name: values.bare_cells(own.cells, reading) for name, own in named.items()}
     value = next((name for name in named if _VALUE.fullmatch(name)), None)
     texts = [
@@ -122,7 +122,7 @@ def _spells(name: str, column: pd.Series) -> bool:
     return bool(beyond.notna().all() and np.ptp(beyond) < 0.02)
 
 
-def _periods(layout: Layout, reading: Reading, carried: bool, notes: list[str]) -> pd.Series:
+def _periods(layout: Layout, reading: Reading, changes: bool, notes: list[str]) -> pd.Series:
     """Return the period of each row that is to be kept."""
     numbers = [own.year for own in layout.stamps if own.kind == "number" and own.year % 1 == 0]
     if (
@@ -137,7 +137,14 @@ def _periods(layout: Layout, reading: Reading, carried: bool, notes: list[str]) 
         notes.append(f"rows left out, as a whole year's among its parts: {summaries}")
     try:
         stamps = [layout.stamps[i] for i in rows]
-        found = read_dates(stamps, reading.day_first, reading.frequency, notes, carried)
+        found = read_dates(
+            stamps,
+            reading.day_first,
+            reading.frequency,
+            notes,
+            changes or reading.carried is True,
+            changes,
+        )
     except DateError as error:
         raise DataError(
             f"{text_of(layout.dates[rows[error.place]])!r} in {layout.places[rows[error.place]]} "

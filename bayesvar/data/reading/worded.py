@@ -10,22 +10,10 @@ from bayesvar.data.cautions import Assumed
 from bayesvar.data.periods import period_of
 from bayesvar.data.reading.cells import Cell, text_of
 from bayesvar.data.reading.dates import is_day_first, read_dates
-from bayesvar.data.stamps import Stamp, stamp
+from bayesvar.data.stamps import ORDINALS, Stamp, stamp
 
 _LONGEST = 4  # words in a date
-_ORDINALS = {
-    word: str(place)
-    for place, words in enumerate(
-        [
-            "first premier primer",
-            "second deuxième segundo",
-            "third troisième tercer",
-            "fourth quatrième cuarto",
-        ],
-        1,
-    )
-    for word in words.split()
-} | {"trimestre": "quarter"}
+
 _FILLERS = frozenset({"of", "de", "del", "di", "du"})
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[-:/. ]([1-4])")
 
@@ -33,8 +21,8 @@ _QUARTER_OR_MONTH = re.compile(r"(\d{4})[-:/. ]([1-4])")
 def words_of(cell: Cell) -> list[str]:
     """Return a cell's words, with ordinals as digits."""
     text = re.sub(r"\(\d{4}\)(?=年)", "", text_of(cell)[:200].lower())  # after an era's year
-    words = re.findall(r"[^\s()\[\];*]+", text)
-    return [_ORDINALS.get(word, word) for word in words if word not in _FILLERS]
+    words = re.findall(r"[^\s()\[\];*†‡¹²³⁴⁵]+", re.sub(r"\b([1-4])(er|e|ème|º)\b", r"\1", text))
+    return [ORDINALS.get(word, word) for word in words if word not in _FILLERS]
 
 
 def dates_in(cell: Cell) -> tuple[str, ...]:
@@ -106,6 +94,6 @@ def periods_of(texts: set[str], day_first: bool | None, notes: list[str]) -> dic
 def _period(text: str, own: Stamp, day_first: bool | None) -> pd.Period:
     if _is_serial(text) or own.kind == "slashed":
         return next(iter(read_dates([own], day_first).values())).iloc[0]
-    with suppress(ValueError):
-        return period_of(text, "M")
+    with suppress(ValueError):  # a spreadsheet drops the zero of October's 2018.10
+        return period_of(text + "0" * bool(re.fullmatch(r"\d{4}\.1", text)), "M")
     return period_of(text, "Q")
