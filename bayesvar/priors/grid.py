@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_softmax
+from scipy.special import log_ndtr, log_softmax
 
 from bayesvar.data.design import Design
 from bayesvar.priors.conjugate import Minnesota, NormalInverseWishart
-from bayesvar.priors.moments import conjugate_prior, samples_tightness
+from bayesvar.priors.hyperpriors import REACH, SCORES, unwarped
+from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
 
 # How alike the regimes' covariances are, and how large: spare degrees of freedom, and which of the
 # multiples of the scale. The second point is the BVAR's own prior.
@@ -17,6 +18,7 @@ _SPARE, _MULTIPLE_OF = np.repeat([2.0, 6.0, 18.0], 3), np.array([0, 1, 2, 1, 2, 
 # A loose prior is harmless for one intercept. But here every break pays for it, and future regimes are
 # drawn from it, so the data may choose a tenth of the default for the intercepts and exogenous effects.
 _LOOSE, _DETERMINISTIC = (Minnesota().intercept_scale, None), np.array([0.1, 1.0])
+_NEAR = 2.0  # how far the finer part of a user's grid reaches, at most, in the log
 _REACH = 2.0  # of the tightness, in deviations of its logarithm
 
 
@@ -56,9 +58,13 @@ def regime_grid(prior: Minnesota | NormalInverseWishart, design: Design) -> Regi
     if samples_tightness(prior, design.p):
         # More coefficients tell the tightness more sharply, and so need a finer grid.
         steps = np.linspace(-_REACH, _REACH, 1 + 2 * int(np.clip(round(m * design.p**0.5), 2, 12)))
+    masses = -(steps**2) / 2
+    if arrays.warp is not None and len(steps) > 1:
+        steps, masses = _about_the_data(steps, arrays, design)
     factors = np.ones(1)
     if isinstance(prior, Minnesota) and (prior.intercept_scale, prior.exogenous_scale) == _LOOSE:
         factors = _DETERMINISTIC
+    masses = np.tile(masses, len(factors))
     steps, factors = (axis.ravel() for axis in np.meshgrid(steps, factors))
     tightness = np.exp(arrays.actual(arrays.log_tightness_mean + arrays.log_tightness_sd * steps))
     precisions = arrays.fixed[:k, :k] / factors[:, None, None] ** 2
@@ -69,6 +75,41 @@ def regime_grid(prior: Minnesota | NormalInverseWishart, design: Design) -> Regi
     if isinstance(prior, NormalInverseWishart):
         scale = whole[k:, k:] - whole[k:, :k] @ mean
         covariances = scale[None], np.zeros(1, int), np.array([arrays.degrees_of_freedom])
-    return RegimeGrid(
-        mean, tightness, factors, log_softmax(-(steps**2) / 2), precisions, *covariances
+    return RegimeGrid(mean, tightness, factors, log_softmax(masses), precisions, *covariances)
+
+
+def _about_the_data(
+    steps: NDArray, prior: ConjugatePrior, design: Design
+) -> tuple[NDArray, NDArray]:
+    """Return the scores of a user's prior to sum over, and the logs of the masses that they stand for.
+
+    The data may put the tightness far out in a wide prior. So the grid is finer about the value that
+    suits a single regime best, and has the usual ``steps`` elsewhere.
+    """
+    k, m, rows = design.k, design.m, design.rows[design.weights > 0]
+    rows = rows[~np.isnan(rows).any(axis=1)]
+    known, powers = (
+        prior.fixed + rows.T @ rows,
+        np.repeat([m, prior.degrees_of_freedom + len(rows)], [k, m]),
     )
+
+    def log_posterior(place: int) -> float:
+        factor = np.linalg.cholesky(known + np.exp(-2 * prior.warp[place]) * prior.shrinkage)
+        return (
+            -powers @ np.log(np.diag(factor))
+            - m * prior.shrunk * prior.warp[place]
+            - SCORES[place] ** 2 / 2
+        )
+
+    best = max(range(0, len(SCORES), 5), key=log_posterior)
+    offsets = np.arange(-_NEAR, _NEAR + 1e-9, (steps[1] - steps[0]) / 2)
+    # Each step is as short in the score as in the log tightness, whichever makes it shorter.
+    by_log = unwarped(prior.warp, prior.warp[best] + offsets) - SCORES[best]
+    fine = SCORES[best] + np.sign(offsets) * np.minimum(np.abs(offsets), np.abs(by_log))
+    scores = np.unique(
+        np.append(fine, steps[(steps < fine[0]) | (steps > fine[-1])]).clip(-REACH, REACH)
+    )
+    edges = np.concatenate([[-np.inf], (scores[1:] + scores[:-1]) / 2, [np.inf]])
+    # Each cell is measured in its nearer tail.
+    low, high = np.sort(np.where(scores > 0, -1, 1) * np.stack([edges[:-1], edges[1:]]), axis=0)
+    return scores, log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high)))

@@ -125,3 +125,14 @@ def test_fixed_degrees_stay_so_and_need_student_errors(macro):
         bv.BVAR(degrees_of_freedom=5)
     with pytest.raises(bv.ModelError, match="above 2"):
         replace(model, degrees_of_freedom=2)
+
+
+def test_exact_regimes_find_a_tightness_far_out_in_its_prior(macro):
+    def evidence(tightness):
+        model = bv.ChangePointVAR(lags=2, regimes=2, prior=bv.priors.Minnesota(tightness=tightness))
+        return model.fit(macro, draws=10, seed=1).log_marginal_likelihood().value
+
+    logs = np.linspace(np.log(0.03), np.log(2), 15)
+    terms = [evidence(float(np.exp(log))) + log for log in logs]
+    expected = np.logaddexp.reduce(terms) + np.log((logs[1] - logs[0]) / 100)
+    assert evidence("Uniform(0, 100)") == pytest.approx(expected, abs=0.02)
