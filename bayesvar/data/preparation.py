@@ -103,10 +103,9 @@ def prepare(
         columns.require(frame, pair, "spread")
         frame[str(name)] = frame[pair[0]] - frame[pair[1]]
         sources[str(name)] = sources[pair[0]] | sources[pair[1]]
+        both = (", ".join(made[own]) for own in pair)
         made[str(name)] = [
-            " less ".join(
-                f"({', '.join(made[own])})" if made[own][1:] else made[own][0] for own in pair
-            )
+            " less ".join(f"({t})" if ", " in t or " less " in t else t for t in both)
         ]
 
     steps = _steps(frame, log_growth, difference, transform, codes, switch("annualise", annualise))

@@ -1,7 +1,7 @@
 """Words on how each column of a table was made, which travel with it in its ``attrs``.
 
-pandas hands those on whatever is done to the numbers. So some values are kept with the words, which
-count only while the column still has them.
+pandas hands those on whatever is done to the numbers. So a short digest of each value is kept with
+the words, which count only while every value that the column still has is as it was.
 """
 
 import json
@@ -10,26 +10,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesvar.data.cautions import CAUTIONS, cautions_of
 
 MADE = "made"  # among a table's attrs, and a fit's results
-_PROBES = 12
+
+
+def _digests(column: pd.Series) -> NDArray:
+    """Return a number below 2**32 for each row, which depends on its date and its value."""
+    return pd.util.hash_pandas_object(column + 0.0).to_numpy().astype("<u4")
 
 
 def described(table: pd.DataFrame, words: Mapping[str, str]) -> pd.DataFrame:
     """Attach words to some of a table's columns, and return it."""
-    entries = {}
-    for name in words.keys() & set(table):
-        values = table[name].dropna()
-        values = values.iloc[:: -max(len(values) // _PROBES, 1)]
-        entries[name] = [
-            words[name],
-            dict(zip(map(str, values.index), values.tolist(), strict=True)),
-        ]
-    table.attrs[MADE] = json.dumps(
-        entries, sort_keys=True
-    )  # text, as pandas copies attrs at every step
+    table.attrs[MADE] = json.dumps(  # text, as pandas copies attrs at every step
+        {
+            name: [words[name], _digests(table[name].dropna()).tobytes().hex()]
+            for name in table
+            if name in words
+        }
+    )
     return table
 
 
@@ -38,14 +39,12 @@ def descriptions(table: object) -> dict[str, str]:
     if not isinstance(table, pd.DataFrame | pd.Series) or MADE not in table.attrs:
         return {}
     entries, found = json.loads(table.attrs[MADE]), {}
-    rows = {str(period): row for row, period in enumerate(table.index)}
     for name, column in pd.DataFrame(table).items():
-        if name in entries and column.dtype.kind == "f":
-            words, probes = entries[name]
-            pairs = np.array(
-                [(column.iloc[rows[at]], value) for at, value in probes.items() if at in rows]
-            ).reshape(-1, 2)
-            if len(pairs := pairs[~np.isnan(pairs[:, 0])]) and np.array_equal(*pairs.T):
+        if name in entries and column.dtype.kind == "f" and column.count():
+            words, digests = entries[name]
+            if np.isin(
+                _digests(column.dropna()), np.frombuffer(bytes.fromhex(digests), "<u4")
+            ).all():
                 found[str(name)] = words
     return found
 
