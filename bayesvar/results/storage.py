@@ -4,6 +4,7 @@ Users' names appear only as values, never as the names of NetCDF variables, so a
 """
 
 import dataclasses
+import io
 import json
 import os
 from functools import partial
@@ -54,8 +55,14 @@ def export(path: str | os.PathLike, dataset: xr.Dataset) -> Path:
 
 def _write_tree(path: str | os.PathLike, groups: Groups, encoding: dict | None = None) -> Path:
     # HDF5 crashes the process if a write fails, so it is given only memory to write to.
-    content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)
-    return write_bytes(path, content)
+    # xarray's own ``to_netcdf`` would ask any Dask cluster for a lock on that memory, and fail.
+    import h5netcdf
+
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
+        for name, group in groups.items():
+            store = xr.backends.H5NetCDFStore(file, name.strip("/") or None, mode="w")
+            group.dump_to_store(store, encoding=(encoding or {}).get(name))
+    return write_bytes(path, content.getbuffer())
 
 
 def read(path: str | os.PathLike) -> tuple[dict, Groups]:
