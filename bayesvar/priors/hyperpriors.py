@@ -29,7 +29,12 @@ class Hyperparameter(NamedTuple):
     def checked(self, value: Any, above: float) -> float | str | None:
         """Return an option as nothing, a number ``above`` a bound, or a distribution's text."""
         if not is_distribution(value):
-            return None if value is None else real_number(self.name, value, above)
+            number = None if value is None else real_number(self.name, value, above)
+            if self.floor and number and number > self.floor + self.excess[1]:
+                raise ModelError(
+                    f"{self.name} can be at most {self.excess[1]:,.0f}. For more, use errors='normal'."
+                )
+            return number
         self.warp(text := as_text(self.name, value))
         return text
 

@@ -155,7 +155,7 @@ def test_normal_errors_name_the_outliers_and_the_way_out(us):
 def monthly(end):
     data = real_data.nowcasting().drop(columns="gdp").loc[:end]
     data.iloc[-12:, -1] = np.nan
-    return bv.QualVAR(indicator="recession", lags=6, **ROBUST).fit(data, seed=1)
+    return bv.QualVAR(indicator="recession", lags=6, **ROBUST).fit(data, draws="auto", seed=1)
 
 
 @pytest.mark.slow

@@ -1,13 +1,14 @@
 """A BVAR or a Qual VAR as a NumPyro model."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jax.scipy.special import gammaln
 from numpy.typing import NDArray
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
@@ -143,6 +144,30 @@ def _volatility(fitted: NDArray, shape: tuple[int, ...]) -> tuple[Array, dict[st
     return own["log_variance"].reshape(len(fitted), -1), own
 
 
+class _Scores(dist.Distribution):
+    """The log of a ``Gamma(half, half)`` times the root of ``half``, precise however large that is."""
+
+    arg_constraints: ClassVar = {"half": constraints.positive}
+    support = constraints.real
+
+    def __init__(self, half: Any) -> None:
+        self.half = half
+        super().__init__()
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.half**0.5 * (
+            jax.random.loggamma(key, self.half, sample_shape) - jnp.log(self.half)
+        )
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        half, logs = self.half, value / self.half**0.5
+        stirling = -np.log(2 * np.pi) / 2 - 1 / (12 * half) + 1 / (360 * half**3)
+        constant = jnp.where(
+            half > 30, stirling, (half - 0.5) * jnp.log(half) - half - gammaln(half)
+        )
+        return constant + half * (logs - jnp.expm1(logs))
+
+
 def _tails(given: float | str | None, count: int) -> dict[str, Any]:
     """Return Student-t errors' degrees of freedom, and each row's gamma weight."""
     if isinstance(given, float):
@@ -154,7 +179,5 @@ def _tails(given: float | str | None, count: int) -> dict[str, Any]:
         degrees = hyperparameter(DEGREES, given, default)
     # The logs are in units of their own deviation, or the weights would hold the degrees in place.
     half = degrees / 2
-    to_score = [transforms.ExpTransform().inv, transforms.AffineTransform(0.0, half**0.5)]
-    law = dist.TransformedDistribution(dist.Gamma(half, half), to_score)
-    scores = numpyro.sample("weight_scores", law.expand([count]).to_event())
+    scores = numpyro.sample("weight_scores", _Scores(half).expand([count]).to_event())
     return {DEGREES.name: degrees} | named({"weight": jnp.exp(scores / half**0.5)})
