@@ -178,7 +178,7 @@ def _under_headings(rows: list[list[Cell]], top: int) -> Iterator[_Entry]:
             entry.row == last
             and alone
             and len(words) > usual + 1
-            and not dates_in(" ".join(words[:usual]))
+            and not any(dates_in(" ".join(words[:count])) for count in (1, 2))
         ):
             yield entry._replace(dates=())  # a footnote, or a recession that has not ended
         elif first <= entry.row <= last or (
