@@ -172,7 +172,7 @@ def check_scale(event: Event, indicators: Collection[str]) -> None:
 
 def signed(classes: pd.Series) -> pd.Series:
     """Give an indicator's class numbers the sign of its latent variable, and leave their sums alone."""
-    return classes.mask(classes == 0, -1e-300)
+    return classes - 1e-300 * (classes == 0)
 
 
 def reaches(event: Event, paths: xr.DataArray, name: str) -> int:
