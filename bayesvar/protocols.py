@@ -176,6 +176,7 @@ class Projection(NamedTuple):
     broken: NDArray | None = None
     caveats: tuple[str, ...] = ()
     lead: Lead | None = None
+    regimes: NDArray | None = None
 
     def refined(self, density: Density | None) -> "Projection":
         """Return this projection, with densities that are more precise than its mixture's."""
@@ -219,6 +220,10 @@ class Dynamics(Protocol):
         variables = values.drop(list(self.steering))
         history[..., : len(variables)] = variables.to_numpy()
         return start._replace(history=history)
+
+    def with_hindsight(self, start: Start, row: int) -> Start:
+        """Return a start in a fitted row, in the regime that `History.regimes` gives that row."""
+        return start
 
     @property
     def steering(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesvar.data import columns
+from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError
 from bayesvar.fitting.model import Model, needs_of, prepared
 from bayesvar.priors import FixedHierarchy, Hierarchical, NormalInverseWishart
@@ -35,7 +36,7 @@ def estimable(model: Model, data: pd.DataFrame, ml: bool) -> tuple[Model, list[s
             idle.append(name)
     if not idle:
         return model, []
-    prior = _prior_without(model, idle, len(sample.names))
+    prior = _prior_without(model, idle, sample)
     return replace(_without(model, idle), prior=prior), idle
 
 
@@ -51,10 +52,11 @@ def _varies(table: pd.DataFrame) -> bool:
     return True
 
 
-def _prior_without(model: Model, idle: list[str], m: int) -> Any:
+def _prior_without(model: Model, idle: list[str], sample: Sample) -> Any:
     """Return the marginal of a prior whose arrays have a place for each regressor, exogenous last."""
     prior: Any = model.prior
-    own = [name not in idle for name in needs_of(model).exogenous]
+    own = [name not in idle for name in (*needs_of(model).exogenous, *sample.calendar_names)]
+    m = len(sample.names)
     if not isinstance(prior, NormalInverseWishart | Hierarchical | FixedHierarchy):
         return prior
     changes = {}

@@ -13,7 +13,9 @@ def exogenous_values(names: list[str], index: pd.Index, given: object) -> NDArra
     span = f"{index[0]} to {index[-1]}"
     if not names:
         if given is not None:
-            raise DataError("exogenous= was given, but the model has no exogenous regressors.")
+            raise DataError(
+                "exogenous= was given, but the model has no exogenous regressors that need values."
+            )
         return np.zeros((len(index), 0))
     if given is None:
         raise DataError(

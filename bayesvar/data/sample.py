@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data import columns, limits, periods
+from bayesvar.data.calendar import Calendar, calendar_of
+from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import Slow, find_slow, require_in_place, slower
 from bayesvar.errors import DataError, ModelError, listing
 
@@ -15,6 +17,7 @@ from bayesvar.errors import DataError, ModelError, listing
 # it is extended and weighed under the prior that it was drawn with. Those of edition 1 take no
 # notice of exogenous regressors, drifts, sparse series or exclusions; nor do those of 2, of outliers.
 EDITION = 3
+NO_CALENDAR = Calendar()
 _LABEL_DAYS = 2 * 366
 
 
@@ -71,6 +74,7 @@ class Sample:
         default_factory=dict
     )  # the columns that hold figures, not a path
     shadow: int = 0  # how many periods after each that the user excludes are left out too
+    calendar: Calendar = NO_CALENDAR  # whose columns are the last of the exogenous ones
 
     @property
     def index(self) -> pd.Index:
@@ -81,6 +85,21 @@ class Sample:
     def names(self) -> list[str]:
         """The VAR's variables, with the latent one last."""
         return [*self.observed.columns, *([self.indicator.name] if self.indicator else [])]
+
+    @property
+    def calendar_names(self) -> list[str]:
+        """The exogenous columns that follow from the dates."""
+        return list(self.calendar.columns(self.index[:0])) if self.calendar != NO_CALENDAR else []
+
+    @property
+    def supplied(self) -> pd.DataFrame:
+        """The other exogenous columns, which the user gives."""
+        return self.exogenous.drop(columns=self.calendar_names)
+
+    def regressors(self, index: pd.Index, given: object) -> NDArray:
+        """Return all the exogenous columns in other periods, from a user's values of the `supplied`."""
+        own = exogenous_values(list(self.supplied), index, given)
+        return np.hstack([own, self.calendar.columns(index).to_numpy()])
 
     @property
     def fitted(self) -> NDArray:
@@ -203,6 +222,7 @@ class Sample:
             np.append(old.excluded, newer.excluded),
             slow=self.slow,
             shadow=self.shadow,
+            calendar=self.calendar,
         )
         _check_exogenous(joined.exogenous[joined.fitted])
         return joined
@@ -216,25 +236,32 @@ class Sample:
                 f"The data must be dated as the fit's are, like {self.index[-1]}, not like "
                 f"{frame.index[-1]}. Read them with the same frequency, or fit a model to them."
             )
-        columns.require(frame, [*self.observed, *self.exogenous], "data")
+        columns.require(frame, [*self.observed, *self.supplied], "data")
         indicator = self.indicator
         if indicator:
             column = frame.get(indicator.name, pd.Series(np.nan, frame.index))
             indicator = replace(indicator, labels=indicator.labels_of(column))
-        observed, exogenous = (_numeric(frame, list(t)) for t in (self.observed, self.exogenous))
+        observed, exogenous = (_numeric(frame, list(t)) for t in (self.observed, self.supplied))
         excluded = _excluded(frame.index, exclude, self.shadow)
         other = Sample(
             observed, exogenous, indicator, self.lags, excluded, slow=self.slow, shadow=self.shadow
-        )
+        ).with_calendar(self.calendar)
         for name, slow in self.slow.items():
             require_in_place(other.numbers()[name], slow, "data")
         _check_exogenous(exogenous[other.fitted])
         return other
 
+    def with_calendar(self, calendar: Calendar) -> "Sample":
+        """Return a sample that has no calendar, with this one's columns added."""
+        if calendar == NO_CALENDAR:
+            return self
+        exogenous = pd.concat([self.exogenous, calendar.columns(self.index)], axis=1)
+        return replace(self, exogenous=exogenous, calendar=calendar)
+
     def frame(self) -> pd.DataFrame:
         """Return all columns in one table, from which the same sample can be prepared again."""
         indicator = [self.indicator.column(self.index)] if self.indicator else []
-        return pd.concat([self.observed, *indicator, self.exogenous], axis=1)
+        return pd.concat([self.observed, *indicator, self.supplied], axis=1)
 
 
 def checked_sample(
@@ -247,6 +274,8 @@ def checked_sample(
     exclude_lags: bool = False,
     indicator: str | None = None,
     low_frequency: tuple[tuple[str, str], ...] = (),
+    trend: bool = False,
+    seasonal: bool = False,
 ) -> Sample:
     """Check a user's table and sort its columns into their roles."""
     frame = columns.dated_frame(data)
@@ -278,7 +307,7 @@ def checked_sample(
         lags,
         excluded,
         shadow=lags * exclude_lags,
-    )
+    ).with_calendar(calendar_of(frame.index, trend, seasonal, [*variables, *exogenous, *named]))
 
     if low_frequency:
         sample = replace(sample, slow=find_slow(sample.numbers(), low_frequency))
@@ -286,7 +315,12 @@ def checked_sample(
     used = [sample.observed, sample.exogenous]
     if labelled:
         used.append(pd.Series(labels, frame.index, name=indicator).where(labels >= 0))
-    columns.check_variation(pd.concat(used, axis=1)[sample.fitted])
+    table = pd.concat(used, axis=1)[sample.fitted]
+    # In the few rows that hold a slow series' figures, seasonal dummies add up to a constant.
+    for apart in (
+        (sample.slow, sample.exogenous) if sample.slow and len(sample.exogenous.columns) else ((),)
+    ):
+        columns.check_variation(table.drop(columns=list(apart)))
     return sample
 
 

@@ -19,6 +19,7 @@ from bayesvar.errors import ModelError, switch, texts, whole_number
 from bayesvar.fitting import running
 from bayesvar.fitting.fit import Fit, core_of, lengthened
 from bayesvar.fitting.padding import spare_rows
+from bayesvar.priors.dummies import dummy_options
 from bayesvar.priors.kinds import Prior
 from bayesvar.protocols import Maximiser, Program, Sampler
 from bayesvar.results.draws import Contents
@@ -51,9 +52,12 @@ class Model(ABC, Generic[FitType]):
     exogenous: Sequence[str] = ()
     exclude: Sequence[Any] = ()
     exclude_lags: bool = False
+    trend: bool = False
+    seasonal: bool = False
 
     _priors: ClassVar[tuple[type, ...]]  # those it takes, the default first
     _least_lags: ClassVar[int] = 0
+    _takes_dummies: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set("lags", self._checked_lags())
@@ -65,11 +69,16 @@ class Model(ABC, Generic[FitType]):
             raise ModelError(
                 f"{type(self).__name__} takes {kinds} as its prior, not {self.prior!r}."
             )
+        for name in () if self._takes_dummies else dummy_options(self.prior):
+            raise ModelError(
+                f"Only a BVAR takes {name}. Leave it out, and difference any series that wanders."
+            )
         if self.variables is not None:
             self._set("variables", texts(self.variables))
         self._set("exogenous", texts(self.exogenous))
         self._set("exclude", texts(self.exclude))
-        self._set("exclude_lags", switch("exclude_lags", self.exclude_lags))
+        for name in ("exclude_lags", "trend", "seasonal"):
+            self._set(name, switch(name, getattr(self, name)))
         named = [*(self.variables or ()), *self.exogenous]
         for name in named:
             if named.count(name) > 1:
@@ -112,6 +121,8 @@ class Model(ABC, Generic[FitType]):
             exclude_lags=self.exclude_lags,
             indicator=needs.indicator,
             low_frequency=needs.low_frequency,
+            trend=self.trend,
+            seasonal=self.seasonal,
         )
 
     def fit(

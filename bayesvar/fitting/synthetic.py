@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesvar.data.calendar import calendar_of
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import as_periods, check_regular
 from bayesvar.errors import ModelError, whole_number
 from bayesvar.fitting.model import FitType, Model, needs_of
 from bayesvar.forecasting.simulation import Transition, constant_law, run_paths
 from bayesvar.priors.checks import is_covariance
-from bayesvar.results.laws import Law, law_of
+from bayesvar.results.laws import Law, companion_roots, law_of, net_of_lags
 from bayesvar.samplers.settings import resolve_seed
 
 _BURN_IN = 200
@@ -72,7 +73,8 @@ class Simulable(Model[FitType]):
               variable, then lag by lag; then exogenous; then a lagged indicator) and any
               ``probit_persistence``;
             - breaks, ``break_row``: the position among the rows at which each new regime begins;
-            - thresholds, ``threshold`` and ``delay``.
+            - thresholds, ``threshold`` and ``delay``;
+            - recurring regimes, ``transition``: a row for the regime now, and a column for the next.
         periods
             How many rows, or their index.
         exogenous
@@ -82,6 +84,15 @@ class Simulable(Model[FitType]):
         """
         index, seed, needs = _time_index(periods), resolve_seed(seed), needs_of(self)
         regressors = exogenous_values(list(needs.exogenous), index, exogenous)
+        if self.trend or self.seasonal:
+            dated = calendar_of(index, self.trend, self.seasonal, list(needs.exogenous)).columns(
+                index
+            )
+            plain = replace(self, trend=False, seasonal=False, exogenous=[*needs.exogenous, *dated])
+            made = plain.simulate(
+                parameters, index, exogenous=np.hstack([regressors, dated]), seed=seed
+            )
+            return made.drop(columns=dated.columns)
         process = self._process(parameters, index, regressors, seed)
         values = process.seen(_run(process, needs.memory, regressors, seed))
         names = variable_names(self, parameters, values.shape[1])
@@ -110,7 +121,7 @@ def checked_law(
     """Return the law of one draw's parameters, with a leading axis if there are regimes."""
     lead, label = ((), "") if regimes is None else ((regimes,), "regime, ")
     intercept = np.atleast_1d(parameters.get("intercept", 0.0))
-    m = intercept.shape[-1] if regimes is None else intercept.size // regimes
+    m = intercept.shape[-1] if regimes is None else max(intercept.size // regimes, 1)
     shapes = {
         "intercept": ((m,), "equation"),
         "coefficients": ((model.lags if lags is None else lags, m, m), "lag, equation, variable"),
@@ -155,12 +166,9 @@ def variable_names(model: Model, parameters: Parameters, m: int) -> list[str]:
 
 def _resting_point(law: Law, regressors: NDArray) -> NDArray | None:
     """Return the mean to which a law returns, if it is stable."""
-    m, size = law.slopes.shape
-    companion = np.vstack([law.slopes, np.eye(size)])[:size]
-    if size and np.abs(np.linalg.eigvals(companion)).max() >= 1 - 1e-9:
+    if np.abs(companion_roots(law.slopes)).max(initial=0) >= 1 - 1e-9:
         return None
-    total = law.slopes.reshape(m, size // m, m).sum(1)
-    return np.linalg.solve(np.eye(m) - total, law.intercept + law.exogenous @ regressors)
+    return np.linalg.solve(net_of_lags(law.slopes), law.intercept + law.exogenous @ regressors)
 
 
 def _run(process: Process, lags: int, regressors: NDArray, seed: int) -> NDArray:

@@ -13,7 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesvar.data.columns import dated_frame
-from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import PLAIN, longest_reach, spans_of
 from bayesvar.data.periods import following, matching
 from bayesvar.data.sample import Sample
@@ -92,7 +91,7 @@ def _question(conditioner: Conditioner, stages: Stages, asked: Asked) -> tuple[Q
         np.zeros((0, sample.exogenous.shape[1])),
     )
     if len(ahead):
-        regressors = exogenous_values(list(sample.exogenous), ahead, asked.exogenous)
+        regressors = sample.regressors(ahead, asked.exogenous)
     # The window takes in the target and every release, so that each has its expected value.
     first = np.flatnonzero(stages.releases.any(axis=1)).min(initial=min(row, len(sample.index)))
     since = max(min(row - memory_of(sample), first - longest_reach(sample.slow, 0)), 0)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.data.columns import dated_frame
-from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following, matching
 from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, listing, suggest, whole_number
@@ -67,7 +66,7 @@ def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) 
     shape = len(draws), whole_number("horizon", request.horizon, 1), len(sample.names)
     require_room("The forecast's paths", shape, "Use a shorter horizon or fewer draws.", copies=8)
     index = following(sample.index, request.horizon)
-    regressors = exogenous_values(list(sample.exogenous.columns), index, request.exogenous)
+    regressors = sample.regressors(index, request.exogenous)
     if request.conditions is not None and not dynamics.takes_conditions:
         raise ModelError(
             f"This {contents.kind} cannot forecast under conditions, because it is not linear given its "
@@ -86,6 +85,7 @@ def forecast(parts: Parts[Posterior], request: Request, exclude: Sequence[str]) 
         None if fixed is None else ~np.isnan(fixed),
         Calibration(parts) if sample.indicator else None,
         made.lead,
+        made.regimes,
     )
 
 

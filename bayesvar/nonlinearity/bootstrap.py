@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bayesvar.models.threshold.grid import Grid
 from bayesvar.nonlinearity.sup_statistics import Split, residuals
+from bayesvar.results.laws import companion_roots
 
 _BIAS_SAMPLES = 50
 
@@ -103,9 +104,7 @@ def largest_root(grid: Grid, coefficients: NDArray) -> float:
     design = grid.design
     full = np.zeros((design.k, design.m))
     full[grid.used] = coefficients
-    companion = np.eye(design.p * design.m, k=-design.m)
-    companion[: design.m] = full[1 + design.q :].T
-    return float(np.abs(np.linalg.eigvals(companion)).max())
+    return float(abs(companion_roots(full[1 + design.q :].T)[0]))
 
 
 def unbiased(rng: np.random.Generator, grid: Grid, null: Null) -> Null:

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bayesvar.errors import ModelError, real_number
 from bayesvar.priors.checks import frozen_array, frozen_covariance, frozen_own_lag
 from bayesvar.priors.hyperpriors import TIGHTNESS
+
+DUMMIES = ("sum_of_coefficients", "initial_observation")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +37,12 @@ class Minnesota:
     exogenous_scale
         Shrink the effect of one standard deviation of an exogenous regressor towards zero, with
         this prior deviation. By default the prior of these effects is loose.
+    sum_of_coefficients, initial_observation
+        For a `BVAR` in levels, add imaginary rows in which nothing moves from its first values: one for
+        each variable alone, which favours unit roots; or one for all together, which also allows
+        cointegration. Give the weight, which is tighter when smaller; or ``True`` to sample it, under
+        a gamma prior whose mode and deviation are 1 (Giannone, Lenza and Primiceri 2015).
+        The first depends on the levels, and does nothing for a series that starts at zero.
     """
 
     tightness: Any = None
@@ -40,9 +50,16 @@ class Minnesota:
     own_lag: Any = None
     intercept_scale: float = 10.0
     exogenous_scale: float | None = None
+    sum_of_coefficients: float | bool = False
+    initial_observation: float | bool = False
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
+        for name in DUMMIES:
+            if (given := getattr(self, name)) is None or isinstance(given, bool | np.bool_):
+                put(name, bool(given))
+            else:
+                put(name, real_number(f"{name}, unless it is True,", given, above=1e-4))
         put("tightness", TIGHTNESS.checked(self.tightness, above=1e-7))
         for name in ("intercept_scale", "exogenous_scale"):
             if getattr(self, name) is not None or name == "intercept_scale":

@@ -189,10 +189,10 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]
     if forecast:
         index = predictive_of(forecast).index
-        future = exogenous_values(list(sample.exogenous), index, exogenous)
+        future = exogenous_values(list(sample.supplied), index, exogenous)
         given = f", exogenous={future.tolist()}" * bool(future.size)
         lines.append(f"forecast = fit.forecast({len(index)}{given})")
-    data = pd.concat([sample.numbers(), sample.exogenous], axis=1)
+    data = pd.concat([sample.numbers(), sample.supplied], axis=1)
     sections.append(reproduction.columns(list(data), contents.results.get(MADE, {})))
     sections.append(reproduction.section(data, core.facts(), lines))
     title = f"{type(fit.model).__name__}, on data to {sample.index[-1]}"

@@ -32,12 +32,12 @@ def page(
             )
     held = f"The parameters are those of the fit to {core.parts.sample.index[-1]}; it was not made again."
     facts = {label: text for label, text in core.facts().items() if label != "Verdict"}
-    newer = reproduction.download(pd.concat([sample.numbers(), sample.exogenous], axis=1))
+    newer = reproduction.download(pd.concat([sample.numbers(), sample.supplied], axis=1))
     sections = [
         Section("What moved it", blocks),
         of_fit.forecast_section(forecast),
         reproduction.columns(
-            [*sample.names, *sample.exogenous], core.parts.contents.results.get(MADE, {})
+            [*sample.names, *sample.supplied], core.parts.contents.results.get(MADE, {})
         ),
         Section("The fit, and the newer data", [Block("facts", "", facts), newer]),
     ]

@@ -84,6 +84,10 @@ class Forecast:
         """
         return self._predictive.probability()
 
+    def regime_probability(self) -> pd.DataFrame:
+        """Return the probability of each of a `MarkovSwitchingVAR`'s regimes, period by regime."""
+        return self._predictive.regime_probability()
+
     def log_density(self, actual: pd.DataFrame | pd.Series) -> pd.DataFrame:
         """Return the log predictive density of what happened, by period and variable.
 

@@ -112,3 +112,19 @@ def log_student(errors: NDArray, root: NDArray, degrees: NDArray) -> NDArray:
         at_zero + gammaln((degrees + m) / 2) - gammaln(degrees / 2) - m * np.log(degrees / 2) / 2
     )
     return constant - (degrees + m) * np.log1p(distances / degrees) / 2
+
+
+def companion_roots(slopes: NDArray) -> NDArray:
+    """Return the eigenvalues ``(..., p * m)`` of the companion matrix, the largest in modulus first."""
+    *lead, _, size = slopes.shape
+    below = np.broadcast_to(np.eye(size), (*lead, size, size))
+    roots = np.linalg.eigvals(np.concatenate([slopes, below], axis=-2)[..., :size, :]).astype(
+        complex
+    )
+    return np.take_along_axis(roots, np.argsort(-np.abs(roots), kind="stable"), axis=-1)
+
+
+def net_of_lags(slopes: NDArray) -> NDArray:
+    """Return the identity less the sum of the lags' matrices, whose inverse adds up all responses."""
+    *lead, m, size = slopes.shape
+    return np.eye(m) - slopes.reshape(*lead, m, size // m, m).sum(-2)

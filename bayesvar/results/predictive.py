@@ -103,6 +103,7 @@ class Predictive:
     fixed: NDArray | None = None  # (time, variable): the cells that a scenario fixes
     record: TrackRecord | None = None
     lead: Lead | None = None
+    regimes: NDArray | None = None  # (time, regime): the probabilities of hidden ones that recur
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.values).all() and np.isfinite(self.mixture.sd).all()):
@@ -183,6 +184,15 @@ class Predictive:
     def probability(self) -> pd.Series | pd.DataFrame:
         """Return the indicator's probability in each period."""
         return probability_table(self.log_classes, self.index, self.indicator)
+
+    def regime_probability(self) -> pd.DataFrame:
+        """Return each recurring regime's probability in each period."""
+        if self.regimes is None:
+            raise ModelError(
+                "Only a MarkovSwitchingVAR forecasts its regimes, and only at its own frequency."
+            )
+        numbers = pd.Index(1 + np.arange(self.regimes.shape[1]), name="regime")
+        return pd.DataFrame(self.regimes, self.index, numbers, copy=True)
 
     def quantiles(self, levels: NDArray) -> pd.DataFrame:
         """Return a column a variable for one level, and ``(variable, quantile)`` for several."""
@@ -317,7 +327,13 @@ class Predictive:
         return [f"The probability of {words} is {percent(self.share(event))}."]
 
     def probability_columns(self) -> pd.DataFrame:
-        """Return the chances of the indicator or of a break, if there are any, under headings."""
+        """Return the chances of the indicator, a break or the regimes, if there are any, under headings."""
+        if self.regimes is not None:
+            return (
+                self.regime_probability()
+                .rename(columns="P(regime {})".format)
+                .rename_axis(columns=None)
+            )
         if self.broken is not None:
             return pd.DataFrame({"P(break by then)": self.broken}, self.index)
         if indicator := self.sample.indicator:

@@ -18,6 +18,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesvar._version import __version__
+from bayesvar.data.calendar import Calendar
 from bayesvar.data.mixed import Slow
 from bayesvar.data.periods import ordinals
 from bayesvar.data.sample import Indicator, Sample
@@ -27,7 +28,7 @@ from bayesvar.results.draws import Contents, Draws
 from bayesvar.samplers.runtime import field_name
 from bayesvar.samplers.settings import Settings
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _SHARED_FROM = 100  # numbers
 
 Groups = dict[str, xr.Dataset]
@@ -163,6 +164,7 @@ def pack_sample(sample: Sample) -> tuple[dict, xr.Dataset]:
         "lags": sample.lags,
         "edition": sample.edition,
         "shadow": sample.shadow,
+        "calendar": sample.calendar,
         "slow": {name: dataclasses.asdict(own) for name, own in sample.slow.items()},
     }
     table = pd.concat([sample.observed, sample.exogenous], axis=1)
@@ -188,9 +190,9 @@ def unpack_sample(header: dict, group: xr.Dataset) -> Sample:
     excluded = group["excluded"].to_numpy() > 0
     slow = {name: Slow(**own) for name, own in header.get("slow", {}).items()}  # since version 4
     shadow = header.get("shadow", 0)  # since version 5
-    return Sample(
-        observed, exogenous, indicator, header["lags"], excluded, header["edition"], slow, shadow
-    )
+    calendar = Calendar(*header.get("calendar", ()))  # since version 8
+    lags, edition = header["lags"], header["edition"]
+    return Sample(observed, exogenous, indicator, lags, excluded, edition, slow, shadow, calendar)
 
 
 def pack_states(states: list) -> xr.Dataset:

@@ -14,7 +14,7 @@ from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.results.draws import EVIDENCE_STREAM, pooled
 from bayesvar.results.marginal_likelihood import Estimates, Normal, estimate, normal_ratios
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
-from bayesvar.samplers.steps import collapsed
+from bayesvar.samplers.steps import collapsed, dummies
 from bayesvar.samplers.steps.charts import Chart, charted
 from bayesvar.samplers.steps.metric import covariance_of, learn_metric
 from bayesvar.samplers.steps.student import excess_coordinate
@@ -35,6 +35,12 @@ def require_evidence(var: DrawnVAR) -> None:
         raise ModelError(
             "The marginal likelihood is not available with low_frequency. Use bayesvar.compare, which then "
             "goes by one-step predictive densities."
+        )
+    if var.system.dummies and not var.system.is_complete:
+        raise ModelError(
+            "With gaps, Student-t errors or changing volatility, the marginal likelihood needs "
+            "numbers for the tightness and the dummies' weights. Give those, or use "
+            "bayesvar.compare, which then goes by one-step predictive densities."
         )
     if var.system.errors.paths(len(var.sample.names)) > 1:
         raise ModelError(
@@ -115,3 +121,30 @@ def integrate(var: DrawnVAR, latent: Latent | None = None) -> Estimates:
         )
         times = int(np.clip(points.shape[2] // 80, 1, 8))
         return estimate(points, normal_ratios(log_density, weighting, times), rng)
+
+
+def over_weights(var: DrawnVAR, moments: NDArray) -> Estimates:
+    """Estimate that of complete data's cross-products, over the dummies' weights and the tightness."""
+    system, posterior = var.system, var.posterior
+    assert system.dummies is not None
+    drawn = (
+        [system.prior.coordinate(posterior["tightness"].to_numpy())]
+        if system.samples_tightness
+        else []
+    )
+    drawn += [
+        np.log(posterior[name].to_numpy()) for name in system.sampled_weights if name in posterior
+    ]
+    sampled = system.samples_tightness, *system.sampled_weights.values()
+    held = np.append(system.prior.log_tightness_mean, system.dummies.log_weights)
+
+    def log_density(points: NDArray, from_posterior: bool) -> NDArray:
+        whole = np.tile(held, (len(points), 1))
+        whole[:, np.flatnonzero(sampled)] = points
+        given = system.dummies, system.prior, moments, system.series.size
+        return np.asarray(dummies.log_densities(whole, sampled, given, system.design.m))
+
+    with double_precision(), one_blas_thread():
+        return estimate(
+            np.stack(drawn, axis=2), normal_ratios(log_density), var.contents.rng(EVIDENCE_STREAM)
+        )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bayesvar.data.mixed import checked_rules
 from bayesvar.data.sample import Sample
+from bayesvar.errors import ModelError
 from bayesvar.fitting import least_squares
 from bayesvar.fitting.fit import Fit
 from bayesvar.fitting.model import DEFAULT_PRIOR, Estimable, Needs, Programmable
@@ -17,6 +18,7 @@ from bayesvar.models.bvar.dynamics import linear_process
 from bayesvar.models.bvar.sampler import BVARPosterior, BVARSampler
 from bayesvar.models.bvar.system import System, checked_errors
 from bayesvar.priors import Flat, Minnesota, NormalInverseWishart
+from bayesvar.priors.dummies import dummy_options, moves_with_dummies
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.protocols import Parts, Program
 from bayesvar.results.news import News
@@ -126,6 +128,10 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit], Programmable[BVARFit]):
         ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
     exclude_lags
         Keep them out of the lags too, by leaving out each period that has one among its own.
+    trend
+        Add the regressor ``trend``, which is 1 in the first row and rises by 1 a period.
+    seasonal
+        Add a dummy for each quarter or month but the year's first, named ``Q2`` or ``Feb`` and so on.
     """
 
     prior: Conjugate = DEFAULT_PRIOR
@@ -135,11 +141,21 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit], Programmable[BVARFit]):
     low_frequency: Any = ()
 
     _priors = (Minnesota, NormalInverseWishart, Flat)
+    _takes_dummies = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("degrees_of_freedom", self._errors().degrees)
         self._set("low_frequency", checked_rules(self.low_frequency))
+        if self.low_frequency:
+            self._require_given_weights("low_frequency")
+
+    def _require_given_weights(self, wanted: str) -> None:
+        if moves_with_dummies(self.prior, self.lags):
+            names = " and ".join(["tightness", *dummy_options(self.prior)])
+            raise ModelError(
+                f"With {wanted}, this prior's {names} cannot be sampled. Give each a number."
+            )
 
     def _errors(self) -> Errors:
         return checked_errors(
@@ -158,6 +174,7 @@ class BVAR(Estimable[BVARFit], Simulable[BVARFit], Programmable[BVARFit]):
     def _program(self, sample: Sample) -> Program:
         from bayesvar.models.bvar.program import linear_program
 
+        self._require_given_weights("to_numpyro")
         (system := self._sampler(sample).system).refuse_stuck_columns()
         return linear_program(system)
 

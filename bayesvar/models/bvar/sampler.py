@@ -12,7 +12,7 @@ from bayesvar.errors import ModelError
 from bayesvar.fitting import least_squares
 from bayesvar.models.bvar.drawn import DrawnVAR
 from bayesvar.models.bvar.dynamics import LinearDynamics
-from bayesvar.models.bvar.evidence import integrate
+from bayesvar.models.bvar.evidence import integrate, over_weights
 from bayesvar.models.bvar.history import LinearHistory
 from bayesvar.models.bvar.system import System
 from bayesvar.priors.moments import ConjugatePrior
@@ -79,15 +79,17 @@ class BVARSampler(Maximiser):
             )
 
     def suits_one_program(self) -> bool:
-        return self.system.errors.plain and not (self.system.is_exact or self.sample.slow)
+        return self.system.errors.plain and not (self.system.is_complete or self.sample.slow)
 
     def targets(self) -> dict[str, Target]:
         system = self.system
         system.refuse_stuck_columns()
         if self.sample.slow:
             return {"": system.path_target()}
-        gibbs = kernel.GibbsKernel(system.samples_tightness, system.errors)
-        return {"": Target(gibbs, kernel.Problem(system.padded, system.prior))}
+        gibbs = kernel.GibbsKernel(
+            system.samples_tightness, system.errors, tuple(system.sampled_weights.values())
+        )
+        return {"": Target(gibbs, kernel.Problem(system.padded, system.prior, system.dummies))}
 
     def exact_records(self, settings: Settings, done: int) -> Records | None:
         if not self.system.is_exact:
@@ -146,7 +148,10 @@ class BVARPosterior(Posterior):
 
     @cached_property
     def _estimates(self) -> Estimates:
-        values, errors = integrate(self.var)
+        weighs_dummies = self.var.system.dummies and self.var.system.is_complete
+        values, errors = (
+            over_weights(self.var, self._sampler.moments) if weighs_dummies else integrate(self.var)
+        )
         return Estimates(values + self.var.system.design.log_jacobian, errors)
 
     def evidence(self, method: str | None) -> Evidence:

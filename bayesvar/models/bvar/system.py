@@ -15,6 +15,14 @@ from bayesvar.data.sample import Sample
 from bayesvar.errors import DataError, ModelError, one_of
 from bayesvar.fitting.gaps import label_cells, series_of
 from bayesvar.fitting.padding import rounded
+from bayesvar.priors.dummies import (
+    SCALE,
+    SHAPE,
+    Dummies,
+    dummies_of,
+    dummy_options,
+    moves_with_dummies,
+)
 from bayesvar.priors.hyperpriors import DEGREES
 from bayesvar.priors.kinds import Conjugate
 from bayesvar.priors.moments import ConjugatePrior, conjugate_prior, samples_tightness
@@ -27,6 +35,7 @@ from bayesvar.samplers.paths.slots import Slots
 from bayesvar.samplers.paths.space import Problem, Space
 from bayesvar.samplers.runtime import double_precision, make_key, one_blas_thread
 from bayesvar.samplers.steps import regression, student
+from bayesvar.samplers.steps.exact import draw_equations
 from bayesvar.samplers.steps.series import Series
 from bayesvar.samplers.steps.weights import Errors
 from bayesvar.samplers.sweeps import Records
@@ -54,8 +63,9 @@ class System:
     def __init__(self, sample: Sample, prior: Conjugate, errors: Errors, spare: int) -> None:
         self.sample, self.spare, self.description = sample, spare, prior
         self.errors = errors
-        # Whether the posterior is conjugate as it stands.
-        self.is_exact = errors.plain and not (sample.indicator or len(sample.missing[0]))
+        # Whether the posterior is conjugate given the hyperparameters; and whether those need no chain.
+        self.is_complete = errors.plain and not (sample.indicator or len(sample.missing[0]))
+        self.is_exact = self.is_complete and not moves_with_dummies(prior, sample.lags)
         self.samples_tightness = samples_tightness(prior, sample.lags)
 
     @cached_property
@@ -102,7 +112,22 @@ class System:
         """The prior as the kernels take it."""
         prior, degrees = conjugate_prior(self.description, self.design), self.errors.degrees
         warp = None if degrees is None else DEGREES.warp(degrees)
+        if dummy_options(self.description) and self.dummies is None:
+            given = dummies_of(self.description, self.design)
+            prior = given.added_to(prior, given.log_weights)
         return jax.tree.map(np.asarray, prior._replace(degrees_warp=warp))
+
+    @cached_property
+    def dummies(self) -> Dummies | None:
+        """Any imaginary rows that are not yet in the `prior`, since it changes from draw to draw."""
+        moves = moves_with_dummies(self.description, self.sample.lags)
+        return dummies_of(self.description, self.design) if moves else None
+
+    @property
+    def sampled_weights(self) -> dict[str, bool]:
+        """Whether each kind of the `dummies` has its weight sampled."""
+        options = dummy_options(self.description) if self.dummies else {}
+        return {name: own is True for name, own in options.items()}
 
     @property
     def has_own_volatilities(self) -> bool:
@@ -174,6 +199,9 @@ class System:
         )
         if self.samples_tightness:
             posterior["tightness"] = DRAW_DIMS, np.exp(self.prior.actual(records["log_tightness"]))
+        for place, name in enumerate(self.sampled_weights):
+            if self.sampled_weights[name]:
+                posterior[name] = DRAW_DIMS, np.exp(records["log_weights"][..., place])
         if self.errors.student and "tails" in records:
             excess = student.actual_excess(records["tails"][..., 0], self.prior.degrees_warp)
             posterior["degrees_of_freedom"] = DRAW_DIMS, student.LEAST + np.exp(excess)
@@ -206,6 +234,10 @@ class System:
 
     def prior_records(self, seed: int, count: int) -> Records:
         """Return ``count`` draws from the prior, as one chain."""
+        if self.dummies:
+            return self._with_dummies(
+                np.random.default_rng([seed, PRIOR_STREAM]), self.dummies, count
+            )
         with double_precision():
             drawn = regression.draw_from_prior(
                 make_key(seed, PRIOR_STREAM),
@@ -216,3 +248,28 @@ class System:
                 sample_tightness=self.samples_tightness,
             )
         return {name: np.asarray(values)[None] for name, values in drawn.items()}
+
+    def _with_dummies(self, rng: np.random.Generator, dummies: Dummies, count: int) -> Records:
+        prior, sampled = self.prior, list(self.sampled_weights.values())
+        logs = rng.normal(
+            prior.log_tightness_mean, self.samples_tightness * prior.log_tightness_sd, count
+        )
+        weights = np.where(
+            sampled, np.log(rng.gamma(SHAPE, SCALE, (count, len(sampled)))), dummies.log_weights
+        )
+        equations = [
+            draw_equations(
+                rng,
+                own.fixed + np.exp(-2 * own.actual(log)) * own.shrinkage,
+                own.degrees_of_freedom,
+                self.design.m,
+            )
+            for log, own in zip(
+                logs, (dummies.added_to(prior, each) for each in weights), strict=True
+            )
+        ]
+        return {
+            "equations": np.array(equations)[None],
+            "log_tightness": logs[None],
+            "log_weights": weights[None],
+        }

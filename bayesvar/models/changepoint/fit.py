@@ -163,7 +163,7 @@ class ChangePointFit(Fit):
         """
         from bayesvar.plots.regimes import densities_figure
 
-        names, exogenous = self._parts.sample.names, list(self.model.exogenous)
+        names, exogenous = self._parts.sample.names, list(self._parts.sample.exogenous)
         own = self.posterior.sel(equation=one_of("equation", equation or names[0], names))
         if variable is None:
             draws, what = own["intercept"], "Intercept"

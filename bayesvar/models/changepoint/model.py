@@ -62,7 +62,7 @@ class ChangePointVAR(Simulable[ChangePointFit], Programmable[ChangePointFit]):
         `priors.Hierarchical` (the default), `priors.FixedHierarchy`, `priors.he_diffuse` or
         `priors.he_litterman`; or, for conjugate regimes with exact answers and no chains,
         `priors.Minnesota` or `priors.NormalInverseWishart`.
-    variables, exogenous, exclude, exclude_lags
+    variables, exogenous, exclude, exclude_lags, trend, seasonal
         As for `BVAR`.
     """
 

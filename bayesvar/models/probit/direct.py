@@ -41,7 +41,7 @@ class DirectProbit(BinaryModel[DirectProbitFit]):
         How many equations to fit, and so how far it can forecast.
     prior
         `priors.Probit`.
-    variables, exogenous, exclude, exclude_lags
+    variables, exogenous, exclude, exclude_lags, trend, seasonal
         As for `BVAR`. Exogenous regressors enter at the period that is forecast.
     """
 

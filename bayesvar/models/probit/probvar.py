@@ -37,7 +37,7 @@ class ProbVAR(JointModel[ProbVARFit]):
         Forecasts are then simulated, and take no conditions.
     prior, probit_prior
         The VAR's prior, as for `BVAR`; and the probit's, a `priors.Probit`.
-    variables, exogenous, exclude, exclude_lags
+    variables, exogenous, exclude, exclude_lags, trend, seasonal
         As for `BVAR`. Exogenous regressors enter the probit too.
     """
 

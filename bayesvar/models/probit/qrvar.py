@@ -67,7 +67,7 @@ class QRVAR(JointModel[QRVARFit]):
         ``"probit"`` or ``"logit"``.
     prior, probit_prior
         Each VAR's prior, as for `BVAR`; and the binary equation's, a `priors.Probit`.
-    variables, exogenous, exclude, exclude_lags
+    variables, exogenous, exclude, exclude_lags, trend, seasonal
         As for `BVAR`. Exogenous regressors enter the binary equation too.
     """
 
@@ -108,7 +108,7 @@ class QRVAR(JointModel[QRVARFit]):
         sample = super()._prepare(data)
         for regime, lags in enumerate(self.lags):
             weights, subject = least_squares.regime_weights(sample, regime)
-            needed = lags * sample.observed.shape[1] + len(self.exogenous) + 2
+            needed = lags * sample.observed.shape[1] + sample.exogenous.shape[1] + 2
             if weights.sum() < needed:
                 raise ModelError(
                     f"{subject} has too few observations for {lags} lags: {weights.sum():.0f}, where at "

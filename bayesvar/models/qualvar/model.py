@@ -121,6 +121,8 @@ class QualVAR(Simulable[QualVARFit], Programmable[QualVARFit]):
         ``"2020Q2..2021Q1"``. They still serve as the lags of later periods.
     exclude_lags
         Keep them out of the lags too, by leaving out each period that has one among its own.
+    trend, seasonal
+        As for `BVAR`.
     """
 
     prior: Conjugate = DEFAULT_PRIOR

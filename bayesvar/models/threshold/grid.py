@@ -69,7 +69,9 @@ class Grid:
     def __init__(self, model: "ThresholdVAR", sample: Sample) -> None:
         self.model, self.sample = model, sample
         orders = lag_orders(model, sample.names)
-        self.design = design = least_squares.shorter(sample, int(orders.max()), model.exogenous)
+        self.design = design = least_squares.shorter(
+            sample, int(orders.max()), [*model.exogenous, *sample.calendar_names]
+        )
         self.used = np.array(
             [True, *design.enters, *(np.arange(design.p)[:, None] < orders).ravel()]
         )

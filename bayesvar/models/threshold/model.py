@@ -53,7 +53,7 @@ class ThresholdVAR(Estimable[ThresholdFit], Simulable[ThresholdFit]):
         One number, or a mapping from every variable to its own.
     prior
         Each regime's: `priors.Minnesota` (the default) or `priors.NormalInverseWishart`.
-    variables, exogenous, exclude, exclude_lags
+    variables, exogenous, exclude, exclude_lags, trend, seasonal
         As for `BVAR`.
     """
 
