@@ -29,7 +29,8 @@ from bayesvar.results.marginal_likelihood import MarginalLikelihood, unreliable
 from bayesvar.results.responses import Responses
 from bayesvar.samplers.settings import number_or_auto
 from bayesvar.structural import linear, nonlinear
-from bayesvar.structural.identification import Scheme, Signs
+from bayesvar.structural.identification import Scheme, Signs, Zeros
+from bayesvar.structural.residuals import fitted_table, residual_table, roots_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,6 +115,25 @@ class Fit:
             return estimates_table(self._parts.posterior.main)
         checks = {name: column.to_numpy() for name, column in self._core.convergence.items()}
         return moments_table(self.posterior, level).assign(**checks)
+
+    def residuals(self) -> pd.DataFrame:
+        """Return the posterior mean of each fitted period's errors, in the data's units.
+
+        Each draw uses its own regimes, and its own values for a latent variable or a missing cell.
+        """
+        return residual_table(self._parts)
+
+    def fitted_values(self) -> pd.DataFrame:
+        """Return what was expected of each fitted period: its values, less the `residuals`."""
+        return fitted_table(self._parts)
+
+    def roots(self) -> xr.DataArray:
+        """Return the complex eigenvalues of the companion matrix, the largest in modulus first.
+
+        The dims are ``chain, draw``, any ``regime``, and ``root``.
+        A VAR is stable if ``abs`` of each is below 1.
+        """
+        return roots_of(self._parts)
 
     def log_marginal_likelihood(self, method: str | None = None) -> MarginalLikelihood:
         """Return the log marginal likelihood, with its standard error.
@@ -290,6 +310,10 @@ class Fit:
         ordering: Sequence[str] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
+        zeros: Zeros | None = None,
+        instrument: pd.Series | None = None,
+        target: str | None = None,
+        exogenous: Sequence[str] | str | None = None,
         size: float = 1.0,
         unit: str = "sd",
         cumulative: bool = False,
@@ -304,13 +328,23 @@ class Fit:
         horizon
             The last period after the shock.
         identification
-            ``"recursive"`` (or ``"cholesky"``), or ``"generalised"`` (Pesaran and Shin 1998).
+            ``"recursive"`` (or ``"cholesky"``); ``"generalised"`` (Pesaran and Shin 1998); or
+            ``"long_run"``, which is recursive in the sums of all responses (Blanchard and Quah 1989).
         ordering
-            For recursive shocks, every variable from the first to move to the last. By default,
-            the posterior's order, in which a latent variable is last.
+            For recursive and long-run shocks, every variable from the first to move to the last.
+            By default, the posterior's order, in which a latent variable is last.
         signs, sign_horizon
             Identify by sign restrictions instead, such as ``{"policy": {"rate": 1, "inflation":
             -1}}``, that hold from impact through ``sign_horizon``.
+        zeros
+            With or without signs, the variables that a shock does not move on impact, such as
+            ``{"policy": ["output"]}``; or at given horizons, as ``{"demand": {"output": "long_run",
+            "rate": [0, 1]}}``.
+        instrument, target
+            Identify the shock to the ``target`` variable alone, by a dated series that is correlated with
+            it and with no other shock.
+        exogenous
+            Instead of a shock, move this regressor, or each of these, for one period.
         size, unit
             The shock is ``size`` times: one standard deviation (``"sd"``); one unit of its own
             variable on impact (``"variable"``); or its average in the periods when the indicator
@@ -324,8 +358,10 @@ class Fit:
         seed
             For the rotations; by default the fit's own.
         """
-        scheme = Scheme(identification, ordering, signs, sign_horizon, seed, period)
-        return linear.irf(self._parts, horizon, scheme, regime, size, unit, cumulative)
+        scheme = Scheme(
+            identification, ordering, signs, sign_horizon, seed, period, zeros, instrument, target
+        )
+        return linear.irf(self._parts, horizon, scheme, regime, size, unit, cumulative, exogenous)
 
     def fevd(
         self,
@@ -335,6 +371,9 @@ class Fit:
         ordering: Sequence[str] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
+        zeros: Zeros | None = None,
+        instrument: pd.Series | None = None,
+        target: str | None = None,
         regime: Any = None,
         period: Any = None,
         seed: int | None = None,
@@ -343,24 +382,33 @@ class Fit:
 
         The arguments are those of `irf`. Generalised shares are rescaled to add up to one.
         """
-        scheme = Scheme(identification, ordering, signs, sign_horizon, seed, period)
+        scheme = Scheme(
+            identification, ordering, signs, sign_horizon, seed, period, zeros, instrument, target
+        )
         return linear.fevd(self._parts, horizon, scheme, regime)
 
     def historical_decomposition(
         self,
         *,
+        identification: str = "recursive",
         ordering: Sequence[str] | None = None,
         signs: Signs | None = None,
         sign_horizon: int = 0,
+        zeros: Zeros | None = None,
+        instrument: pd.Series | None = None,
+        target: str | None = None,
         seed: int | None = None,
     ) -> Responses:
         """Split each period's values into the shocks that led to them.
 
         The last "shock", ``baseline``, is what the first lags, the intercept and any exogenous
         regressors alone would give, so that the parts add up to the data. In a regime model each
-        period follows its own regime. The arguments are those of `irf`.
+        period follows its own regime. With an instrument, the shocks that it does not measure are
+        ``others``. The arguments are those of `irf`.
         """
-        scheme = Scheme("recursive", ordering, signs, sign_horizon, seed)
+        scheme = Scheme(
+            identification, ordering, signs, sign_horizon, seed, None, zeros, instrument, target
+        )
         return linear.historical_decomposition(self._parts, scheme)
 
     def response(

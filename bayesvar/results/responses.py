@@ -30,6 +30,8 @@ class Responses:
     ----------
     acceptance_rate : float or None
         Under sign restrictions, the share of the rotations tried that met them.
+    first_stage_f : float or None
+        With an instrument, the robust F statistic of the target's residuals on it.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Responses:
         coords: dict[str, pd.Index],
         acceptance_rate: float | None = None,
         no_mean: str = "",
+        first_stage_f: float | None = None,
     ) -> None:
         """Wrap ``compute(shock)``, which gives ``(chain * draw, ...)`` over the other ``coords``.
 
@@ -48,6 +51,7 @@ class Responses:
         self._title, self._compute, self._coords = title, compute, coords
         self._shape = (*shape, *(len(index) for index in coords.values()))
         self.acceptance_rate, self._no_mean = acceptance_rate, no_mean
+        self.first_stage_f = first_stage_f
         require_room(
             f"One shock's {title.lower()}",
             self._shape[:-1],

@@ -15,10 +15,17 @@ from bayesvar.results.laws import Law, propagate
 from bayesvar.results.responses import Responses
 from bayesvar.samplers.runtime import one_blas_thread
 from bayesvar.structural.identification import Scheme, Shocks
-from bayesvar.structural.shocks import identify, shock_row, shock_variables, sized
+from bayesvar.structural.residuals import equations_of
+from bayesvar.structural.shocks import (
+    has_separate_volatilities,
+    identify,
+    of_regressors,
+    shock_row,
+    sized,
+)
 
 _DIVIDED_BY_ZERO = (
-    "under sign restrictions a shock can move its own variable by almost nothing, so with "
+    "a shock that is identified this way can move its own variable by almost nothing, so with "
     "unit='variable' no mean exists"
 )
 
@@ -42,7 +49,7 @@ def _responses(
     coords = {"regime": parts.posterior.main.posterior.indexes["regime"]} if several else {}
     coords |= {
         str(along.name): along,
-        "variable": pd.Index(shock_variables(parts)),
+        "variable": pd.Index(equations_of(parts)),
         "shock": pd.Index(names or shocks.names),
     }
 
@@ -53,6 +60,7 @@ def _responses(
         coords,
         shocks.acceptance_rate,
         no_mean,
+        shocks.first_stage_f,
     )
 
 
@@ -93,15 +101,26 @@ def irf(
     size: float,
     unit: str,
     cumulative: bool,
+    exogenous: Any = None,
 ) -> Responses:
     """Return the responses from impact to ``horizon``; see `Fit.irf`."""
     horizons = pd.RangeIndex(whole_number("horizon", horizon, 0) + 1, name="horizon")
     law, shocks = identify(parts, scheme, regime)
-    impact, summed = sized(parts, law, shocks, size, unit), switch("cumulative", cumulative)
-
+    if exogenous is None:
+        impact = sized(parts, law, shocks, size, unit)
+    elif scheme.is_plain:
+        impact = (shocks := of_regressors(parts, law, exogenous, size, unit)).impact
+    else:
+        raise ModelError(
+            "The response to an exogenous regressor needs no identification. Leave that out."
+        )
+    summed = switch("cumulative", cumulative)
     compute = partial(_propagated, law.slopes, impact, horizon, summed)
     title = "Cumulative responses" if summed else "Impulse responses"
-    no_mean = _DIVIDED_BY_ZERO * (scheme.signs is not None and unit == "variable")
+    no_mean = _DIVIDED_BY_ZERO * (
+        unit == "variable"
+        and (scheme.rotates or scheme.name == "long_run" or scheme.target is not None)
+    )
     return _responses(
         parts, _dated(title, parts, scheme), compute, shocks, horizons, no_mean=no_mean
     )
@@ -117,9 +136,18 @@ def fevd(parts: Parts[Posterior], horizon: int, scheme: Scheme, regime: Any) -> 
 
 def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Responses:
     """Split each period's values into the shocks that led to them, and a baseline."""
+    drawn = scheme.rotates or scheme.instrument is not None
+    if drawn and parts.posterior.main.posterior.sizes.get("regime", 1) > 1:
+        raise ModelError(
+            "Signs, zeros and instruments apply to one regime at a time, and a historical "
+            "decomposition runs through all. Use an ordering, or irf and fevd with regime=."
+        )
     law, shocks = identify(parts, scheme)
-    reordered = scheme.signs is not None or np.triu(shocks.impact, 1).any()
-    if reordered and parts.history.spreads(len(parts.sample.index) - 1).shape[1] > 1:
+    if not shocks.orthogonal:
+        raise ModelError(
+            "Generalised shocks overlap, so they do not add up to the data. Choose another identification."
+        )
+    if np.triu(shocks.impact, 1).any() and has_separate_volatilities(parts):
         raise ModelError(
             "Under separate volatilities, only the shocks in the variables' own order are alike in every "
             "period. Leave out ordering and signs, or fit the model with variables= in another order."
@@ -132,22 +160,33 @@ def historical_decomposition(parts: Parts[Posterior], scheme: Scheme) -> Respons
             "A historical decomposition needs values in the excluded periods too. Fill them in."
         )
     values = values if len(values) == 1 else values[shocks.kept]
-    path = np.broadcast_to(parts.history.regimes(), (n, rows, m))
-    compute = partial(_contribution, law, shocks.impact, values, exogenous, path)
+    path = parts.history.regimes()
+    path = np.broadcast_to(path if len(path) == 1 else path[shocks.kept], (n, rows, m))
+    groups = {name: [j] for j, name in enumerate(shocks.names)}
+    groups |= {"others": list(range(len(groups), m))} if len(groups) < m else {}
+    compute = partial(
+        _contribution, law, shocks.impact, values, exogenous, path, list(groups.values())
+    )
     return _responses(
         parts,
         "Historical decomposition",
         compute,
         shocks,
         sample.index[p:],
-        [*shocks.names, "baseline"],
+        [*groups, "baseline"],
     )
 
 
 def _contribution(
-    law: Law, impact: NDArray, values: NDArray, exogenous: NDArray, path: NDArray, shock: int
+    law: Law,
+    impact: NDArray,
+    values: NDArray,
+    exogenous: NDArray,
+    path: NDArray,
+    groups: list[list[int]],
+    group: int,
 ) -> NDArray:
-    """Return one shock's part of the values, under the regimes of a ``path``, or else the baseline."""
+    """Return one group of shocks' part of the values under a ``path`` of regimes, or the baseline."""
     (n, rows, m), p = path.shape, values.shape[1] - path.shape[1]
     unmix, every = np.linalg.inv(impact), np.arange(n)[:, None]
 
@@ -155,16 +194,17 @@ def _contribution(
         return array[:, 0] if array.shape[1] == 1 else array[every, path[:, row], np.arange(m)]
 
     backwards, data = np.zeros((n, rows + p, m)), values[:, ::-1]
-    baseline = shock == impact.shape[-1]
+    baseline = group == len(groups)
     backwards[:, rows:] = baseline * data[:, rows:]
     for row in range(rows):
         place, slopes = rows - 1 - row, at(law.slopes, row)
         push = at(law.intercept, row) + at(law.exogenous, row) @ exogenous[row]
         if not baseline:
             errors = data[:, place] - push - _times_lags(slopes, data, place, p)
-            push = at(impact, row)[..., shock] * (at(unmix, row)[:, shock] * errors).sum(
-                1, keepdims=True
-            )
+            own = groups[group]
+            push = (at(impact, row)[..., own] @ (at(unmix, row)[:, own] @ errors[..., None]))[
+                ..., 0
+            ]
         backwards[:, place] = push + _times_lags(slopes, backwards, place, p)
     return backwards[:, None, :rows][:, :, ::-1]
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.periods import following
 from bayesvar.errors import DataError, one_of, real_number, whole_number
 from bayesvar.forecasting.origins import origin_row
@@ -16,7 +15,7 @@ from bayesvar.results.laws import regime_laws
 from bayesvar.results.memory import require_room
 from bayesvar.results.responses import Responses
 from bayesvar.structural.identification import Scheme, from_covariance
-from bayesvar.structural.shocks import shock_variables
+from bayesvar.structural.residuals import equations_of
 
 _PATHS, _DRAWS = 40_000, 400  # where the response itself needs averaging over paths
 
@@ -36,7 +35,7 @@ def response(
         parts.sample,
         parts.contents,
         parts.dynamics,
-        shock_variables(parts),
+        equations_of(parts),
     )
     column, m = names.index(one_of("shock", shock, names)), len(names)
     undated = isinstance(start, Mapping | pd.Series) or (isinstance(start, str) and start == "mean")
@@ -47,21 +46,22 @@ def response(
     held[steering] = resting[steering]
     regressors = np.tile(held.to_numpy(), (horizon, 1))
     if exogenous is not None:
-        regressors = exogenous_values(list(sample.exogenous), index, exogenous)
+        regressors = sample.regressors(index, exogenous)
+    elif sample.calendar_names and not undated:
+        regressors[:, sample.supplied.shape[1] :] = sample.calendar.columns(index)
 
     draws = contents.path_draws(1 if contents.is_point else None if dynamics.is_linear else _DRAWS)
     draws = draws if dynamics.is_linear else draws.repeat(_PATHS // len(draws))
     require_room("These paths", (len(draws), horizon, m), "Use a shorter horizon.", copies=12)
     (state,) = dynamics.starts(sample, [row], draws)
-    if undated:
-        state = dynamics.at_rest(state, resting)
+    state = dynamics.at_rest(state, resting) if undated else dynamics.with_hindsight(state, row)
     if np.isnan(state.history).any():
         raise DataError(
             f"The data have a gap just before {sample.index[row]}. Choose another start."
         )
 
     root = _root_at(parts, None if undated else row)
-    impact = from_covariance(root, names, scheme.identification, scheme.ordering).impact
+    impact = from_covariance(root, names, scheme).impact
     impulse = impact[state.draws, :, column] * real_number("size", size)
     if one_of("unit", unit, ["sd", "variable"]) == "variable":
         impulse /= impact[state.draws, column, column, None]
@@ -81,7 +81,7 @@ def response(
 
 def _resting_values(parts: Parts[Posterior], start: Any) -> pd.Series:
     """Return the sample means of the state's columns, but for those that a mapping replaces."""
-    names = shock_variables(parts)
+    names = equations_of(parts)
     means = pd.Series(np.nanmean(parts.history.values(), axis=(0, 1)), names)
     for name in parts.dynamics.steering:
         means[name] = parts.sample.exogenous[name].mean()

@@ -1,34 +1,25 @@
 """A fit's VAR, or its VAR for each regime, with shocks identified by a `Scheme`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesvar.data.periods import matching
-from bayesvar.errors import DataError, ModelError, one_of, real_number
+from bayesvar.errors import DataError, ModelError, one_of, real_number, texts
 from bayesvar.protocols import Parts, Posterior
 from bayesvar.results import laws
 from bayesvar.results.draws import ROTATION_STREAM, taken
 from bayesvar.results.laws import Law, regime_laws
-from bayesvar.structural.identification import (
-    MAX_ROTATIONS,
-    Scheme,
-    Shocks,
-    from_covariance,
-    from_signs,
-)
+from bayesvar.structural.identification import Scheme, Shocks, from_covariance
+from bayesvar.structural.instrument import from_instrument
+from bayesvar.structural.long_run import from_long_run, stable_draws
+from bayesvar.structural.residuals import equations_of
+from bayesvar.structural.restrictions import Restrictions, restrictions_of
+from bayesvar.structural.signs import from_signs
+from bayesvar.structural.zeros import from_zeros
 
 _ROTATIONS_OF_A_POINT = 1000
-
-
-def shock_variables(parts: Parts[Posterior]) -> list[str]:
-    """Return the variables that have an equation, and so a shock."""
-    posterior = parts.posterior.main.posterior
-    if "equation" not in posterior.dims:
-        raise ModelError(f"{parts.contents.kind} has no VAR, and so no shocks. Use ProbVAR.")
-    return [str(name) for name in posterior.indexes["equation"]]
 
 
 def shock_row(parts: Parts[Posterior], period: Any) -> int | None:
@@ -49,33 +40,68 @@ def shock_row(parts: Parts[Posterior], period: Any) -> int | None:
 
 def identify(parts: Parts[Posterior], scheme: Scheme, regime: Any = None) -> tuple[Law, Shocks]:
     """Return the laws ``(n, regime, ...)`` of the draws that have such shocks, and the shocks."""
-    identification, ordering, signs, sign_horizon, seed, _ = scheme
-    names = shock_variables(parts)
-    law = regime_laws(parts.posterior.main.posterior, parts.sample.lags, regime)
+    names, posterior = equations_of(parts), parts.posterior.main.posterior
+    law = regime_laws(posterior, parts.sample.lags, regime)
     if (row := shock_row(parts, scheme.period)) is not None:
         law = law._replace(root=law.root * parts.history.spreads(row)[:, None, None])
-    if signs is None:
-        return law, from_covariance(law.root, names, identification, ordering)
-    if law.root.shape[1] > 1:
-        raise ModelError("Sign restrictions apply to one regime at a time. Name it with regime=.")
-    if ordering is not None or identification != "recursive":
-        raise ModelError("Give signs, or an identification and ordering, not both.")
-    draws = (
-        np.zeros(_ROTATIONS_OF_A_POINT, int)
-        if parts.contents.is_point
-        else np.arange(len(law.root))
-    )
-    rng = np.random.default_rng([parts.contents.seed(seed), ROTATION_STREAM])
-    shocks = from_signs(rng, law.slopes[draws, 0], law.root[draws, 0], names, signs, sign_horizon)
-    if len(shocks.kept) < len(draws):
-        warnings.warn(
-            f"{len(draws) - len(shocks.kept):,} of {len(draws):,} draws met the signs in none of "
-            f"{MAX_ROTATIONS} rotations, and are left out. The acceptance rate was "
-            f"{shocks.acceptance_rate:.2g}.",
-            stacklevel=4,
+    instrumented = scheme.instrument is not None or scheme.target is not None
+    named = one_of("identification", scheme.name, ["recursive", "generalised", "long_run"])
+    if scheme.rotates + instrumented + (scheme.ordering is not None or named != "recursive") > 1:
+        raise ModelError(
+            "Give signs and zeros, or an instrument, or an identification and ordering; not two of those."
         )
-    shocks = shocks._replace(kept=draws[shocks.kept])
+    if (scheme.rotates or instrumented) and law.root.shape[1] > 1:
+        raise ModelError(
+            "Signs, zeros and instruments apply to one regime at a time. Name it with regime=."
+        )
+    rng = np.random.default_rng([parts.contents.seed(scheme.seed), ROTATION_STREAM])
+    if instrumented:
+        if has_separate_volatilities(parts):
+            raise ModelError(
+                "Under separate volatilities a shock's impact changes from period to period, so "
+                "an instrument cannot measure it. Use volatility='common'."
+            )
+        place = None if regime is None else posterior.indexes["regime"].get_loc(regime)
+        given = scheme.instrument, scheme.target
+        return law, from_instrument(rng, parts, law.root[:, 0], names, given, place)
+    if scheme.rotates:
+        shocks = _drawn(rng, parts, law, restrictions_of(scheme, names))
+    elif named == "long_run":
+        kept = stable_draws(law.slopes, int(parts.sample.fitted.sum()))
+        shocks = from_long_run(law, kept, names, scheme.ordering)
+    else:
+        return law, from_covariance(law.root, names, scheme)
     return taken(law, shocks.kept), shocks
+
+
+def _drawn(
+    rng: np.random.Generator, parts: Parts[Posterior], law: Law, wanted: Restrictions
+) -> Shocks:
+    draws = np.arange(len(law.root))
+    if wanted.has_long_run:
+        draws = stable_draws(law.slopes, int(parts.sample.fitted.sum()))
+    draws = draws.repeat(_ROTATIONS_OF_A_POINT if parts.contents.is_point else 1)
+    shocks = (from_zeros if wanted.zeros else from_signs)(
+        rng, law.slopes[draws, 0], law.root[draws, 0], wanted
+    )
+    return shocks._replace(kept=draws[shocks.kept])
+
+
+def has_separate_volatilities(parts: Parts[Posterior]) -> bool:
+    """Return whether the recursive shocks' sizes change apart from each other."""
+    return parts.history.spreads(len(parts.sample.index) - 1).shape[1] > 1
+
+
+def of_regressors(parts: Parts[Posterior], law: Law, given: Any, size: float, unit: str) -> Shocks:
+    """Return changes in some exogenous regressors, for one period, as if they were shocks."""
+    table = parts.sample.exogenous[parts.sample.fitted]
+    if table.columns.empty:
+        raise ModelError("exogenous= names a regressor to move, and this model has none.")
+    names = [one_of("exogenous", name, table.columns) for name in texts(given)]
+    impact = law.exogenous[..., table.columns.get_indexer(names)] * real_number("size", size)
+    if one_of("unit", unit, ["sd", "variable"]) == "sd":
+        impact *= table[names].std().to_numpy()
+    return Shocks(impact, names, np.full(len(names), -1), np.arange(len(impact)))
 
 
 def sized(parts: Parts[Posterior], law: Law, shocks: Shocks, size: float, unit: str) -> NDArray:
@@ -86,7 +112,7 @@ def sized(parts: Parts[Posterior], law: Law, shocks: Shocks, size: float, unit: 
         return impact / np.where(shocks.own >= 0, own, 1.0)[..., None, :]
     if unit == "event":
         sample = parts.sample
-        if sample.indicator is None or sample.indicator.name not in shock_variables(parts):
+        if sample.indicator is None or sample.indicator.name not in equations_of(parts):
             raise ModelError("unit='event' needs a latent variable, which only a QualVAR has.")
         events = sample.indicator.labels[sample.fitted] == len(sample.indicator.classes) - 1
         values = parts.history.values()[shocks.kept]

@@ -1,0 +1,132 @@
+"""One shock from an external instrument (Stock and Watson 2012; Mertens and Ravn 2013)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data import columns
+from bayesvar.data.periods import FREQUENCIES, from_timestamps
+from bayesvar.errors import DataError, ModelError, one_of
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.structural.identification import Shocks
+from bayesvar.structural.residuals import residual_blocks
+from bayesvar.structural.signs import orthonormal
+
+_FEWEST, _FEWEST_EVENTS = 20, 3  # periods; and those among them in which it leaves its usual value
+_WEAK = 10.0  # Staiger and Stock's rule of thumb
+_CHANCE = 6.63  # the 1% point of a chi-square with one degree of freedom
+
+
+def from_instrument(
+    rng: np.random.Generator,
+    parts: Parts[Posterior],
+    root: NDArray,
+    names: list[str],
+    given: tuple[Any, str | None],
+    regime: int | None,
+) -> Shocks:
+    """Make the shock's impact proportional to the residuals' covariances with an instrument for a target.
+
+    Each posterior draw weighs the periods by a Bayesian bootstrap, so that the bands allow for the
+    error in those covariances. Only the periods of any ``regime`` count.
+    """
+    if given[0] is None or given[1] is None:
+        raise ModelError(
+            "Give both instrument=, a dated series, and target=, the variable whose shock it measures."
+        )
+    own, (n, m) = names.index(one_of("target", given[1], names)), root.shape[:2]
+    values = _aligned(parts, given[0])
+    inside = np.ones((1, len(values)), bool)
+    if regime is not None:
+        inside = (
+            parts.history.regimes()[:, parts.sample.fitted[parts.sample.lags :]] == regime
+        ).all(2)
+    inside = np.broadcast_to(inside & ~np.isnan(values), (n, len(values)))
+    usual = inside.mean(0) > 0.5
+    _require_overlap(parts, values[usual], regime is not None)
+    # A draw that gives the regime too few periods of its own takes the usual ones.
+    inside = np.where((inside & usual).sum(1, keepdims=True) < usual.sum() / 2, usual, inside)
+    values, covariances, average = np.nan_to_num(values), np.empty((n, m)), np.zeros(len(values))
+    for rows, residuals in residual_blocks(parts):
+        weights = inside[rows] * (
+            1.0 if parts.contents.is_point else rng.exponential(size=inside[rows].shape)
+        )
+        centred = values - (weights @ values / weights.sum(1))[:, None]
+        covariances[rows] = ((weights * centred)[:, None] @ residuals)[:, 0]
+        average += residuals[..., own].sum(0) / n
+    if (strength := first_stage_f(average[usual], values[usual])) < _WEAK:
+        warnings.warn(
+            f"The instrument is weak: its first-stage F for {names[own]!r} is {strength:.1f}, "
+            f"below {_WEAK:.0f}. The responses may be biased, and their bands too narrow.",
+            stacklevel=5,
+        )
+    elif _score(average[usual], values[usual]) < _CHANCE:
+        warnings.warn(
+            f"The instrument may be weak: its first-stage F of {strength:.1f} rests on a few "
+            "periods, and could well be chance. The responses may be biased, and their bands too narrow.",
+            stacklevel=5,
+        )
+    direction = np.linalg.solve(root, (covariances * np.sign(covariances[:, [own]]))[..., None])
+    rotation = orthonormal(np.dstack([direction, rng.standard_normal((n, m, m - 1))]))
+    measured = np.array([own] + [-1] * (m - 1))
+    return Shocks(
+        (root @ rotation)[:, None], [names[own]], measured, np.arange(n), first_stage_f=strength
+    )
+
+
+def _aligned(parts: Parts[Posterior], instrument: Any) -> NDArray:
+    """Return it in the fitted periods, with NaN where it has no value."""
+    if not isinstance(instrument, pd.Series | pd.DataFrame) or instrument.shape[1:] not in (
+        (),
+        (1,),
+    ):
+        raise DataError("instrument must be one dated pandas Series.")
+    if isinstance(instrument.index, pd.DatetimeIndex) and len(instrument) > 2:
+        own, order = from_timestamps(instrument.index).freqstr[0], list(FREQUENCIES)
+        if order.index(own) > order.index(getattr(parts.sample.index, "freqstr", "Y")[0]):
+            raise DataError(
+                f"The instrument looks {FREQUENCIES[own]}, and the data are faster. Give it a row "
+                "for each of their periods, with 0 where there is no surprise."
+            )
+    table = columns.on_periods(
+        instrument, parts.sample.index[parts.sample.fitted], "The instrument's values"
+    )
+    return columns.numbers(table.iloc[:, 0]).to_numpy()
+
+
+def _require_overlap(parts: Parts[Posterior], values: NDArray, in_regime: bool) -> None:
+    fitted = parts.sample.index[parts.sample.fitted]
+    where = (
+        f"the fitted periods, {fitted[0]} to {fitted[-1]}" + ", that are in this regime" * in_regime
+    )
+    if len(values) < _FEWEST:
+        raise DataError(
+            f"The instrument has values in only {len(values)} of {where}, and needs {_FEWEST}. "
+            "Check its dates; give 0 for a period without a surprise."
+        )
+    if (events := len(values) - np.unique(values, return_counts=True)[1].max()) < _FEWEST_EVENTS:
+        raise DataError(
+            f"The instrument leaves its usual value in only {events} of {where}, and must in "
+            f"{_FEWEST_EVENTS}. Check its dates."
+        )
+
+
+def first_stage_f(residuals: NDArray, instrument: NDArray) -> float:
+    """Return the F statistic of a regression on the instrument, robust to heteroskedasticity (HC1)."""
+    y, z = residuals - residuals.mean(), instrument - instrument.mean()
+    scores = z * (y - z * (z @ y) / (z @ z))
+    return float(
+        (z @ y) ** 2
+        / max(scores @ scores, np.finfo(float).eps * (z @ y) ** 2)
+        * (len(z) - 2)
+        / len(z)
+    )
+
+
+def _score(residuals: NDArray, instrument: NDArray) -> float:
+    """Return that statistic with its variance under the null, which a few large values cannot fool."""
+    scores = (residuals - residuals.mean()) * (instrument - instrument.mean())
+    return float(scores.sum() ** 2 / (scores @ scores))

@@ -1,0 +1,67 @@
+"""What a VAR expected of each fitted period, by how much it missed, and its roots."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesvar.errors import ModelError
+from bayesvar.protocols import Parts, Posterior
+from bayesvar.results.draws import DRAW_DIMS, taken
+from bayesvar.results.laws import companion_roots, one_step_means, regime_laws
+
+_BLOCK_NUMBERS = 2_000_000
+
+
+def equations_of(parts: Parts[Posterior], wanted: str = "shocks") -> list[str]:
+    """Return the variables that have an equation, or refuse what is ``wanted`` of them."""
+    posterior = parts.posterior.main.posterior
+    if "equation" not in posterior.dims:
+        raise ModelError(f"{parts.contents.kind} has no VAR, and so no {wanted}. Use ProbVAR.")
+    return [str(name) for name in posterior.indexes["equation"]]
+
+
+def residual_blocks(parts: Parts[Posterior]) -> Iterator[tuple[slice, NDArray]]:
+    """Yield some of the draws at a time, with their residuals ``(draws, fitted periods, m)``."""
+    sample = parts.sample
+    law = regime_laws(parts.posterior.main.posterior, sample.lags)
+    (n, count, m), values = law.intercept.shape, parts.history.values()
+    regimes = parts.history.regimes()
+    regimes = regimes[:, sample.fitted[sample.lags :]] if regimes.shape[1] > 1 else regimes
+    size = max(_BLOCK_NUMBERS // (len(sample.index) * m), 1)
+    for rows in (slice(first, first + size) for first in range(0, n, size)):
+        own, path = (array if len(array) == 1 else array[rows] for array in (values, regimes))
+        means = sum(
+            (path == regime) * one_step_means(sample, taken(law, (rows, regime)), own)
+            for regime in range(count)
+        )
+        yield rows, own[:, sample.fitted] - means
+
+
+def residual_table(parts: Parts[Posterior]) -> pd.DataFrame:
+    """Return the posterior mean of the residuals, period by variable."""
+    names, sample = equations_of(parts, "residuals"), parts.sample
+    total = sum(block.sum(0) for _, block in residual_blocks(parts))
+    return pd.DataFrame(total / parts.contents.size, sample.index[sample.fitted], names)
+
+
+def fitted_table(parts: Parts[Posterior]) -> pd.DataFrame:
+    """Return the posterior mean of each period's expected values."""
+    return -residual_table(parts) + parts.history.values().mean(0)[parts.sample.fitted]
+
+
+def roots_of(parts: Parts[Posterior]) -> xr.DataArray:
+    """Return the companion matrix's eigenvalues in each draw, and any regime."""
+    equations_of(parts, "roots")
+    posterior = parts.posterior.main.posterior
+    lags = posterior.sizes.get("lag", 0)
+    roots = parts.contents.by_chain(companion_roots(regime_laws(posterior, lags).slopes))
+    dims = [dim for dim in (*DRAW_DIMS, "regime") if dim in posterior.dims]
+    coords = {dim: posterior.indexes[dim] for dim in dims} | {
+        "root": 1 + np.arange(roots.shape[-1])
+    }
+    return xr.DataArray(
+        roots if "regime" in dims else roots[:, :, 0], coords, list(coords), "eigenvalue"
+    )
