@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayesvar.loading import load
     from bayesvar.models.bvar.model import BVAR
     from bayesvar.models.changepoint.model import ChangePointVAR
+    from bayesvar.models.markov.model import MarkovSwitchingVAR
     from bayesvar.models.probit.direct import DirectProbit
     from bayesvar.models.probit.probvar import ProbVAR
     from bayesvar.models.probit.qrvar import QRVAR
@@ -43,6 +44,7 @@ __all__ = [
     "DirectProbit",
     "Fit",
     "Forecast",
+    "MarkovSwitchingVAR",
     "ModelError",
     "News",
     "ProbVAR",
@@ -69,6 +71,7 @@ _HOMES = {
     "ChangePointVAR": "models.changepoint.model",
     "compare": "comparison",
     "DirectProbit": "models.probit.direct",
+    "MarkovSwitchingVAR": "models.markov.model",
     "ProbVAR": "models.probit.probvar",
     "QRVAR": "models.probit.qrvar",
     "ThresholdVAR": "models.threshold.model",

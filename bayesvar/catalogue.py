@@ -3,6 +3,7 @@
 from bayesvar.fitting.model import Model
 from bayesvar.models.bvar.model import BVAR
 from bayesvar.models.changepoint.model import ChangePointVAR
+from bayesvar.models.markov.model import MarkovSwitchingVAR
 from bayesvar.models.probit.direct import DirectProbit
 from bayesvar.models.probit.probvar import ProbVAR
 from bayesvar.models.probit.qrvar import QRVAR
@@ -16,5 +17,6 @@ MODELS: dict[str, type[Model]] = {
     "qrvar": QRVAR,
     "probit": DirectProbit,
     "threshold": ThresholdVAR,
+    "markov": MarkovSwitchingVAR,
     "bvar": BVAR,
 }

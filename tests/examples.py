@@ -59,6 +59,14 @@ MODELS = {
         degrees_of_freedom="Uniform(3, 30)",
         **SHARED,
     ),
+    "markov": bv.MarkovSwitchingVAR(variables=NAMES, switching="all", trend=True, **SHARED),
+    "levels": bv.BVAR(
+        variables=NAMES,
+        prior=bv.priors.Minnesota(sum_of_coefficients=True, initial_observation=2.0),
+        trend=True,
+        seasonal=True,
+        **SHARED,
+    ),
 }
 FIRST_FORMAT = {
     "exact": 3,
@@ -66,6 +74,8 @@ FIRST_FORMAT = {
     "volatile": 5,
     "separate": 5,
     "hyperpriors": 7,
+    "markov": 8,
+    "levels": 8,
 }  # of the models that came after the first
 
 
@@ -78,7 +88,7 @@ def example_data(name):
         noise[:, 3] + np.cos(time / 3), [-3, -0.5, 0.5, 3], labels=["low", "mid", "high"]
     )
     data["event"] = np.where(time < 38, noise[:, 3] + np.cos(time / 3) > 0, np.nan)
-    if name in ("bvar", "qualvar", "exact", "separate"):
+    if name in ("bvar", "qualvar", "exact", "separate", "markov"):
         data.iloc[-1, [0, 3]] = np.nan
     if name == "mixed":  # annual figures and labels, but for the last two years' labels
         data.loc[time % 4 < 3, [NAMES[1], "event"]] = data.loc["1998":, "event"] = np.nan

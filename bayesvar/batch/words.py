@@ -32,8 +32,10 @@ _ON_BUNDLED_DATA: dict[str, dict] = {
         "exclude": ["2020"],
         "exclude_lags": False,
     },
+    "markov": {"variables": ["gdp_growth"]},
     "threshold": {"transition": "term_spread"},
 }
+_OF_MINNESOTA = ["tightness", "sum_of_coefficients", "initial_observation"]
 _PANDEMIC, _PANDEMIC_MONTHS = ["2020Q2", "2020Q3"], ["2020-03..2020-12"]
 
 
@@ -110,7 +112,9 @@ def _read_source(words: Mapping[str, Any], downloads: Downloads, folder: Path) -
 def model_words(kind: str) -> list[str]:
     """Return the options that a kind of model takes."""
     model = MODELS[one_of("model", kind, MODELS)]
-    minnesota = ["tightness"] * (priors.Minnesota in priors_of(model))
+    minnesota = (
+        _OF_MINNESOTA if kind == "bvar" else ["tightness"] * (priors.Minnesota in priors_of(model))
+    )
     return [field.name for field in dataclasses.fields(model)] + minnesota
 
 
@@ -133,10 +137,10 @@ def make_model(kind: str, words: Mapping[str, Any], source: Source, ml: bool = F
         given["indicator"] = _indicator(
             table.drop(columns=list(texts(given.get("exogenous"))), errors="ignore")
         )
-    if "tightness" in given:
+    if own := {word: given.pop(word) for word in _OF_MINNESOTA if word in given}:
         if "prior" in given:
-            raise ModelError("Give tightness or prior, not both.")
-        given["prior"] = {"name": "Minnesota", "tightness": given.pop("tightness")}
+            raise ModelError(f"Give {next(iter(own))} or prior, not both.")
+        given["prior"] = {"name": "Minnesota", **own}
     for key in given.keys() & {"prior", "probit_prior"}:
         given[key] = _prior(given[key])
     if "low_frequency" in known and source.rules:

@@ -32,7 +32,7 @@ Folder = Annotated[Path, Option("--output", "-o", help="Folder for the results."
 LabelLag = Annotated[
     int | None, Option(help="Take the indicator as unknown in this many of the last rows.")
 ]
-_KINDS = "qualvar, changepoint, probvar, qrvar, probit, threshold or bvar."
+_KINDS = "qualvar, changepoint, probvar, qrvar, probit, threshold, markov or bvar."
 
 
 def _commands() -> Any:

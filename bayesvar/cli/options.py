@@ -63,9 +63,13 @@ MODEL: Group = {
         "Periods, or spans as A..B, to leave out. Default: none; see --errors.",
     ),
     "exclude_lags": Flag(bool, "Keep those out of the lags too."),
+    "trend": Flag(bool, "Add a linear trend."),
+    "seasonal": Flag(bool, "Add a dummy for each quarter or month but the first."),
     "tightness": Flag(
         str, "A Minnesota prior's: a number, or a prior such as 'Gamma(2, 10)'. Default: sampled."
     ),
+    "sum_of_coefficients": Flag(str, "bvar: that prior's weight; or true, to sample it."),
+    "initial_observation": Flag(str, "bvar: that prior's weight; or true, to sample it."),
     "prior": Flag(
         str, "Another prior by name, such as he_diffuse. changepoint: Minnesota is exact."
     ),
@@ -86,7 +90,14 @@ MODEL: Group = {
     ),
     "stationary": Flag(bool, "qualvar: keep only stable draws."),
     "max_regimes": Flag(int, "changepoint: the cap on regimes, future ones included. Default: 5."),
-    "regimes": Flag(int, "changepoint: fix their number. threshold: 1, 2 (the default) or 3."),
+    "regimes": Flag(
+        int,
+        "changepoint: fix their number. threshold: 1, 2 (the default) or 3. markov: 2 (the default) to 8.",
+    ),
+    "switching": Flag(_MANY, "markov: intercept (the default), covariance, slopes or all."),
+    "order_by": Flag(str, "markov: the variable that orders the regimes. Default: the first."),
+    "order_on": Flag(str, "markov: its mean, variance or persistence; or the regime's duration."),
+    "prior_duration": Flag(float, "markov: a regime's expected length beforehand. Default: 10."),
     "breaks": Flag(
         str, "changepoint: all (the default), or terms such as intercept,spread or gdp:spread."
     ),

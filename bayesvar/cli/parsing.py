@@ -86,8 +86,10 @@ def _breaks(terms: list[str], columns: list[str]) -> Any:
 def model_words(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
     """Return a model's arguments."""
     words = dict(given)
-    for word in given.keys() & {"variables", "exogenous", "exclude"}:
+    for word in given.keys() & {"variables", "exogenous", "exclude", "switching"}:
         words[word] = names(given[word], columns)
+    for word in given.keys() & {"sum_of_coefficients", "initial_observation"}:
+        words[word] = {"true": True, "false": False}.get(given[word].lower(), _scalar(given[word]))
     for word in given.keys() & {"tightness", "degrees_of_freedom"}:
         with suppress(ValueError):  # or it is the text of a distribution
             words[word] = float(given[word])

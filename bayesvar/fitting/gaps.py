@@ -72,13 +72,13 @@ def series_of(design: Design, spare: int = 0) -> Series:
     )
 
 
-def label_cells(design: Design, cells: NDArray) -> xr.Dataset:
-    """Name the draws ``(chain, draw, cell)`` of standardised cells, in the data's units."""
+def label_cells(design: Design, cells: NDArray, places: NDArray | None = None) -> xr.Dataset:
+    """Name the draws ``(chain, draw, cell)`` of standardised cells: by default, of all the missing."""
     sample, scaling = design.sample, design.scaling
-    rows, columns = sample.missing
+    rows, columns = sample.missing if places is None else places
     values = cells[..., : len(rows)] * scaling.scale[columns] + scaling.centre[columns]
-    places = zip(sample.observed.columns[columns], sample.index[rows], strict=True)
-    names = [f"{name} {period}" for name, period in places]
+    pairs = zip(sample.observed.columns[columns], sample.index[rows], strict=True)
+    names = [f"{name} {period}" for name, period in pairs]
     return xr.Dataset({"missing": ((*DRAW_DIMS, "cell"), values)}, {"cell": names})
 
 

@@ -19,7 +19,7 @@ from bayesvar.results import storage
 from bayesvar.samplers.driver import start_states
 from bayesvar.samplers.runtime import make_key
 from bayesvar.samplers.sweeps import run_chunk
-from bayesvar.structural.shocks import shock_variables
+from bayesvar.structural.residuals import equations_of
 from tests.examples import FIRST_FORMAT, MODELS, NAMES, SAVED, SETTINGS, example_data, future
 from tests.monte_carlo import assert_mean, assert_within
 from tests.pages import Page
@@ -34,10 +34,12 @@ pytestmark = [
 ]
 
 
-# The kernel of the one that is left to the slow tests is the longest to compile.
+# Of those left to the slow tests, one is the longest to compile, and the other is much like the first.
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(n, marks=[pytest.mark.slow] * (n == "volatile")) for n in MODELS],
+    params=[
+        pytest.param(n, marks=[pytest.mark.slow] * (n in ("volatile", "levels"))) for n in MODELS
+    ],
 )
 def name(request):
     return request.param
@@ -84,7 +86,7 @@ def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
             fit.irf(3)
         return
     direction = 1 if getattr(fit.model, "volatility", "") == "separate" else -1
-    parts = fit.historical_decomposition(ordering=shock_variables(core_of(fit).parts)[::direction])
+    parts = fit.historical_decomposition(ordering=equations_of(core_of(fit).parts)[::direction])
     actual = core_of(fit).parts.sample.direct[NAMES].loc[parts.draws.indexes["time"]]
     gap = parts.draws.sum("shock").sel(variable=NAMES) - actual.to_numpy()
     assert np.nanmax(np.abs(gap)) < 1e-9
@@ -97,11 +99,24 @@ def test_shocks_add_up_to_the_data_and_to_the_whole_variance(fit):
         result.plot(NAMES[1]).savefig(io.BytesIO(), format="png", dpi=30)
 
 
+def test_residuals_and_fitted_values_add_up_and_the_roots_solve_the_lags(fit):
+    if isinstance(fit.model, bv.DirectProbit):
+        with pytest.raises(bv.ModelError, match="no residuals"):
+            fit.residuals()
+        return
+    total, roots = fit.fitted_values() + fit.residuals(), fit.roots()
+    gap = total[NAMES] - core_of(fit).parts.sample.direct[NAMES].loc[total.index]
+    assert np.nanmax(np.abs(gap)) < 1e-9
+    assert "1992Q1" not in total.index
+    first = fit.posterior["coefficients"].sel(lag=1).to_numpy()
+    np.testing.assert_allclose(roots.sum("root"), np.trace(first, axis1=-2, axis2=-1), atol=1e-9)
+
+
 def test_a_scenario_is_met_or_refused(fit):
     def scenario():
         return fit.forecast(3, conditions={NAMES[0]: {"2000Q2": 2.5}}, exogenous=future(fit))
 
-    if isinstance(fit.model, bv.QRVAR | bv.ThresholdVAR | bv.DirectProbit):
+    if isinstance(fit.model, bv.QRVAR | bv.ThresholdVAR | bv.DirectProbit | bv.MarkovSwitchingVAR):
         with pytest.raises(bv.ModelError, match="cannot forecast under conditions"):
             scenario()
     else:

@@ -88,6 +88,10 @@ CASES = {
         prior=bv.priors.Minnesota(tightness="HalfNormal(0.5)"),
     ),
     "probit": bv.DirectProbit(indicator="recession", autoregressive=True, max_horizon=2),
+    "markov": bv.MarkovSwitchingVAR(switching="all", order_by="inflation", exclude=["1990Q1"]),
+    "dummies": bv.BVAR(
+        prior=bv.priors.Minnesota(tightness=0.3, sum_of_coefficients=0.5, initial_observation=0.5)
+    ),
     "hierarchy": bv.ChangePointVAR(
         regimes=2, max_regimes=3, min_regime_length=20, exclude=["1990Q1"]
     ),
@@ -114,7 +118,7 @@ def case_data(name, us):
         data["recession"] += (us["term_spread"] < 1) & (data["recession"] >= 0)
     if name == "slow":
         data.loc[data.index.quarter < 4, "inflation"] = np.nan
-    if isinstance(model, bv.BVAR | bv.QualVAR | bv.ChangePointVAR):
+    if isinstance(model, bv.BVAR | bv.QualVAR | bv.ChangePointVAR | bv.MarkovSwitchingVAR):
         data.iloc[-1, 0] = np.nan
     return data if hasattr(model, "indicator") else data.drop(columns="recession")
 
@@ -133,7 +137,7 @@ def test_nuts_finds_the_same_posterior(name, us, x64):
 
 
 @pytest.mark.portable
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "threshold"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("threshold", "levels")])
 def test_sites_have_the_posteriors_names_and_shapes(name, x64):
     fit = bv.load(SAVED / f"{name}-{FORMAT_VERSION}.nc")
     if isinstance(fit.model, bv.ChangePointVAR):

@@ -1,0 +1,176 @@
+"""The description of a Markov-switching VAR, and its fit."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesvar.data.sample import Sample
+from bayesvar.errors import (
+    ModelError,
+    one_of,
+    probability,
+    real_number,
+    switch,
+    texts,
+    whole_number,
+)
+from bayesvar.fitting import synthetic
+from bayesvar.fitting.fit import Fit
+from bayesvar.fitting.model import DEFAULT_PRIOR, Needs, Programmable
+from bayesvar.fitting.synthetic import Parameters, Process, Simulable
+from bayesvar.forecasting.simulation import regime_law
+from bayesvar.models.markov.dynamics import regime_sequences
+from bayesvar.models.markov.filtering import ragged_rows
+from bayesvar.models.markov.posterior import MarkovPosterior
+from bayesvar.models.markov.sampler import RULES, MarkovSampler
+from bayesvar.priors import Minnesota
+from bayesvar.protocols import Parts, Program
+from bayesvar.results.draws import taken
+from bayesvar.samplers.markov.density import stationary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_REGIMES = 8
+
+
+class MarkovFit(Fit):
+    """The posterior of a `MarkovSwitchingVAR`, whose regimes are numbered from 1."""
+
+    model: "MarkovSwitchingVAR"
+    _parts: Parts[MarkovPosterior]
+
+    def regime_probability(self, filtered: bool = False) -> pd.DataFrame:
+        """Return the probability of each regime, period by regime, given all the data.
+
+        Parameters
+        ----------
+        filtered
+            Use the data only up to each period. The parameters are still those of the whole sample.
+        """
+        return self._parts.posterior.probabilities(switch("filtered", filtered))
+
+    def durations(self, level: float = 0.9) -> pd.DataFrame:
+        """Return how many periods each regime lasts on average: a ``median``, ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        level
+            The probability between the bounds.
+        """
+        return self._parts.posterior.durations(probability("level", level))
+
+    def plot_regimes(self) -> "Figure":
+        """Draw the probability of each regime through the sample."""
+        from bayesvar.plots.regimes import shares_figure
+
+        return shares_figure(
+            {"Regime probabilities": self.regime_probability().reindex(self._parts.sample.index)}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkovSwitchingVAR(Simulable[MarkovFit], Programmable[MarkovFit]):
+    """A VAR with hidden regimes that recur, as a Markov chain (Hamilton 1989).
+
+    Parameters
+    ----------
+    regimes
+        How many there are, from 2 to 8.
+    switching
+        What differs between them: ``"intercept"``, ``"covariance"`` or ``"slopes"``; a list of those; or
+        ``"all"``. The effects of exogenous regressors never do.
+    order_by
+        The variable by which the regimes are numbered, lowest first; by default the first.
+    order_on
+        What of it is compared: its ``"mean"`` when all lags are at their sample means, its shock's
+        ``"variance"``, or its ``"persistence"``, the sum of its own slopes; or else the regime's
+        ``"duration"``. By default the variance if that switches, and else the mean if that does.
+    prior_duration
+        How many periods a regime is expected to last, before seeing the data.
+    prior
+        `priors.Minnesota`, for the coefficients.
+    lags, variables, exogenous, exclude, exclude_lags, trend, seasonal
+        As for `BVAR`.
+    """
+
+    prior: Minnesota = DEFAULT_PRIOR
+    regimes: int = 2
+    switching: Any = ("intercept",)
+    order_by: str | None = None
+    order_on: str | None = None
+    prior_duration: float = 10.0
+
+    _priors = (Minnesota,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("regimes", whole_number("regimes", self.regimes, 2))
+        if self.regimes > _MOST_REGIMES:
+            raise ModelError(f"regimes can be at most {_MOST_REGIMES}, not {self.regimes}.")
+        given = {one_of("switching", word, [*RULES, "all"]) for word in texts(self.switching)}
+        self._set("switching", tuple(word for word in RULES if given & {word, "all"}))
+        if "all" in given and not self.lags:
+            self._set("switching", self.switching[:-1])
+        if not self.switching or ("slopes" in self.switching and not self.lags):
+            raise ModelError(
+                "switching must name the intercept, the covariance or, if there are lags, the slopes."
+            )
+        self._set("prior_duration", real_number("prior_duration", self.prior_duration, above=1))
+        self._set("order_by", None if self.order_by is None else str(self.order_by))
+        differing = [RULES[word] for word in self.switching]
+        if self.order_on is not None and one_of(
+            "order_on", self.order_on, [*RULES.values(), "duration"]
+        ) not in [
+            *differing,
+            "duration",
+        ]:
+            raise ModelError(
+                f"order_on={self.order_on!r} does not switch in this model. Choose from "
+                f"{', '.join(differing)} and duration."
+            )
+
+    def _fit_type(self) -> type[MarkovFit]:
+        return MarkovFit
+
+    def _needs(self) -> Needs:
+        return super()._needs()._replace(takes_gaps=True)
+
+    def _prepare(self, data: object) -> Sample:
+        sample = super()._prepare(data)
+        one_of("order_by", self.order_by or sample.names[0], sample.names)
+        ragged_rows(sample, self.regimes)
+        return sample
+
+    def _sampler(self, sample: Sample, spare: int = 0) -> MarkovSampler:
+        return MarkovSampler(self, sample, spare)
+
+    def _program(self, sample: Sample) -> Program:
+        from bayesvar.models.markov.program import markov_model
+
+        return partial(markov_model, self._sampler(sample))
+
+    def _process(
+        self, parameters: Parameters, index: pd.Index, regressors: NDArray, seed: int
+    ) -> Process:
+        law = synthetic.checked_law(self, parameters, self.regimes)
+        transition = synthetic.parameter(
+            parameters, "transition", (self.regimes,) * 2, "regime, next_regime"
+        )
+        if (transition <= 0).any() or not np.allclose(transition.sum(1), 1):
+            raise ModelError(
+                "Each row of 'transition' must be positive probabilities that add up to one."
+            )
+        for word, own in zip(RULES, (law.root, law.intercept, law.slopes), strict=True):
+            if word not in self.switching and not np.allclose(own, own[0]):
+                raise ModelError(
+                    f"The regimes differ in the {word}. Add that to switching, or make them alike."
+                )
+        (path,) = regime_sequences(
+            np.random.default_rng(seed), stationary(transition)[None], transition[None], len(index)
+        )
+        return Process(taken(law, path[0]), regime_law, (law, path))

@@ -1,0 +1,172 @@
+"""What a Markov-switching VAR's draws say of its regimes, and of the model."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from bayesvar.errors import listing
+from bayesvar.models.markov import filtering
+from bayesvar.models.markov.evidence import integrate
+from bayesvar.models.markov.filtering import Filtered, Switching
+from bayesvar.models.markov.prior import draw_prior
+from bayesvar.protocols import Posterior
+from bayesvar.results.draws import PRIOR_STREAM, Contents, pooled
+from bayesvar.results.laws import regime_laws
+from bayesvar.results.marginal_likelihood import Estimates, Evidence
+
+if TYPE_CHECKING:
+    from bayesvar.models.markov.sampler import MarkovSampler
+
+_CHECKED, _MIXED_UP = (
+    400,
+    0.1,
+)  # draws whose numbering is checked; and the share that may be at odds
+_RARE = 0.1  # of the periods
+_BRIEF = 2 * 366  # days, within which a regime's periods are one episode
+
+
+class MarkovPosterior(Posterior):
+    """The posterior of a `MarkovSwitchingVAR`, with its regimes in order."""
+
+    remedy = (
+        "Its chains may have found different ways to part the sample into regimes. Use fewer regimes or "
+        "variables, or let less switch."
+    )
+
+    def __init__(self, sampler: "MarkovSampler", contents: Contents) -> None:
+        self.sampler, self.contents, self.sample = sampler, contents, contents.sample
+        self.meets_outliers = not sampler.kernel.switch_covariance
+        self.numbers = pd.Index(1 + np.arange(sampler.model.regimes), name="regime")
+
+    @cached_property
+    def draws(self) -> Switching:
+        """The parameters, with the chains pooled; laid out alike once loaded, so that they round alike."""
+        posterior = self.main.posterior
+        found = Switching(
+            regime_laws(posterior, self.sample.lags), pooled(posterior["transition"].to_numpy())
+        )
+        return jax.tree.map(np.ascontiguousarray, found)
+
+    @cached_property
+    def regimes(self) -> NDArray:
+        """Each draw's regimes ``(n, rows)``, from 0, after the first lags."""
+        return pooled(self.main.auxiliary["regimes"].to_numpy())
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        """The sample, filtered under each draw."""
+        return filtering.filtered(self.sample, self.draws)
+
+    def values(self) -> NDArray:
+        """Return `History.values`."""
+        values = self.sample.observed.to_numpy()[None]
+        if "missing" in self.main.posterior:
+            values = values.repeat(self.contents.size, axis=0)
+            values[:, *self.sampler.cells] = pooled(self.main.posterior["missing"].to_numpy())
+        return values
+
+    @cached_property
+    def _smoothed(self) -> NDArray:
+        logs = filtering.regime_densities(self.sample, self.draws.law, self.values())
+        return filtering.smoothed(logs, self.draws.transition).mean(0)
+
+    def probabilities(self, filtered: bool = False) -> pd.DataFrame:
+        """Return each regime's in each period after the first lags."""
+        chances = self.filtered.filtered.mean(0) if filtered else self._smoothed
+        return pd.DataFrame(chances, self.sample.index[self.sample.lags :], self.numbers, copy=True)
+
+    def durations(self, level: float) -> pd.DataFrame:
+        """Return the median and bounds of each regime's expected duration."""
+        expected = 1 / (1 - np.diagonal(self.draws.transition, axis1=1, axis2=2))
+        quantiles = np.quantile(expected, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+        return pd.DataFrame(quantiles.T, self.numbers, ["median", "lower", "upper"])
+
+    def prior_draws(self) -> xr.Dataset:
+        sampler, (sampled, switches) = (
+            self.sampler,
+            (self.sampler.kernel.sample_tightness, self.sampler.kernel.switch_covariance),
+        )
+        rng, count = self.contents.rng(PRIOR_STREAM), len(self.numbers) if switches else 1
+        return sampler.named(
+            sampler.ordered(draw_prior(rng, sampler.prior, self.contents.size, sampled, count))
+        )
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return integrate(self.sampler, self.contents)
+
+    def evidence(self, method: str | None) -> Evidence:
+        return self._estimates.evidence(method)
+
+    @cached_property
+    def _shares(self) -> pd.DataFrame:
+        """The fitted periods' `probabilities`, by a count of the draws, which is quicker."""
+        fitted = self.sample.fitted
+        members = self.regimes[:, fitted[self.sample.lags :], None] == np.arange(len(self.numbers))
+        return pd.DataFrame(members.mean(0), self.sample.index[fitted], self.numbers)
+
+    def findings(self) -> dict[str, str]:
+        model, lengths = self.sampler.model, self.durations(0.9)["median"]
+        rule = (
+            "duration"
+            if self.sampler.rule == "duration"
+            else f"the {self.sampler.rule} of {model.order_by or self.sample.names[0]}"
+        )
+        each = (
+            f"{regime}: {share:.0%} of the periods, {lengths[regime]:.1f} at a time"
+            for regime, share in self._shares.mean().items()
+        )
+        return {"Regimes": f"{'; '.join(each)}. Ordered by {rule}, lowest first"}
+
+    def doubts(self) -> list[Warning]:
+        share = self._mixed_up()
+        # Under mixed numbers no period is clearly any regime's, however many each holds in every draw.
+        clear = (own for _, own in self._shares.items() if share <= _MIXED_UP or own.mean() < _RARE)
+        found = [words for own in clear if (words := _hollow(own.name, own))]
+        if share > _MIXED_UP:
+            other = (
+                "another order_by or order_on" if len(self.sample.names) > 1 else "another order_on"
+            )
+            found.append(
+                f"The {self.sampler.rule} by which the regimes are ordered does not tell them "
+                f"apart: {share:.0%} of the draws number them otherwise, so each regime's results "
+                "blend several. "
+                f"Choose {other}. If none serves, a regime is empty or like "
+                "another: use fewer "
+                "regimes or lags."
+            )
+        return list(map(UserWarning, found))
+
+    def _mixed_up(self) -> float:
+        """Return the share of the draws whose regimes would match the others' better if renumbered."""
+        own = self.regimes[self.contents.path_draws(_CHECKED)][
+            :, self.sample.fitted[self.sample.lags :]
+        ]
+        overlaps = (own[:, None] == np.arange(len(self.numbers))[:, None]) @ self._shares.to_numpy()
+        return float(
+            np.mean([(np.diff(linear_sum_assignment(-each)[1]) < 0).any() for each in overlaps])
+        )
+
+
+def _hollow(regime: object, chances: pd.Series) -> str:
+    """Say so, if a regime holds no period, or only one short episode."""
+    held = chances.index[chances > 0.5]
+    if held.empty:
+        return (
+            f"Regime {regime} is empty: no period is more likely in it than not, so its results rest "
+            "on the prior. Use fewer regimes, or let something else switch."
+        )
+    dated = isinstance(held, pd.PeriodIndex)
+    brief = (held[-1].end_time - held[0].start_time).days <= _BRIEF if dated else len(held) < 4
+    if not brief or chances[held].sum() < chances.sum() / 3:
+        return ""
+    return (
+        f"Regime {regime} holds only {listing(held)}, so it stands for that one episode and not for a "
+        "state that recurs. Exclude those periods, with exclude_lags=True, or add a regime."
+    )

@@ -1,0 +1,144 @@
+"""A Markov-switching VAR on a sample: its kernel's arrays, and its draws in order and by name."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesvar.data.design import Design, padded
+from bayesvar.data.sample import Sample
+from bayesvar.errors import ModelError
+from bayesvar.fitting.gaps import label_cells
+from bayesvar.models.markov.dynamics import MarkovDynamics, MarkovHistory
+from bayesvar.models.markov.filtering import ragged_rows
+from bayesvar.models.markov.posterior import MarkovPosterior
+from bayesvar.models.markov.prior import switching_prior
+from bayesvar.priors.moments import samples_tightness
+from bayesvar.protocols import Parts, Sampler
+from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, pooled, statistics
+from bayesvar.samplers.driver import Target
+from bayesvar.samplers.markov.density import Draw, Prior, Problem
+from bayesvar.samplers.markov.kernel import MarkovKernel
+from bayesvar.samplers.sweeps import Records
+
+if TYPE_CHECKING:
+    from bayesvar.models.markov.model import MarkovSwitchingVAR
+
+# What can switch, and the measure that orders the regimes if it is the first of these that does.
+RULES = {"covariance": "variance", "intercept": "mean", "slopes": "persistence"}
+_MOST_COEFFICIENTS = 1500  # which are drawn as one block, at a cost that grows with the cube
+
+
+class MarkovSampler(Sampler):
+    """A `MarkovSwitchingVAR` bound to a sample."""
+
+    def __init__(self, model: "MarkovSwitchingVAR", sample: Sample, spare: int) -> None:
+        self.model, self.sample, self.spare = model, sample, spare
+        self.kernel = MarkovKernel(
+            samples_tightness(model.prior, sample.lags), "covariance" in model.switching
+        )
+        self.rule = model.order_on or RULES[model.switching[0]]
+        self.cells = np.array(sample.needed_gaps())
+
+    @cached_property
+    def design(self) -> Design:
+        """The standardised regression."""
+        return Design(self.sample)
+
+    @cached_property
+    def prior(self) -> Prior:
+        """The prior as the kernel takes it."""
+        model = self.model
+        return switching_prior(
+            model.prior, self.design, model.regimes, model.switching, model.prior_duration
+        )
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The data too, with the spare rows."""
+        design, rows = self.design, len(self.design.weights)
+        if (size := self.prior.mean.size) > _MOST_COEFFICIENTS:
+            raise ModelError(
+                f"This Markov-switching VAR has {size:,} coefficients, and the limit is "
+                f"{_MOST_COEFFICIENTS:,}. Use fewer variables or lags, or keep the slopes from switching."
+            )
+        arrays = np.nan_to_num(design.values), design.deterministic, design.weights, np.ones(rows)
+        ragged = np.arange(rows - ragged_rows(self.sample, self.model.regimes), rows)
+        return Problem._make(
+            [*(padded(own, self.spare) for own in arrays), self.cells, ragged, self.prior]
+        )
+
+    def targets(self) -> dict[str, Target]:
+        return {"": Target(self.kernel, self.problem)}
+
+    def parts(self, contents: Contents) -> Parts[MarkovPosterior]:
+        posterior = MarkovPosterior(self, contents)
+        return Parts(posterior, MarkovHistory(posterior), MarkovDynamics(posterior))
+
+    def by_regime(self, draws: Draw) -> tuple[Any, Any]:
+        """Return standardised coefficients and covariances by regime, in NumPy or in JAX."""
+        xp, coefficients = (
+            draws.roots.__array_namespace__(),
+            self.prior.maps @ draws.free[..., None, :, :],
+        )
+        covariances = xp.linalg.inv(draws.roots @ draws.roots.mT)
+        return coefficients, xp.broadcast_to(
+            covariances, (*coefficients.shape[:-2], *covariances.shape[-2:])
+        )
+
+    def order(self, draws: Draw) -> Any:
+        """Return ``(..., regime)``: the draws' regimes from the lowest to the highest, by the `rule`."""
+        (coefficients, covariances), design = self.by_regime(draws), self.design
+        j = self.sample.names.index(self.model.order_by or self.sample.names[0])
+        measures = {
+            "mean": coefficients[..., 0, j],
+            "variance": covariances[..., j, j],
+            "persistence": coefficients[..., 1 + design.q + j :: design.m, j].sum(-1),
+            "duration": draws.transition.diagonal(axis1=-2, axis2=-1),
+        }
+        return measures[self.rule].argsort(-1)
+
+    def ordered(self, draws: Draw) -> Draw:
+        """Renumber the regimes of draws ``(n, ...)`` by that rule."""
+        order, every = self.order(draws), np.arange(len(draws.free))[:, None]
+        coefficients = (self.prior.maps @ draws.free[:, None])[every, order]
+        stacked = self.prior.maps.reshape(-1, len(self.prior.mean))
+        return draws._replace(
+            free=np.linalg.pinv(stacked) @ coefficients.reshape(len(every), len(stacked), -1),
+            roots=draws.roots[every, order] if self.kernel.switch_covariance else draws.roots,
+            transition=draws.transition[every[..., None], order[..., None], order[:, None]],
+        )
+
+    def named(self, draws: Draw, chains: int = 1) -> xr.Dataset:
+        """Label the parameters of draws ``(n, ...)`` in the data's units, parted into so many chains."""
+        draws, dims = (
+            Draw._make(own.reshape(chains, len(own) // chains, *own.shape[1:]) for own in draws),
+            (*DRAW_DIMS, "regime"),
+        )
+        numbers, found = (
+            1 + np.arange(self.model.regimes),
+            self.design.label(*self.by_regime(draws), dims),
+        )
+        found["transition"] = (*dims, "next_regime"), draws.transition
+        if self.kernel.sample_tightness:
+            found["tightness"] = DRAW_DIMS, np.exp(self.prior.conjugate.actual(draws.log_tightness))
+        if draws.cells.size:
+            found.update(label_cells(self.design, draws.cells, self.cells))
+        return found.assign_coords(regime=numbers, next_regime=numbers)
+
+    def label(self, name: str, records: Records) -> Labelled:
+        shape = records["regimes"].shape[:2]
+        raw = pooled(Draw._make(records[field] for field in Draw._fields))
+        regimes = pooled(records["regimes"])[:, : len(self.design.weights)]
+        regimes = np.take_along_axis(self.order(raw).argsort(1).astype("i1"), regimes, axis=1)
+        draws = self.ordered(raw)
+        own = {"regimes": regimes, "free": draws.free, "roots": draws.roots}
+        auxiliary = {
+            key: (
+                (*DRAW_DIMS, *(f"{key}_{axis}" for axis in range(1, array.ndim))),
+                array.reshape(*shape, *array.shape[1:]),
+            )
+            for key, array in own.items()
+        }
+        return self.named(draws, shape[0]), statistics(records), xr.Dataset(auxiliary)

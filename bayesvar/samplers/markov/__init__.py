@@ -1,0 +1,1 @@
+"""The Gibbs sampler of a VAR whose hidden regimes recur."""

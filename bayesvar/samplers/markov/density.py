@@ -1,0 +1,141 @@
+"""The parameters of a Markov-switching VAR, and their density with the regimes summed out.
+
+The ``K`` regimes' coefficients are linear maps of one ``(w, m)`` matrix of free ones, so that any of them
+can be shared. The prior treats all regimes alike.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesvar.data.design import lagged
+from bayesvar.priors.moments import ConjugatePrior
+from bayesvar.samplers.runtime import Tensor
+
+
+class Prior(NamedTuple):
+    """Independent normal, inverse-Wishart and Dirichlet priors, for standardised rows."""
+
+    maps: Tensor  # (K, k, w): from the free coefficients to each regime's
+    mean: Tensor  # (w, m)
+    fixed: Tensor  # (w, w): each equation's precision, but for
+    shrinkage: Tensor  # (w,): a diagonal that is divided by the squared tightness
+    counts: Tensor  # (K, K): of imaginary transitions
+    conjugate: (
+        ConjugatePrior  # for the tightness and the degrees of freedom; the scale is the identity
+    )
+
+
+class Problem(NamedTuple):
+    """``n`` rows after the first ``p`` periods, and the prior."""
+
+    values: Tensor  # (p + n, m)
+    deterministic: Tensor  # (n, d)
+    weights: Tensor  # (n,): 0 for a row that is left out
+    real: Tensor  # (n,): 0 for a spare row
+    cells: Tensor  # (2, c): the periods and variables of the ragged end's gaps
+    ragged: Tensor  # (r,): its rows
+    prior: Prior
+
+
+class Draw(NamedTuple):
+    """All that is unknown, but for the regimes."""
+
+    free: Tensor  # (w, m)
+    roots: Tensor  # (K or 1, m, m): upper triangular, and times its transpose a precision
+    transition: Tensor  # (K, K)
+    log_tightness: Tensor
+    cells: Tensor  # (c,)
+
+
+def stationary(transition: Any) -> Any:
+    """Return the long-run shares of chains ``(..., K, K)``, in NumPy or in JAX.
+
+    Removing one regime at a time (Grassmann, Taksar and Heyman 1985) needs no subtraction.
+    """
+    xp = transition.__array_namespace__()
+    if transition.shape[-1] == 1:
+        return xp.ones_like(transition[..., 0])
+    leaving = transition[..., -1:, :-1]
+    entering = transition[..., :-1, -1:] / leaving.sum(-1, keepdims=True)
+    others = stationary(transition[..., :-1, :-1] + entering * leaving)
+    shares = xp.concat([others, (others * entering[..., 0]).sum(-1, keepdims=True)], axis=-1)
+    return shares / shares.sum(-1, keepdims=True)
+
+
+def rows_of(problem: Problem, cells: Array) -> Array:
+    """Return the rows ``[deterministic, lag 1, ..., lag p, current]``, with these cells filled in."""
+    values = jnp.asarray(problem.values).at[*problem.cells].set(cells)
+    lags = len(values) - len(problem.weights)
+    return jnp.concatenate([problem.deterministic, *lagged(values, lags)], axis=1)
+
+
+def misses_of(maps: Array, free: Array) -> Array:
+    """Return ``(K, k + m, m)``: what turns a row into its errors in each regime."""
+    m = free.shape[1]
+    return jnp.concatenate([-maps @ free, jnp.broadcast_to(jnp.eye(m), (len(maps), m, m))], axis=1)
+
+
+def log_densities(rows: Array, free: Array, roots: Array, problem: Problem) -> Array:
+    """Return ``(n, K)``: each row's in each regime, less a constant; zero if it is left out."""
+    shocks = rows @ (misses_of(problem.prior.maps, free) @ roots)
+    heights = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(1)
+    return problem.weights[:, None] * (heights - (shocks**2).sum(2).T / 2)
+
+
+def forward(logs: Array, transition: Array) -> tuple[Array, Array]:
+    """Return Hamilton's filtered probabilities ``(n, K)``, and the log likelihood."""
+    peaks = logs.max(1)
+
+    def advance(predicted: Array, densities: Array) -> tuple[Array, Array]:
+        joint = predicted * densities
+        return (joint[:, None] * transition).sum(0) / joint.sum(), joint
+
+    joint = jax.lax.scan(advance, stationary(transition), jnp.exp(logs - peaks[:, None]))[1]
+    totals = joint.sum(1)
+    return joint / totals[:, None], (jnp.log(totals) + peaks).sum()
+
+
+def coordinates(draw: Draw) -> Any:
+    """Return the coefficients, roots and transitions as unconstrained ``(..., d)``, in NumPy or in JAX."""
+    xp, lead, m = draw.free.__array_namespace__(), draw.free.shape[:-2], draw.free.shape[-1]
+    logs = xp.log(draw.transition)
+    roots = xp.log(draw.roots.diagonal(axis1=-2, axis2=-1)), draw.roots[..., *np.triu_indices(m, 1)]
+    pieces = draw.free, xp.concat(roots, axis=-1), logs[..., :-1] - logs[..., -1:]
+    return xp.concat([piece.reshape(*lead, -1) for piece in pieces], axis=-1)
+
+
+def placed(points: Any, like: Draw) -> Draw:
+    """Undo `coordinates`, taking all else from another draw."""
+    xp, lead, (w, m) = points.__array_namespace__(), points.shape[:-1], like.free.shape[-2:]
+    count, above = like.transition.shape[-1], np.triu_indices(m, 1)
+    free, roots, odds = xp.split(points, [w * m, points.shape[-1] - count * (count - 1)], axis=-1)
+    roots, spread = (
+        roots.reshape(*lead, -1, m + len(above[0])),
+        np.eye(m * m)[above[0] * m + above[1]],
+    )
+    upper = (roots[..., m:] @ spread).reshape(*roots.shape[:-1], m, m)
+    odds = xp.exp(odds.reshape(*lead, count, -1) @ np.eye(count - 1, count))
+    return like._replace(
+        free=free.reshape(*lead, w, m),
+        roots=upper + xp.exp(roots[..., :m, None]) * np.eye(m),
+        transition=odds / odds.sum(-1, keepdims=True),
+    )
+
+
+def log_prior_kernel(draw: Draw, prior: Prior) -> Any:
+    """Return the log prior density of the `coordinates`, less all that does not depend on them."""
+    xp, m, departures = draw.free.__array_namespace__(), draw.free.shape[-1], draw.free - prior.mean
+    shrunk = xp.exp(-2 * prior.conjugate.actual(draw.log_tightness)) * (
+        (departures**2).sum(-1) @ prior.shrinkage
+    )
+    normal = shrunk + (departures * (prior.fixed @ departures)).sum((-2, -1))
+    # Bartlett's decomposition of a Wishart.
+    powers = prior.conjugate.degrees_of_freedom - m + 1 + np.arange(m)
+    wishart = (
+        xp.log(draw.roots.diagonal(axis1=-2, axis2=-1)) @ powers - (draw.roots**2).sum((-2, -1)) / 2
+    )
+    return wishart.sum(-1) - normal / 2 + (prior.counts * xp.log(draw.transition)).sum((-2, -1))

@@ -1,0 +1,287 @@
+"""Gibbs steps for a VAR whose hidden regimes follow a Markov chain, and jumps between its modes.
+
+There may be several good ways to part a sample into regimes, and Gibbs steps alone stay with the first that
+they find. So tuning notes the places where the chains have been. A jump moves by the difference between
+the nearest of them and another, with the regimes summed out. The kernel never orders the regimes.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bayesvar.samplers.markov.density import (
+    Draw,
+    Prior,
+    Problem,
+    coordinates,
+    forward,
+    log_densities,
+    log_prior_kernel,
+    misses_of,
+    placed,
+    rows_of,
+    stationary,
+)
+from bayesvar.samplers.runtime import Tensor, select
+from bayesvar.samplers.steps import linalg, regression
+from bayesvar.samplers.steps.gamma import draw_gamma
+from bayesvar.samplers.steps.noise import standard
+from bayesvar.samplers.steps.slice_sampling import slice_step
+from bayesvar.samplers.sweeps import Records
+
+_PLACES, _SEARCHES = 16, 3
+# A sweep has as many rounds as should bring the slowest coordinate's autocorrelation down to this.
+_AUTOCORRELATION, _FIRST_ROUNDS, _MOST_ROUNDS = 0.5, 2, 8
+
+
+class State(NamedTuple):
+    """One chain's position. The regimes are drawn afresh in each round."""
+
+    draw: Draw
+    places: Tensor  # (places, d): in the `coordinates`
+    units: Tensor  # (d,): of the distances between them
+    rounds: Tensor
+    searches: Tensor  # how many more times tuning starts some of the chains afresh
+
+
+def jump(uniforms: Array, state: State, rows: Array, problem: Problem) -> tuple[Draw, Array, Array]:
+    """Return the draw after a proposed jump, with its filtered probabilities and its log density."""
+
+    def nearest(point: Array) -> Array:
+        return (((state.places - point) / state.units) ** 2).sum(1).argmin()
+
+    def weighed(draw: Draw) -> tuple[Array, Array]:
+        filtered, log_likelihood = forward(
+            log_densities(rows, draw.free, draw.roots, problem), draw.transition
+        )
+        return filtered, log_likelihood + log_prior_kernel(draw, problem.prior)
+
+    here, goal = coordinates(state.draw), (uniforms[0] * len(state.places)).astype(int)
+    there = here + state.places[goal] - state.places[nearest(here)]
+    proposal = placed(there, state.draw)
+    (old, before), (new, after) = weighed(state.draw), weighed(proposal)
+    # Unless it lands nearest to its goal, no jump could lead back.
+    accepted = (nearest(there) == goal) & (jnp.log(uniforms[1]) < after - before)
+    return select(accepted, (proposal, new, after), (state.draw, old, before))
+
+
+def draw_regimes(uniforms: Array, filtered: Array, transition: Array) -> Array:
+    """Draw the path backwards, having chosen each row's regime for every one that might follow it."""
+    onward = jnp.where(
+        (jnp.arange(len(filtered)) < len(filtered) - 1)[:, None, None], transition, 1.0
+    )
+    below = (filtered[:, :, None] * onward).cumsum(1)
+    choices = (uniforms[:, None, None] * below[:, -1:] > below[:, :-1]).sum(1, dtype=jnp.int32)
+    return jax.lax.scan(lambda after, own: (own[after],) * 2, jnp.int32(0), choices, reverse=True)[
+        1
+    ]
+
+
+def draw_transition(key: Array, uniform: Array, old: Array, members: Array, counts: Array) -> Array:
+    """Propose from the counts of transitions, and accept by the first regime's long-run share."""
+    gammas = draw_gamma(key, counts + members[:-1].T @ members[1:])
+    new = gammas / gammas.sum(1, keepdims=True)
+    return jnp.where(
+        uniform * (stationary(old) @ members[0]) < stationary(new) @ members[0], new, old
+    )
+
+
+def draw_roots(key: Array, squares: Array, sizes: Array, prior: Prior) -> Array:
+    """Draw precisions' factors, given the cross-products ``(K or 1, m, m)`` of so many errors."""
+    m = squares.shape[1]
+    factors, degrees = (
+        linalg.cholesky(jnp.eye(m) + squares),
+        prior.conjugate.degrees_of_freedom + sizes,
+    )
+    return jax.vmap(lambda key, factor, own: regression.draw_equations(key, factor, own, m, False))(
+        jax.random.split(key, len(squares)), factors, degrees
+    )
+
+
+def _quadratic(moments: Array, roots: Array, prior: Prior) -> tuple[Array, Array]:
+    """Return the precision and pull of the free coefficients' departures from their mean, unshrunk."""
+    (w, m), k = prior.mean.shape, prior.maps.shape[1]
+    precisions = jnp.broadcast_to(roots @ roots.mT, (len(moments), m, m))
+    crossed = prior.maps.mT @ moments[:, :k]
+    squares = crossed[..., :k] @ prior.maps
+    precision = (squares[:, :, None, :, None] * precisions[:, None, :, None, :]).sum(0)
+    pull = ((crossed[..., k:] - squares @ prior.mean) @ precisions).sum(0)
+    return precision.reshape(w * m, -1) + jnp.kron(prior.fixed, jnp.eye(m)), pull.ravel()
+
+
+def _move_tightness(
+    key: Array, log_tightness: Array, departures: Array, precision: Array, pull: Array, prior: Prior
+) -> tuple[Array, Array]:
+    """Move it with the slopes held, then with their ratios to it held; the first alone mixes slowly."""
+    own, shrinkage = prior.conjugate, jnp.repeat(prior.shrinkage, prior.mean.shape[1])
+    squares, count, keys = shrinkage @ departures**2, (shrinkage > 0).sum(), jax.random.split(key)
+
+    def belief(point: Array) -> Array:
+        return -(((point - own.log_tightness_mean) / own.log_tightness_sd) ** 2) / 2
+
+    def held(point: Array) -> Array:
+        return (
+            belief(point)
+            - count * own.actual(point)
+            - squares * jnp.exp(-2 * own.actual(point)) / 2
+        )
+
+    log_tightness = slice_step(keys[0], log_tightness, held, 2.0)
+    rest = departures * (shrinkage == 0)
+    ratios = (departures - rest) * jnp.exp(-own.actual(log_tightness))
+    pushed = precision @ ratios
+    linear, square = pull @ ratios - pushed @ rest, pushed @ ratios
+
+    def stretched(point: Array) -> Array:
+        tightness = jnp.exp(own.actual(point))
+        return belief(point) + tightness * (linear - tightness * square / 2)
+
+    log_tightness = slice_step(keys[1], log_tightness, stretched, 2.0)
+    return log_tightness, rest + ratios * jnp.exp(own.actual(log_tightness))
+
+
+def draw_cells(normals: Array, equations: Array, regimes: Array, problem: Problem) -> Array:
+    """Draw the ragged end's gaps together; its rows' shocks are linear in them."""
+
+    def shocks(cells: Array) -> Array:
+        rows = rows_of(problem, cells)[problem.ragged]
+        return (rows[:, :, None] * equations[regimes[problem.ragged]]).sum(1).ravel()
+
+    at_zero, slopes = shocks(0 * normals), jax.jacfwd(shocks)(0 * normals)
+    factor = linalg.cholesky(slopes.T @ slopes)
+    return linalg.solve(factor, normals - linalg.solve(factor, at_zero @ slopes), transposed=True)
+
+
+@dataclass(frozen=True)
+class MarkovKernel:
+    """Draw the regimes, their chain, the coefficients, the covariances and any gaps, each as one block."""
+
+    common: ClassVar[tuple[str, ...]] = ("places", "units", "rounds", "searches")
+
+    sample_tightness: bool
+    switch_covariance: bool
+
+    def start(self, rng: np.random.Generator, problem: Problem) -> State:
+        """Start with regimes that differ at random, in all that switches."""
+        prior, m = problem.prior, problem.values.shape[1]
+        spread = np.where(prior.shrinkage > 0, 0.05 / np.sqrt(np.maximum(prior.shrinkage, 1)), 0.5)
+        sizes = np.exp(
+            rng.normal(0, 0.5, (len(prior.counts) if self.switch_covariance else 1, 1, m))
+        )
+        draw = Draw(
+            prior.mean + spread[:, None] * rng.standard_normal(prior.mean.shape),
+            np.eye(m) * sizes,
+            np.array([rng.dirichlet(counts) for counts in prior.counts]),
+            prior.conjugate.log_tightness_mean + self.sample_tightness * rng.normal(scale=0.7),
+            problem.values[*problem.cells],
+        )
+        size = len(coordinates(draw))
+        return State(
+            draw,
+            np.zeros((_PLACES, size)),
+            np.ones(size),
+            np.array(_FIRST_ROUNDS),
+            np.array(_SEARCHES),
+        )
+
+    def __call__(
+        self, key: Array, state: State, problem: Problem, gain: Array
+    ) -> tuple[State, dict]:
+        """Make one sweep."""
+
+        def advance(number: Array, carry: tuple[Draw, Array, Array]) -> tuple[Draw, Array, Array]:
+            return self._round(
+                jax.random.fold_in(key, number), state._replace(draw=carry[0]), problem
+            )
+
+        draw, regimes, height = jax.lax.fori_loop(
+            0,
+            state.rounds,
+            advance,
+            (state.draw, jnp.zeros(len(problem.weights), jnp.int8), jnp.zeros(())),
+        )
+        return state._replace(draw=draw), draw._asdict() | {"regimes": regimes, "height": height}
+
+    def _round(self, key: Array, state: State, problem: Problem) -> tuple[Draw, Array, Array]:
+        prior, keys, rows = (
+            problem.prior,
+            jax.random.split(key, 4),
+            rows_of(problem, state.draw.cells),
+        )
+        (uniforms, more), (normals, of_cells) = standard(
+            keys[0], [(len(rows),), (3,)], [(prior.mean.size,), state.draw.cells.shape]
+        )
+        old, filtered, height = jump(more[:2], state, rows, problem)
+        regimes = draw_regimes(uniforms, filtered, old.transition)
+        members = (regimes[:, None] == jnp.arange(len(prior.counts))) * problem.real[:, None]
+        transition = draw_transition(keys[1], more[2], old.transition, members, prior.counts)
+
+        members *= problem.weights[:, None]
+        moments = (rows.T * members.T[:, None]) @ rows
+        (precision, pull), log_tightness = _quadratic(moments, old.roots, prior), old.log_tightness
+        shrinkage = jnp.repeat(prior.shrinkage, prior.mean.shape[1]) * jnp.exp(
+            -2 * prior.conjugate.actual(log_tightness)
+        )
+        factor = linalg.cholesky(precision + jnp.diag(shrinkage))
+        departures = linalg.solve(factor, normals + linalg.solve(factor, pull), transposed=True)
+        if self.sample_tightness:
+            log_tightness, departures = _move_tightness(
+                keys[2], log_tightness, departures, precision, pull, prior
+            )
+        free = prior.mean + departures.reshape(prior.mean.shape)
+
+        misses = misses_of(prior.maps, free)
+        squares, sizes = misses.mT @ moments @ misses, members.sum(0)
+        if not self.switch_covariance:
+            squares, sizes = squares.sum(0, keepdims=True), sizes.sum(keepdims=True)
+        roots = draw_roots(keys[3], squares, sizes, prior)
+        cells = (
+            draw_cells(of_cells, misses @ roots, regimes, problem) if old.cells.size else old.cells
+        )
+        return Draw(free, roots, transition, log_tightness, cells), regimes.astype(jnp.int8), height
+
+    def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
+        """Choose the number of rounds; the places are the means of equal stretches of the chains."""
+        points = coordinates(Draw._make(records[field] for field in Draw._fields))[:_PLACES]
+        rounds = states[0].rounds
+        if points.shape[1] > _PLACES:
+            # Each chain is judged about its own mean, since it may number the regimes its own way.
+            steps = (np.diff(points, axis=1) ** 2).mean((0, 1)) / 2
+            worst = np.clip(1 - (steps / (points.var(1).mean(0) + 1e-300)).min(), 0.01, 0.99)
+            rounds = np.array(
+                min(math.ceil(rounds * np.log(_AUTOCORRELATION) / np.log(worst)), _MOST_ROUNDS)
+            )
+        points = np.resize(
+            np.concatenate(points), (max(points[..., 0].size, _PLACES), points.shape[2])
+        )
+        places = np.array([stretch.mean(0) for stretch in np.array_split(points, _PLACES)])
+        searches = np.maximum(states[0].searches - 1, 0)
+        if states[0].searches and len(states) <= _PLACES:
+            states = self._spread_out(states, records, problem)
+        return [State(own.draw, places, points.std(0) + 1e-9, rounds, searches) for own in states]
+
+    def _spread_out(self, states: list[State], records: Records, problem: Problem) -> list[State]:
+        """Start afresh the half of the chains whose log densities are nearest another's."""
+        heights = records["height"]
+        levels, states = (
+            pd.Series(heights[:, heights.shape[1] // 2 :].mean(1)).sort_values(),
+            states.copy(),
+        )
+        for _ in range(len(states) // 2):
+            chain = levels.diff(-1).abs().idxmin()
+            # Its last regimes are as good a seed as any, and follow from the fit's.
+            rng = np.random.default_rng(
+                [
+                    chain,
+                    *records["regimes"][chain, -2:].ravel().tolist(),
+                    int(states[chain].searches),
+                ]
+            )
+            states[chain], levels = self.start(rng, problem), levels.drop(chain)
+        return states
