@@ -12,19 +12,20 @@ import pytest
 CASES = (
     "waiting",
     "qualvar",
+    "markov",
+    "bvar",
+    "probit",
+    "backtest",
+    "gpu",
     "monthly",
     "nowcast",
     "volatility",
     "changepoint",
     "breaks",
     "he",
-    "bvar",
-    "probit",
     "threshold",
     "responses",
-    "backtest",
     "scaling",
-    "gpu",
 )
 
 

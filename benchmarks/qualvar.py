@@ -79,9 +79,19 @@ def race(
     return pairs, start, float(np.median(times))
 
 
+def _program() -> Callable:
+    return model(5).to_numpyro(quarterly())
+
+
+def _nuts_chain(problem: dict, sweeps: int, seed: tuple) -> dict[str, np.ndarray]:
+    from benchmarks import nuts
+
+    return nuts.chain(_program, sweeps, seed)
+
+
 def rows(seeds: Sequence[int]) -> Iterator[Row]:
     """Yield the table's lines."""
-    from benchmarks import numpyro_qualvar as nuts
+    from benchmarks import nuts  # here, so that a cold start of ours does not import NumPyro
 
     case, data = "Qual VAR, 1968Q1-2000Q3, 5 lags", quarterly()
     pairs = race(data, 5, seeds, numpy_qualvar.chain, (0, 200, 1), (1000, 3000, 5))[0]
@@ -89,7 +99,7 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
     yield measure.ratio_row(case, "ESS/s against NumPy one-site Gibbs", pairs)._replace(
         **cold.cells()
     )
-    pairs, start, run = race(data, 5, seeds, nuts.chain, (0,), (nuts.TUNE + nuts.DRAWS,))
+    pairs, start, run = race(data, 5, seeds, _nuts_chain, (0,), (nuts.TUNE + nuts.DRAWS,))
     yield measure.ratio_row(case, "ESS/s against NumPyro's NUTS (JAX)", pairs)
     # Its tuning is counted once and as half of its run; its draws are scaled to the ESS wanted.
     needed = start + run / 2 * (1 + MIN_ESS / (np.median(pairs, axis=0)[1] * run))

@@ -1,5 +1,6 @@
-"""A second baseline for the Qual VAR: the model of ``to_numpyro``, under NUTS."""
+"""A model of ``to_numpyro`` under NUTS, as a baseline."""
 
+from collections.abc import Callable
 from functools import cache
 
 import jax
@@ -7,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import NUTS, init_to_uniform
 
-from benchmarks import qualvar
-
 TUNE, DRAWS = 500, 500
 
 
 @cache
-def _sampler(lags: int) -> jax.stages.Wrapped:
+def _sampler(make: Callable[[], Callable]) -> jax.stages.Wrapped:
     """Return a whole chain as one program, which unlike NumPyro's own loop compiles only once."""
-    model = qualvar.model(lags).to_numpyro(qualvar.quarterly())
+    model = make()
 
     def run(key: jax.Array, sweeps: jax.Array) -> dict:
         kernel = NUTS(model, init_strategy=init_to_uniform(radius=0.5))
@@ -32,8 +31,8 @@ def _sampler(lags: int) -> jax.stages.Wrapped:
     return jax.jit(run)
 
 
-def chain(problem: dict, sweeps: int, seed: tuple) -> dict[str, np.ndarray]:
-    """Run one chain on Dueker's sample; with no sweeps, only compile."""
+def chain(make: Callable[[], Callable], sweeps: int, seed: tuple) -> dict[str, np.ndarray]:
+    """Run one chain of the model that a function makes; with no sweeps, only compile."""
     jax.config.update("jax_enable_x64", True)
     key = jax.random.key(np.random.default_rng(seed).integers(2**31))
-    return jax.device_get(_sampler(problem["lags"])(key, sweeps))
+    return jax.device_get(_sampler(make)(key, sweeps))
