@@ -32,16 +32,11 @@ def test_he_table_7():
     assert (scores["diffuse"] > scores["no break"]).all()
 
 
-def test_nyberg_table_3():
+BINARY = {"indicator": "recession", "probit_lags": {"spread": [3], "rate_change": [1]}}
+
+
+def nyberg_losses(models, ml):
     data, shown = real_data.nyberg(), [1, 2, 3, 6, 9, 12]
-    binary = {"indicator": "recession", "probit_lags": {"spread": [3], "rate_change": [1]}}
-    models = {
-        "QR-VAR(1,1)": bv.QRVAR(lags=1, **binary),
-        "VAR(1)": bv.BVAR(lags=1),
-        "QR-VAR(4,3)": bv.QRVAR(lags=(4, 3), **binary),
-        "VAR(4)": bv.BVAR(lags=4),
-        "probit": bv.DirectProbit(autoregressive=True, **binary),
-    }
     # The paper refits only when a trough has been announced: in December 1992 and July 2003.
     parts = [
         bv.backtest(
@@ -52,7 +47,7 @@ def test_nyberg_table_3():
             horizons=12,
             refit_every=999,
             label_lag=20,
-            ml=True,
+            ml=ml,
             seed=1,
         )
         for a, b in (("1992-12", "2003-06"), ("2003-07", "2010-11"))
@@ -68,7 +63,59 @@ def test_nyberg_table_3():
     }
     found = pd.concat({name: loss.groupby("model").mean()[shown] for name, loss in losses.items()})
     show(found)
+    return found
+
+
+def test_nyberg_table_3():
+    models = {
+        "QR-VAR(1,1)": bv.QRVAR(lags=1, **BINARY),
+        "VAR(1)": bv.BVAR(lags=1),
+        "QR-VAR(4,3)": bv.QRVAR(lags=(4, 3), **BINARY),
+        "VAR(4)": bv.BVAR(lags=4),
+        "probit": bv.DirectProbit(autoregressive=True, **BINARY),
+    }
+    found = nyberg_losses(models, True)
     assert (found.loc[("spread", "QR-VAR(1,1)")] < found.loc[("spread", "VAR(1)")]).all()
+
+
+def test_nyberg_table_6():
+    variables = ["rate_change", "spread"]
+    models = {
+        "QR-VAR(1,1)": bv.QRVAR(lags=1, **BINARY),
+        "MSVAR(1)": bv.MarkovSwitchingVAR(variables=variables, switching="all"),
+        "VTVAR(2)": bv.ThresholdVAR(variables=variables, lags=2, transition="spread"),
+    }
+    losses = nyberg_losses(models, ["QR-VAR(1,1)", "VTVAR(2)"]).drop("recession")
+    ratios = losses.rdiv(losses.xs("QR-VAR(1,1)", level=1), level=0).drop("QR-VAR(1,1)", level=1)
+    show(ratios)
+    assert (ratios[12] < 1).all()
+
+
+def test_hidden_regimes_date_recessions_without_labels():
+    months = bv.datasets.us_monthly().loc["1960":"2019"]
+    quarters = bv.datasets.us_quarterly().loc["1960":"2019"]
+    rows = {}
+    for name, data, lags in [
+        ("payroll_growth", months, 0),
+        ("gdp_growth", quarters, 0),
+        ("gdp_growth", quarters, 1),
+    ]:
+        fit = bv.MarkovSwitchingVAR(variables=[name], lags=lags).fit(data, draws="auto", seed=1)
+        assert fit.diagnostics.ok
+        chance = fit.regime_probability()[1]
+        labels = data["recession"].reindex(chance.index)
+        spells = (labels.diff() == 1).cumsum()[labels == 1]
+        peaks = chance.groupby(spells).max().set_axis(labels.index[labels.diff() == 1].year)
+        scores = [
+            2 * ((own - labels) ** 2).mean()
+            for own in (chance, fit.regime_probability(True)[1], labels.mean())
+        ]
+        rows[name, lags] = {
+            **dict(zip(["smoothed", "filtered", "frequency"], scores, strict=True)),
+            **peaks,
+        }
+        assert chance[labels == 1].mean() > 2 * chance[labels == 0].mean()
+    show(pd.DataFrame(rows).T)
 
 
 def test_fornari_and_lemke_table_3():
@@ -122,6 +169,7 @@ def test_accuracy_against_the_spread_probit():
         "BVAR": bv.BVAR(lags=4),
         "ThresholdVAR": bv.ThresholdVAR(transition="term_spread"),
         "ChangePointVAR": bv.ChangePointVAR(variables=["gdp_growth", "term_spread"]),
+        "MarkovSwitchingVAR": bv.MarkovSwitchingVAR(variables=["gdp_growth", "term_spread"]),
     }
     falls = {f"fall {h}": bv.events.below("gdp_growth", at=h) for h in options["horizons"]}
     found = bv.backtest(
