@@ -63,7 +63,7 @@ def _write_tree(path: str | os.PathLike, groups: Groups, encoding: dict | None =
         for name, group in groups.items():
             store = xr.backends.H5NetCDFStore(file, name.strip("/") or None, mode="w")
             group.dump_to_store(store, encoding=(encoding or {}).get(name))
-    return write_bytes(path, content.getbuffer())
+    return write_bytes(path, content.getvalue())
 
 
 def read(path: str | os.PathLike) -> tuple[dict, Groups]:
