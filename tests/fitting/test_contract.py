@@ -34,11 +34,12 @@ pytestmark = [
 ]
 
 
-# Of those left to the slow tests, one is the longest to compile, and the other is much like the first.
+# Of those left to the slow tests, one is the longest to compile, and the others are much like the first.
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param(n, marks=[pytest.mark.slow] * (n in ("volatile", "levels"))) for n in MODELS
+        pytest.param(n, marks=[pytest.mark.slow] * (n in ("volatile", "levels", "hyperpriors")))
+        for n in MODELS
     ],
 )
 def name(request):
