@@ -18,7 +18,8 @@ from bayesvar.models.markov.prior import draw_prior
 from bayesvar.models.markov.sampler import MarkovSampler
 from bayesvar.results.draws import taken
 from bayesvar.results.laws import law_of, regime_laws
-from bayesvar.samplers.markov import density, kernel
+from bayesvar.samplers.markov import density, kernel, moves, tuning
+from bayesvar.samplers.steps.noise import standard
 from tests.monte_carlo import assert_mean, assert_within, drift, mean_and_error, side_by_side
 
 TRUTH = {
@@ -100,6 +101,24 @@ def test_the_filter_and_the_smoother_equal_statsmodels(us):
     )
 
 
+@pytest.mark.parametrize(("lags", "regimes"), [(1, 2), (3, 3)])
+def test_the_kernels_likelihood_equals_the_filters(x64, macro, lags, regimes):
+    model = bv.MarkovSwitchingVAR(lags=lags, regimes=regimes, switching="all", exclude="1990")
+    sampler = MarkovSampler(model, prepared(model, macro), 5)
+    draws = draw_prior(np.random.default_rng(1), sampler.prior, 6, True, regimes)
+    named, rows = sampler.named(draws), density.rows_of(sampler.problem, draws.cells[0])
+    law = filtering.Switching(regime_laws(named, lags), draws.transition)
+    expected = filtering.filtered(sampler.sample, law).log_density.sum(1)
+    found = jax.jit(density.log_likelihood)(rows, draws, sampler.problem)
+    np.testing.assert_allclose(np.diff(found), np.diff(expected))
+
+
+def test_tuning_numbers_the_chains_regimes_alike():
+    first = np.repeat([[0, 1, 2, 2]], 5, axis=0)
+    orders = tuning.common_orders(np.stack([first, (first + 1) % 3]), 3)
+    assert orders.tolist() == [[0, 1, 2], [1, 2, 0]]
+
+
 def joint_drift(count, **options):
     """Draw parameters and data together, with an excluded row, a ragged end and spare rows."""
     model = bv.MarkovSwitchingVAR(variables=["x", "y"], exclude=[4], prior_duration=3, **options)
@@ -122,8 +141,14 @@ def joint_drift(count, **options):
     draws, points = draws._replace(cells=values[:, *problem.cells]), density.coordinates(draws)
     # Jumps of an intercept, a variance and a transition, which are often short enough to be accepted.
     moving = np.isin(np.arange(points.shape[1]), [0, prior.mean.size, points.shape[1] - 1])
-    places = np.broadcast_to(points[:16] * moving, (count, 16, points.shape[1]))
-    problems = jax.tree.map(lambda own: np.broadcast_to(own, (count, *np.shape(own))), problem)
+    # The guesses are narrower than the prior, so that they are often taken and their density matters.
+    spread, centre = np.diag(stats.iqr(points, axis=0) / 2), np.median(points, axis=0)
+    chart = moves.Chart(
+        points[:16] * moving, np.ones_like(centre), centre, spread, np.linalg.inv(spread), True
+    )
+    charts, problems = jax.tree.map(
+        lambda own: np.broadcast_to(own, (count, *np.shape(own))), (chart, problem)
+    )
 
     def statistics(states):
         own = states.draw
@@ -140,7 +165,7 @@ def joint_drift(count, **options):
 
     return drift(
         sampler.kernel,
-        kernel.State(draws, places, np.ones_like(points), np.full(count, 4), np.zeros(count)),
+        kernel.State(draws, charts, np.full(count, 4), np.zeros(count)),
         problems._replace(values=values),
         statistics,
         2,
@@ -161,16 +186,35 @@ def test_the_kernel_keeps_the_joint_distribution(x64, options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "broken"),
+    ("module", "name", "broken"),
     [
-        ("log_prior_kernel", lambda draw, prior: 0.0),
-        ("stationary", lambda transition: transition[0] * 0 + 1),
-        ("draw_cells", lambda normals, *others: normals),
+        (moves, "log_prior_kernel", lambda draw, prior: 0.0),
+        (kernel, "stationary", lambda transition: transition[0] * 0 + 1),
+        (kernel, "draw_cells", lambda normals, *others: normals),
     ],
 )
-def test_a_broken_step_is_detected(x64, monkeypatch, name, broken):
-    monkeypatch.setattr(kernel, name, broken)
+def test_a_broken_step_is_detected(x64, monkeypatch, module, name, broken):
+    monkeypatch.setattr(module, name, broken)
     assert joint_drift(20_000, switching="all") > 1
+
+
+@pytest.mark.parametrize("broken", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_guesses_alone_keep_the_prior_unless_their_density_is_forgotten(x64, monkeypatch, broken):
+    """With data they are seldom taken in a joint test, since each replicate has its own posterior."""
+    model = bv.MarkovSwitchingVAR(lags=0, switching="all")
+    sampler = MarkovSampler(model, prepared(model, EVERYTHING.simulate(TRUTH, 9, seed=1)[["x"]]), 0)
+    problem = sampler.problem._replace(weights=np.zeros(9))
+    draws = draw_prior(np.random.default_rng(1), sampler.prior, 6000, False, 2)
+    chart = tuning.chart_of(density.coordinates(draws)[None, :40], True)
+    if broken:
+        monkeypatch.setattr(moves, "log_guessed", lambda points, chart: 0.0)
+
+    def step(key, draw, *_):
+        (uniforms,), (normals,) = standard(key, [(3,)], [moves.guesses(len(chart.units))])
+        own, rows = jax.tree.map(jax.numpy.asarray, chart), density.rows_of(problem, draw.cells)
+        return moves.move(uniforms, normals, draw, own, rows, problem)
+
+    assert (drift(step, draws, (), density.coordinates, 3) > 1) == broken
 
 
 @pytest.fixture(scope="module")

@@ -19,14 +19,13 @@ from bayesvar.protocols import Posterior
 from bayesvar.results.draws import PRIOR_STREAM, Contents, pooled
 from bayesvar.results.laws import regime_laws
 from bayesvar.results.marginal_likelihood import Estimates, Evidence
+from bayesvar.samplers.markov.tuning import shares_of
 
 if TYPE_CHECKING:
     from bayesvar.models.markov.sampler import MarkovSampler
 
-_CHECKED, _MIXED_UP = (
-    400,
-    0.1,
-)  # draws whose numbering is checked; and the share that may be at odds
+# Draws whose numbering is checked, and the share of them that may be at odds.
+_CHECKED, _MIXED_UP = 400, 0.1
 _RARE = 0.1  # of the periods
 _BRIEF = 2 * 366  # days, within which a regime's periods are one episode
 
@@ -108,8 +107,8 @@ class MarkovPosterior(Posterior):
     def _shares(self) -> pd.DataFrame:
         """The fitted periods' `probabilities`, by a count of the draws, which is quicker."""
         fitted = self.sample.fitted
-        members = self.regimes[:, fitted[self.sample.lags :], None] == np.arange(len(self.numbers))
-        return pd.DataFrame(members.mean(0), self.sample.index[fitted], self.numbers)
+        shares = shares_of(self.regimes, len(self.numbers))[fitted[self.sample.lags :]]
+        return pd.DataFrame(shares, self.sample.index[fitted], self.numbers)
 
     def findings(self) -> dict[str, str]:
         model, lengths = self.sampler.model, self.durations(0.9)["median"]

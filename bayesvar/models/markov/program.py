@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 
 from bayesvar.fitting.sites import free, named, tightness_site
 from bayesvar.models.markov.sampler import MarkovSampler
-from bayesvar.samplers.markov.density import Draw, forward, log_densities, rows_of
+from bayesvar.samplers.markov.density import Draw, log_likelihood, rows_of
 
 
 def markov_model(sampler: MarkovSampler) -> dict[str, Any]:
@@ -46,10 +46,9 @@ def markov_model(sampler: MarkovSampler) -> dict[str, Any]:
         numpyro.sample("unordered_transition", dist.Dirichlet(prior.counts).to_event())
     )
     cells = free("gaps", sampler.cells.shape[1:])
-    logs = log_densities(rows_of(problem, cells), coefficients, roots, problem)
-    numpyro.factor("data", forward(logs, transition)[1])
-
     draw = Draw(coefficients, roots, transition, tightness, cells)
+    numpyro.factor("data", log_likelihood(rows_of(problem, cells), draw, problem))
+
     order, (centre, scale) = (
         sampler.order(draw),
         (own[sampler.cells[1]] for own in design.scaling[:2]),

@@ -18,8 +18,8 @@ from bayesvar.priors.moments import samples_tightness
 from bayesvar.protocols import Parts, Sampler
 from bayesvar.results.draws import DRAW_DIMS, Contents, Labelled, pooled, statistics
 from bayesvar.samplers.driver import Target
-from bayesvar.samplers.markov.density import Draw, Prior, Problem
-from bayesvar.samplers.markov.kernel import MarkovKernel
+from bayesvar.samplers.markov.density import Draw, Prior, Problem, renumbered
+from bayesvar.samplers.markov.kernel import WINDOWS, MarkovKernel
 from bayesvar.samplers.sweeps import Records
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class MarkovSampler(Sampler):
         )
 
     def targets(self) -> dict[str, Target]:
-        return {"": Target(self.kernel, self.problem)}
+        return {"": Target(self.kernel, self.problem, windows=WINDOWS)}
 
     def parts(self, contents: Contents) -> Parts[MarkovPosterior]:
         posterior = MarkovPosterior(self, contents)
@@ -101,14 +101,7 @@ class MarkovSampler(Sampler):
 
     def ordered(self, draws: Draw) -> Draw:
         """Renumber the regimes of draws ``(n, ...)`` by that rule."""
-        order, every = self.order(draws), np.arange(len(draws.free))[:, None]
-        coefficients = (self.prior.maps @ draws.free[:, None])[every, order]
-        stacked = self.prior.maps.reshape(-1, len(self.prior.mean))
-        return draws._replace(
-            free=np.linalg.pinv(stacked) @ coefficients.reshape(len(every), len(stacked), -1),
-            roots=draws.roots[every, order] if self.kernel.switch_covariance else draws.roots,
-            transition=draws.transition[every[..., None], order[..., None], order[:, None]],
-        )
+        return renumbered(draws, self.order(draws), self.prior)
 
     def named(self, draws: Draw, chains: int = 1) -> xr.Dataset:
         """Label the parameters of draws ``(n, ...)`` in the data's units, parted into so many chains."""

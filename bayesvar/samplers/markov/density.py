@@ -4,16 +4,20 @@ The ``K`` regimes' coefficients are linear maps of one ``(w, m)`` matrix of free
 can be shared. The prior treats all regimes alike.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from bayesvar.data.design import lagged
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.runtime import Tensor
+
+_FEW = 32  # products for a row, which written out fuse with their uses and beat a matrix product
 
 
 class Prior(NamedTuple):
@@ -74,29 +78,70 @@ def rows_of(problem: Problem, cells: Array) -> Array:
 
 
 def misses_of(maps: Array, free: Array) -> Array:
-    """Return ``(K, k + m, m)``: what turns a row into its errors in each regime."""
-    m = free.shape[1]
-    return jnp.concatenate([-maps @ free, jnp.broadcast_to(jnp.eye(m), (len(maps), m, m))], axis=1)
+    """Return ``(..., K, k + m, m)``: what turns a row into its errors in each regime."""
+    m, own = free.shape[-1], -maps @ free[..., None, :, :]
+    return jnp.concatenate([own, jnp.broadcast_to(jnp.eye(m), (*own.shape[:-2], m, m))], axis=-2)
 
 
-def log_densities(rows: Array, free: Array, roots: Array, problem: Problem) -> Array:
-    """Return ``(n, K)``: each row's in each regime, less a constant; zero if it is left out."""
-    shocks = rows @ (misses_of(problem.prior.maps, free) @ roots)
-    heights = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(1)
-    return problem.weights[:, None] * (heights - (shocks**2).sum(2).T / 2)
+def log_densities(rows: Array, weights: Array, draws: Draw, prior: Prior) -> Array:
+    """Return ``(..., K, n)``: each row's in each regime, less a constant; zero if it is left out."""
+    equations = (misses_of(prior.maps, draws.free) @ draws.roots).mT
+    if equations.shape[-2] * equations.shape[-1] > _FEW:
+        shocks: list[Any] = list(jnp.unstack(equations @ rows.T, axis=-2))
+    else:
+        shocks = [
+            sum(own[..., j, None] * column for j, column in enumerate(rows.T))
+            for own in jnp.unstack(equations, axis=-2)
+        ]
+    heights = jnp.log(jnp.diagonal(draws.roots, axis1=-2, axis2=-1)).sum(-1, keepdims=True)
+    return weights * (heights - sum(own**2 for own in shocks) / 2)
 
 
-def forward(logs: Array, transition: Array) -> tuple[Array, Array]:
-    """Return Hamilton's filtered probabilities ``(n, K)``, and the log likelihood."""
-    peaks = logs.max(1)
+def forward(rows: Array, draw: Draw, problem: Problem) -> Array:
+    """Return Hamilton's filtered probabilities ``(n, K)``, each row's up to a factor."""
+    logs = log_densities(rows, problem.weights, draw, problem.prior)
 
     def advance(predicted: Array, densities: Array) -> tuple[Array, Array]:
         joint = predicted * densities
-        return (joint[:, None] * transition).sum(0) / joint.sum(), joint
+        return (joint[:, None] * draw.transition).sum(0) / joint.sum(), joint
 
-    joint = jax.lax.scan(advance, stationary(transition), jnp.exp(logs - peaks[:, None]))[1]
-    totals = joint.sum(1)
-    return joint / totals[:, None], (jnp.log(totals) + peaks).sum()
+    return jax.lax.scan(advance, stationary(draw.transition), jnp.exp(logs - logs.max(0)).T)[1]
+
+
+def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> Array:
+    """Return it for draws ``(...)``, less a constant.
+
+    It is a product of a matrix a row. Multiplying neighbours, and then their products, needs no loop over
+    the rows. Taken in bit-reversed order, the two halves of an array are always those neighbours.
+    """
+    order = np.zeros(1, int)
+    while len(order) < len(rows):
+        order = np.concatenate([2 * order, 2 * order + 1])
+    inside = np.minimum(order, len(rows) - 1)  # the rest tell nothing, like rows that are left out
+    weights = jnp.asarray(problem.weights)[inside] * (order == inside)
+    logs = log_densities(rows[inside], weights, draws, problem.prior)
+    peaks = reduce(jnp.maximum, jnp.unstack(logs, axis=-2))
+    products: Any = jnp.exp(logs - peaks[..., None, :])[..., None, :] * draws.transition[..., None]
+    total = peaks.sum(-1)
+    for level in range(1, len(order).bit_length()):
+        early, late = jnp.split(products, 2, axis=-1)
+        pairs = zip(jnp.unstack(early, axis=-2), jnp.unstack(late, axis=-3), strict=True)
+        products = sum(left[..., None, :] * right[..., None, :, :] for left, right in pairs)
+        if level % 3 == 0:  # often enough not to underflow
+            sizes = jax.lax.stop_gradient(products.sum((-3, -2), keepdims=True))
+            products, total = products / sizes, total + jnp.log(sizes).sum((-3, -2, -1))
+    return total + jnp.log((stationary(draws.transition) * products.sum((-2, -1))).sum(-1))
+
+
+def renumbered(draws: Draw, order: NDArray, prior: Prior) -> Draw:
+    """Put the regimes of draws ``(n, ...)`` in the orders ``(n, K)``."""
+    every, stacked = np.arange(len(order))[:, None], prior.maps.reshape(-1, len(prior.mean))
+    coefficients = (prior.maps @ draws.free[:, None])[every, order]
+    return draws._replace(
+        free=np.linalg.pinv(stacked) @ coefficients.reshape(len(every), len(stacked), -1),
+        roots=draws.roots[every, order] if draws.roots.shape[1] > 1 else draws.roots,
+        transition=draws.transition[every[..., None], order[..., None], order[:, None]],
+    )
 
 
 def coordinates(draw: Draw) -> Any:

@@ -1,74 +1,45 @@
-"""Gibbs steps for a VAR whose hidden regimes follow a Markov chain, and jumps between its modes.
+"""Gibbs steps for a VAR whose hidden regimes follow a Markov chain. The kernel never orders the regimes."""
 
-There may be several good ways to part a sample into regimes, and Gibbs steps alone stay with the first that
-they find. So tuning notes the places where the chains have been. A jump moves by the difference between
-the nearest of them and another, with the regimes summed out. The kernel never orders the regimes.
-"""
-
-import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
+from bayesvar.samplers.markov import moves, tuning
 from bayesvar.samplers.markov.density import (
     Draw,
     Prior,
     Problem,
     coordinates,
     forward,
-    log_densities,
-    log_prior_kernel,
     misses_of,
-    placed,
+    renumbered,
     rows_of,
     stationary,
 )
-from bayesvar.samplers.runtime import Tensor, select
+from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg, regression
 from bayesvar.samplers.steps.gamma import draw_gamma
 from bayesvar.samplers.steps.noise import standard
 from bayesvar.samplers.steps.slice_sampling import slice_step
-from bayesvar.samplers.sweeps import Records
+from bayesvar.samplers.sweeps import Records, stacked
 
-_PLACES, _SEARCHES = 16, 3
-# A sweep has as many rounds as should bring the slowest coordinate's autocorrelation down to this.
-_AUTOCORRELATION, _FIRST_ROUNDS, _MOST_ROUNDS = 0.5, 2, 8
+# Chains start afresh after the first three. The fourth fits the guesses, and the fifth chooses the rounds;
+# it is long, because a rare mode is what calls for more of them.
+WINDOWS, _SEARCHES = (0.05, 0.1, 0.2, 0.4, 0.95, 1.0), 3
+_FIRST_ROUNDS = 2
 
 
 class State(NamedTuple):
     """One chain's position. The regimes are drawn afresh in each round."""
 
     draw: Draw
-    places: Tensor  # (places, d): in the `coordinates`
-    units: Tensor  # (d,): of the distances between them
+    chart: moves.Chart
     rounds: Tensor
     searches: Tensor  # how many more times tuning starts some of the chains afresh
-
-
-def jump(uniforms: Array, state: State, rows: Array, problem: Problem) -> tuple[Draw, Array, Array]:
-    """Return the draw after a proposed jump, with its filtered probabilities and its log density."""
-
-    def nearest(point: Array) -> Array:
-        return (((state.places - point) / state.units) ** 2).sum(1).argmin()
-
-    def weighed(draw: Draw) -> tuple[Array, Array]:
-        filtered, log_likelihood = forward(
-            log_densities(rows, draw.free, draw.roots, problem), draw.transition
-        )
-        return filtered, log_likelihood + log_prior_kernel(draw, problem.prior)
-
-    here, goal = coordinates(state.draw), (uniforms[0] * len(state.places)).astype(int)
-    there = here + state.places[goal] - state.places[nearest(here)]
-    proposal = placed(there, state.draw)
-    (old, before), (new, after) = weighed(state.draw), weighed(proposal)
-    # Unless it lands nearest to its goal, no jump could lead back.
-    accepted = (nearest(there) == goal) & (jnp.log(uniforms[1]) < after - before)
-    return select(accepted, (proposal, new, after), (state.draw, old, before))
 
 
 def draw_regimes(uniforms: Array, filtered: Array, transition: Array) -> Array:
@@ -162,7 +133,7 @@ def draw_cells(normals: Array, equations: Array, regimes: Array, problem: Proble
 class MarkovKernel:
     """Draw the regimes, their chain, the coefficients, the covariances and any gaps, each as one block."""
 
-    common: ClassVar[tuple[str, ...]] = ("places", "units", "rounds", "searches")
+    common: ClassVar[tuple[str, ...]] = ("chart", "rounds", "searches")
 
     sample_tightness: bool
     switch_covariance: bool
@@ -181,14 +152,8 @@ class MarkovKernel:
             prior.conjugate.log_tightness_mean + self.sample_tightness * rng.normal(scale=0.7),
             problem.values[*problem.cells],
         )
-        size = len(coordinates(draw))
-        return State(
-            draw,
-            np.zeros((_PLACES, size)),
-            np.ones(size),
-            np.array(_FIRST_ROUNDS),
-            np.array(_SEARCHES),
-        )
+        chart = tuning.chart_of(np.zeros((1, 1, len(coordinates(draw)))), False)
+        return State(draw, chart, np.array(_FIRST_ROUNDS), np.array(_SEARCHES))
 
     def __call__(
         self, key: Array, state: State, problem: Problem, gain: Array
@@ -214,13 +179,15 @@ class MarkovKernel:
             jax.random.split(key, 4),
             rows_of(problem, state.draw.cells),
         )
-        (uniforms, more), (normals, of_cells) = standard(
-            keys[0], [(len(rows),), (3,)], [(prior.mean.size,), state.draw.cells.shape]
+        (uniforms, more), (normals, of_cells, guesses) = standard(
+            keys[0],
+            [(len(rows),), (4,)],
+            [(prior.mean.size,), state.draw.cells.shape, moves.guesses(len(state.chart.units))],
         )
-        old, filtered, height = jump(more[:2], state, rows, problem)
-        regimes = draw_regimes(uniforms, filtered, old.transition)
+        old, height = moves.move(more[:3], guesses, state.draw, state.chart, rows, problem)
+        regimes = draw_regimes(uniforms, forward(rows, old, problem), old.transition)
         members = (regimes[:, None] == jnp.arange(len(prior.counts))) * problem.real[:, None]
-        transition = draw_transition(keys[1], more[2], old.transition, members, prior.counts)
+        transition = draw_transition(keys[1], more[3], old.transition, members, prior.counts)
 
         members *= problem.weights[:, None]
         moments = (rows.T * members.T[:, None]) @ rows
@@ -247,41 +214,27 @@ class MarkovKernel:
         return Draw(free, roots, transition, log_tightness, cells), regimes.astype(jnp.int8), height
 
     def adapt(self, states: list[State], records: Records, problem: Problem) -> list[State]:
-        """Choose the number of rounds; the places are the means of equal stretches of the chains."""
-        points = coordinates(Draw._make(records[field] for field in Draw._fields))[:_PLACES]
-        rounds = states[0].rounds
-        if points.shape[1] > _PLACES:
-            # Each chain is judged about its own mean, since it may number the regimes its own way.
-            steps = (np.diff(points, axis=1) ** 2).mean((0, 1)) / 2
-            worst = np.clip(1 - (steps / (points.var(1).mean(0) + 1e-300)).min(), 0.01, 0.99)
-            rounds = np.array(
-                min(math.ceil(rounds * np.log(_AUTOCORRELATION) / np.log(worst)), _MOST_ROUNDS)
-            )
-        points = np.resize(
-            np.concatenate(points), (max(points[..., 0].size, _PLACES), points.shape[2])
-        )
-        places = np.array([stretch.mean(0) for stretch in np.array_split(points, _PLACES)])
-        searches = np.maximum(states[0].searches - 1, 0)
-        if states[0].searches and len(states) <= _PLACES:
-            states = self._spread_out(states, records, problem)
-        return [State(own.draw, places, points.std(0) + 1e-9, rounds, searches) for own in states]
-
-    def _spread_out(self, states: list[State], records: Records, problem: Problem) -> list[State]:
-        """Start afresh the half of the chains whose log densities are nearest another's."""
-        heights = records["height"]
-        levels, states = (
-            pd.Series(heights[:, heights.shape[1] // 2 :].mean(1)).sort_values(),
-            states.copy(),
-        )
-        for _ in range(len(states) // 2):
-            chain = levels.diff(-1).abs().idxmin()
-            # Its last regimes are as good a seed as any, and follow from the fit's.
-            rng = np.random.default_rng(
-                [
+        """Align the chains' regimes, chart where they have been, and choose the rounds."""
+        prior, first, (chains, length) = problem.prior, states[0], records["height"].shape
+        orders = tuning.common_orders(records["regimes"], len(prior.counts))
+        window = Draw._make(np.concatenate(records[field]) for field in Draw._fields)
+        points = coordinates(renumbered(window, orders.repeat(length, 0), prior))
+        points = points.reshape(chains, length, -1)
+        ends = renumbered(stacked(self, states).draw, orders, prior)
+        draws = [Draw._make(own[chain] for own in ends) for chain in range(chains)]
+        if first.searches and chains <= moves.PLACES:
+            for chain in tuning.most_alike(records):
+                # Its last regimes are as good a seed as any, and follow from the fit's.
+                seed = [
                     chain,
                     *records["regimes"][chain, -2:].ravel().tolist(),
-                    int(states[chain].searches),
+                    int(first.searches),
                 ]
-            )
-            states[chain], levels = self.start(rng, problem), levels.drop(chain)
-        return states
+                draws[chain] = self.start(np.random.default_rng(seed), problem).draw
+        # Until the searches are over, a guess would pull a new start back to a mode that is known.
+        chart, rounds = tuning.chart_of(points, not first.searches), first.rounds
+        if first.chart.guessing:
+            rounds = tuning.rounds_for(points, rounds)
+        elif chart.guessing:
+            rounds = np.array(1)
+        return [State(draw, chart, rounds, np.maximum(first.searches - 1, 0)) for draw in draws]
