@@ -47,6 +47,15 @@ def cores() -> int:
     return math.ceil(min(seen or 1, quota))
 
 
+def mappings_used() -> float:
+    """Return the share that this process holds of the regions of memory that Linux lets it map."""
+    try:
+        allowed = int((_ROOT / "proc/sys/vm/max_map_count").read_text())
+        return (_ROOT / "proc/self/maps").read_bytes().count(b"\n") / allowed
+    except (OSError, ValueError, ZeroDivisionError):
+        return 0.0
+
+
 def memory() -> float:
     """Return the bytes beyond which this process would be killed."""
     try:

@@ -5,6 +5,7 @@ tracing, which is a fifth of the wait. Here an entry is found by the package's s
 the arguments' shapes.
 """
 
+import gc
 import hashlib
 import inspect
 import os
@@ -26,12 +27,15 @@ from jax.experimental import serialize_executable
 
 from bayesvar._version import __version__
 from bayesvar.machine import cache as disk
+from bayesvar.machine.limits import mappings_used
 
 # The older emitters compile in three fifths of the time, and their code is as quick. JAX 0.12 has none.
 _QUICK_ON_A_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # Those of the user's settings that change a program and that `double_precision` leaves as they are.
 _SETTINGS = re.compile("prng|random|threefry|optimization|effort|x64|matmul")
 _IN_MEMORY = 256  # programs
+# A kernel takes some 600 of the 65,530 mappings that Linux allows, and XLA crashes when none is left.
+_CROWDED = 0.75
 
 
 def _source() -> str:
@@ -147,6 +151,8 @@ class Compiled:
         (device,) = (jax.device_put(False) if placed is None else placed).devices()
         call = _Call(self, static, structure, tuple(map(jax.typeof, leaves)), device)
         with self._lock:
+            if not _held(call) and mappings_used() > _CROWDED:
+                forget()
             if not (held := _held(call)):
                 program, result = _first_run(call, given)
                 held.append(program)
@@ -163,3 +169,4 @@ def forget() -> None:
     """Drop the programs and traces that this process holds."""
     _held.cache_clear()
     jax.clear_caches()
+    gc.collect()

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import bayesvar as bv
 from bayesvar.fitting.model import prepared
 from bayesvar.fitting.padding import spare_rows
-from bayesvar.machine import cache
+from bayesvar.machine import cache, limits
 from bayesvar.samplers import compiling, driver
 from bayesvar.samplers.settings import checked_settings
 from bayesvar.samplers.steps.stability import are_stable
@@ -121,3 +121,15 @@ def test_a_ragged_end_that_moves_on_needs_no_new_program(model):
         return target.kernel, jax.tree.map(np.shape, (state, target.problem))
 
     assert shapes(228, 1) == shapes(229, 2) == shapes(230, 1)
+
+
+@pytest.mark.parametrize(("regions", "dropped"), [(70, 0), (80, 1)])
+def test_programs_are_dropped_before_the_mappings_run_out(tmp_path, monkeypatch, regions, dropped):
+    for name, text in {"sys/vm/max_map_count": "100\n", "self/maps": "code\n" * regions}.items():
+        (path := tmp_path / "proc" / name).parent.mkdir(parents=True)
+        path.write_text(text)
+    calls, double = [], compiling.compiled()(lambda x: 2 * x)
+    monkeypatch.setattr(limits, "_ROOT", tmp_path)
+    monkeypatch.setattr(compiling, "forget", lambda: calls.append(0))
+    assert [double(np.float32(x)) for x in (1, 2)] == [2, 4]
+    assert len(calls) == dropped  # and not again for a program that is there
