@@ -97,7 +97,7 @@ def test_every_public_name_is_documented():
             assert re.search(rf"\b{name}\b", reference), name
 
 
-LONG = [page for page in PAGES if page.name in ("README.md", "qualvar.md")]
+SLOW = {"README.md", "qualvar.md", "numpyro.md", "changepoint.md", "nowcast.md"}
 
 
 def run_examples(page):
@@ -107,7 +107,7 @@ def run_examples(page):
 
 @pytest.mark.filterwarnings("error::bayesvar.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p in LONG), id=p.name) for p in PAGES]
+    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p.name in SLOW), id=p.name) for p in PAGES]
 )
 def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -115,12 +115,11 @@ def test_examples_run_and_converge(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
-@pytest.mark.parametrize("page", LONG, ids=lambda page: page.name)
-def test_the_long_examples_run_on_short_chains(page, tmp_path, monkeypatch):
+def test_the_readmes_examples_run_on_short_chains(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, value in {"draws": 50, "tune": 100, "chains": 2}.items():
         monkeypatch.setitem(bv.BVAR.fit.__kwdefaults__, name, value)
-    run_examples(page)
+    run_examples(ROOT / "README.md")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -9,6 +9,7 @@ import bayesvar as bv
 from bayesvar.cli import parsing
 
 
+@pytest.mark.slow
 def test_the_demo_converges_prints_and_writes(run, tmp_path):
     code, out, err = run("forecast", "--seed", 1)
     assert (code, err) == (0, "")

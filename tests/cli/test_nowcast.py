@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[2]
 BRIEF = ["--draws", 40, "--tune", 40, "--chains", 2, "--seed", 1]
 
 
+@pytest.mark.slow
 def test_the_documented_command_and_its_update(run, monkeypatch):
     command = re.search(
         r"bayesvar (forecast fred:.*?)\n\n", (ROOT / "docs/nowcast.md").read_text(), re.S

@@ -34,13 +34,12 @@ pytestmark = [
 ]
 
 
-# Of those left to the slow tests, one is the longest to compile, and the others are much like the first.
+# One is the longest to compile, and the others are much like the first.
+SLOW = "volatile", "levels", "hyperpriors", "student", "separate"
+
+
 @pytest.fixture(
-    scope="module",
-    params=[
-        pytest.param(n, marks=[pytest.mark.slow] * (n in ("volatile", "levels", "hyperpriors")))
-        for n in MODELS
-    ],
+    scope="module", params=[pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in MODELS]
 )
 def name(request):
     return request.param

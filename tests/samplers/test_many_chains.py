@@ -78,6 +78,7 @@ def test_an_unknown_method_is_refused():
         checked_settings(chain_method="vectorised")
 
 
+@pytest.mark.slow
 def test_many_short_chains_converge_and_are_saved_extended_and_reported(macro, tmp_path):
     macro.iloc[-1, 0] = np.nan
     options = {"chains": 64, "tune": 20, "seed": 1}
