@@ -141,7 +141,7 @@ def joint_drift(count, **options):
     draws, points = draws._replace(cells=values[:, *problem.cells]), density.coordinates(draws)
     # Jumps of an intercept, a variance and a transition, which are often short enough to be accepted.
     moving = np.isin(np.arange(points.shape[1]), [0, prior.mean.size, points.shape[1] - 1])
-    # The guesses are narrower than the prior, so that they are often taken and their density matters.
+    # Guesses are offered, but too seldom taken here to be checked; they have a test of their own.
     spread, centre = np.diag(stats.iqr(points, axis=0) / 2), np.median(points, axis=0)
     chart = moves.Chart(
         points[:16] * moving, np.ones_like(centre), centre, spread, np.linalg.inv(spread), True

@@ -1,4 +1,4 @@
-"""Two moves with the regimes summed out, which share one pass of the filter.
+"""Two moves with the regimes summed out, whose proposals are all weighed at once.
 
 There may be several good ways to part a sample into regimes, and Gibbs steps alone stay with the first that
 they find. So tuning notes the places where the chains have been, and a jump moves by the difference between
@@ -26,7 +26,7 @@ from bayesvar.samplers.markov.density import (
 from bayesvar.samplers.runtime import Tensor
 
 PLACES = 16
-_GUESSES, _MOST_GUESSED = 6, 100  # with more coordinates than that, a guess is hardly ever taken
+_GUESSES, _MOST_GUESSED = 6, 100  # coordinates; importance weights degenerate as those grow
 
 
 class Chart(NamedTuple):
