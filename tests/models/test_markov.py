@@ -198,23 +198,61 @@ def test_a_broken_step_is_detected(x64, monkeypatch, module, name, broken):
     assert joint_drift(20_000, switching="all") > 1
 
 
-@pytest.mark.parametrize("broken", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_guesses_alone_keep_the_prior_unless_their_density_is_forgotten(x64, monkeypatch, broken):
+@pytest.mark.parametrize(
+    "forgotten",
+    [
+        None,
+        pytest.param("log_guessed", marks=pytest.mark.slow),
+        pytest.param("log_tightness_kernel", marks=pytest.mark.slow),
+    ],
+)
+def test_guesses_alone_keep_the_prior_unless_a_density_is_forgotten(x64, monkeypatch, forgotten):
     """With data they are seldom taken in a joint test, since each replicate has its own posterior."""
-    model = bv.MarkovSwitchingVAR(lags=0, switching="all")
+    model = bv.MarkovSwitchingVAR(lags=1, switching="all")
     sampler = MarkovSampler(model, prepared(model, EVERYTHING.simulate(TRUTH, 9, seed=1)[["x"]]), 0)
-    problem = sampler.problem._replace(weights=np.zeros(9))
-    draws = draw_prior(np.random.default_rng(1), sampler.prior, 6000, False, 2)
+    problem = sampler.problem._replace(weights=0 * sampler.problem.weights)
+    draws = draw_prior(np.random.default_rng(1), sampler.prior, 6000, True, 2)
     chart = tuning.chart_of(density.coordinates(draws)[None, :40], True)
-    if broken:
-        monkeypatch.setattr(moves, "log_guessed", lambda points, chart: 0.0)
+    if forgotten:
+        monkeypatch.setattr(moves, forgotten, lambda *_: 0.0)
 
     def step(key, draw, *_):
-        (uniforms,), (normals,) = standard(key, [(3,)], [moves.guesses(len(chart.units))])
+        (uniforms,), (normals,) = standard(key, [(4,)], [moves.guesses(len(chart.units))])
         own, rows = jax.tree.map(jax.numpy.asarray, chart), density.rows_of(problem, draw.cells)
-        return moves.move(uniforms, normals, draw, own, rows, problem)
+        return moves.move(uniforms, normals, draw, own, rows, problem, True)
 
-    assert (drift(step, draws, (), density.coordinates, 3) > 1) == broken
+    def statistics(own):
+        ratios = density.slope_squares(own.free, sampler.prior) / np.exp(2 * own.log_tightness)
+        return side_by_side(density.coordinates(own), own.log_tightness, np.log(ratios))
+
+    assert (drift(step, draws, (), statistics, 3) > 1) == bool(forgotten)
+
+
+@pytest.mark.parametrize("offered", [[0, 0, 0, 0], [0, 0, 1, 0]])
+def test_only_an_offered_guess_with_a_density_is_taken(offered):
+    logs = np.array([900.0, 0.0, np.nan, 5.0])
+    assert moves._tried(np.array([0.5, 0.5]), logs, np.array(offered, bool), 1) == 1
+
+
+def test_slow_moves_between_modes_call_for_more_rounds():
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((4, 400, 3))
+    modes = np.cumsum(rng.random((4, 400, 1)) < 0.01, axis=1) % 2
+    # The modes hold a third of the variance, which at one lag would pass for quick mixing.
+    assert tuning.rounds_for(noise, np.array(1)) == 1
+    assert tuning.rounds_for(noise + 1.4 * modes, np.array(1)) > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["vectorized", "parallel"])
+def test_the_posterior_is_the_same_in_one_program_and_without_guesses(
+    recovered, monkeypatch, method
+):
+    if method == "parallel":
+        monkeypatch.setattr(moves, "_MOST_GUESSED", 0)
+    other = EVERYTHING.fit(recovered.data, seed=2, chain_method=method)
+    for name in [*TRUTH, "tightness"]:
+        assert_mean(other.posterior[name], *mean_and_error(recovered.posterior[name]))
 
 
 @pytest.fixture(scope="module")

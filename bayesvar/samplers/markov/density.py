@@ -17,8 +17,6 @@ from bayesvar.data.design import lagged
 from bayesvar.priors.moments import ConjugatePrior
 from bayesvar.samplers.runtime import Tensor
 
-_FEW = 32  # products for a row, which written out fuse with their uses and beat a matrix product
-
 
 class Prior(NamedTuple):
     """Independent normal, inverse-Wishart and Dirichlet priors, for standardised rows."""
@@ -84,17 +82,12 @@ def misses_of(maps: Array, free: Array) -> Array:
 
 
 def log_densities(rows: Array, weights: Array, draws: Draw, prior: Prior) -> Array:
-    """Return ``(..., K, n)``: each row's in each regime, less a constant; zero if it is left out."""
-    equations = (misses_of(prior.maps, draws.free) @ draws.roots).mT
-    if equations.shape[-2] * equations.shape[-1] > _FEW:
-        shocks: list[Any] = list(jnp.unstack(equations @ rows.T, axis=-2))
-    else:
-        shocks = [
-            sum(own[..., j, None] * column for j, column in enumerate(rows.T))
-            for own in jnp.unstack(equations, axis=-2)
-        ]
-    heights = jnp.log(jnp.diagonal(draws.roots, axis1=-2, axis2=-1)).sum(-1, keepdims=True)
-    return weights * (heights - sum(own**2 for own in shocks) / 2)
+    """Return ``(K, ..., n)``: each row's in each regime, less a constant; zero if it is left out."""
+    # With the short axes first, what follows works on whole blocks, which a CPU does several at a time.
+    equations = jnp.moveaxis(misses_of(prior.maps, draws.free) @ draws.roots, (-1, -3), (0, 1))
+    heights = jnp.log(jnp.diagonal(draws.roots, axis1=-2, axis2=-1)).sum(-1)
+    squares = sum(shocks**2 for shocks in jnp.unstack(equations @ rows.T))
+    return weights * (jnp.moveaxis(heights, -1, 0)[..., None] - squares / 2)
 
 
 def forward(rows: Array, draw: Draw, problem: Problem) -> Array:
@@ -120,17 +113,18 @@ def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> Array:
     inside = np.minimum(order, len(rows) - 1)  # the rest tell nothing, like rows that are left out
     weights = jnp.asarray(problem.weights)[inside] * (order == inside)
     logs = log_densities(rows[inside], weights, draws, problem.prior)
-    peaks = reduce(jnp.maximum, jnp.unstack(logs, axis=-2))
-    products: Any = jnp.exp(logs - peaks[..., None, :])[..., None, :] * draws.transition[..., None]
+    peaks = reduce(jnp.maximum, jnp.unstack(logs))
+    steps = jnp.moveaxis(draws.transition, (-2, -1), (0, 1))[..., None]
+    products: Any = jnp.exp(logs - peaks)[:, None] * steps
     total = peaks.sum(-1)
     for level in range(1, len(order).bit_length()):
         early, late = jnp.split(products, 2, axis=-1)
-        pairs = zip(jnp.unstack(early, axis=-2), jnp.unstack(late, axis=-3), strict=True)
-        products = sum(left[..., None, :] * right[..., None, :, :] for left, right in pairs)
-        if level % 3 == 0:  # often enough not to underflow
-            sizes = jax.lax.stop_gradient(products.sum((-3, -2), keepdims=True))
-            products, total = products / sizes, total + jnp.log(sizes).sum((-3, -2, -1))
-    return total + jnp.log((stationary(draws.transition) * products.sum((-2, -1))).sum(-1))
+        products = sum(early[:, middle, None] * late[middle] for middle in range(len(logs)))
+        if level % 4 == 0:  # often enough not to underflow
+            sizes = jax.lax.stop_gradient(products.sum((0, 1)))
+            products, total = products / sizes, total + jnp.log(sizes).sum(-1)
+    by_first = jnp.moveaxis(products.sum((1, -1)), 0, -1)
+    return total + jnp.log((stationary(draws.transition) * by_first).sum(-1))
 
 
 def renumbered(draws: Draw, order: NDArray, prior: Prior) -> Draw:
@@ -171,12 +165,33 @@ def placed(points: Any, like: Draw) -> Draw:
     )
 
 
+def slope_squares(free: Any, prior: Prior) -> Any:
+    """Return the slopes' squared departures from their mean, in the prior's units at a tightness of one."""
+    return ((free - prior.mean) ** 2).sum(-1) @ prior.shrinkage
+
+
+def slope_count(prior: Prior) -> Any:
+    """Return how many coefficients the tightness shrinks."""
+    return (prior.shrinkage > 0).sum() * prior.mean.shape[1]
+
+
+def log_belief(log_tightness: Any, prior: Prior) -> Any:
+    """Return the log tightness's log prior density, less a constant."""
+    own = prior.conjugate
+    return -(((log_tightness - own.log_tightness_mean) / own.log_tightness_sd) ** 2) / 2
+
+
+def log_tightness_kernel(log_tightness: Any, prior: Prior) -> Any:
+    """Return what the log prior density has of a sampled tightness, beyond `log_prior_kernel`."""
+    actual = prior.conjugate.actual(log_tightness)
+    return log_belief(log_tightness, prior) - slope_count(prior) * actual
+
+
 def log_prior_kernel(draw: Draw, prior: Prior) -> Any:
     """Return the log prior density of the `coordinates`, less all that does not depend on them."""
     xp, m, departures = draw.free.__array_namespace__(), draw.free.shape[-1], draw.free - prior.mean
-    shrunk = xp.exp(-2 * prior.conjugate.actual(draw.log_tightness)) * (
-        (departures**2).sum(-1) @ prior.shrinkage
-    )
+    tightness = xp.exp(prior.conjugate.actual(draw.log_tightness))
+    shrunk = slope_squares(draw.free, prior) / tightness**2
     normal = shrunk + (departures * (prior.fixed @ departures)).sum((-2, -1))
     # Bartlett's decomposition of a Wishart.
     powers = prior.conjugate.degrees_of_freedom - m + 1 + np.arange(m)

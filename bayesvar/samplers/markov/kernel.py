@@ -15,6 +15,8 @@ from bayesvar.samplers.markov.density import (
     Problem,
     coordinates,
     forward,
+    log_belief,
+    log_tightness_kernel,
     misses_of,
     renumbered,
     rows_of,
@@ -31,6 +33,7 @@ from bayesvar.samplers.sweeps import Records, stacked
 # it is long, because a rare mode is what calls for more of them.
 WINDOWS, _SEARCHES = (0.05, 0.1, 0.2, 0.4, 0.95, 1.0), 3
 _FIRST_ROUNDS = 2
+_WIDTH = 8.0  # in log tightness; a narrower interval often cuts the slice short
 
 
 class State(NamedTuple):
@@ -91,19 +94,12 @@ def _move_tightness(
 ) -> tuple[Array, Array]:
     """Move it with the slopes held, then with their ratios to it held; the first alone mixes slowly."""
     own, shrinkage = prior.conjugate, jnp.repeat(prior.shrinkage, prior.mean.shape[1])
-    squares, count, keys = shrinkage @ departures**2, (shrinkage > 0).sum(), jax.random.split(key)
-
-    def belief(point: Array) -> Array:
-        return -(((point - own.log_tightness_mean) / own.log_tightness_sd) ** 2) / 2
+    squares, keys = shrinkage @ departures**2, jax.random.split(key)
 
     def held(point: Array) -> Array:
-        return (
-            belief(point)
-            - count * own.actual(point)
-            - squares * jnp.exp(-2 * own.actual(point)) / 2
-        )
+        return log_tightness_kernel(point, prior) - squares * jnp.exp(-2 * own.actual(point)) / 2
 
-    log_tightness = slice_step(keys[0], log_tightness, held, 2.0)
+    log_tightness = slice_step(keys[0], log_tightness, held, _WIDTH)
     rest = departures * (shrinkage == 0)
     ratios = (departures - rest) * jnp.exp(-own.actual(log_tightness))
     pushed = precision @ ratios
@@ -111,9 +107,9 @@ def _move_tightness(
 
     def stretched(point: Array) -> Array:
         tightness = jnp.exp(own.actual(point))
-        return belief(point) + tightness * (linear - tightness * square / 2)
+        return log_belief(point, prior) + tightness * (linear - tightness * square / 2)
 
-    log_tightness = slice_step(keys[1], log_tightness, stretched, 2.0)
+    log_tightness = slice_step(keys[1], log_tightness, stretched, _WIDTH)
     return log_tightness, rest + ratios * jnp.exp(own.actual(log_tightness))
 
 
@@ -181,13 +177,15 @@ class MarkovKernel:
         )
         (uniforms, more), (normals, of_cells, guesses) = standard(
             keys[0],
-            [(len(rows),), (4,)],
+            [(len(rows),), (5,)],
             [(prior.mean.size,), state.draw.cells.shape, moves.guesses(len(state.chart.units))],
         )
-        old, height = moves.move(more[:3], guesses, state.draw, state.chart, rows, problem)
+        old, height = moves.move(
+            more[:4], guesses, state.draw, state.chart, rows, problem, self.sample_tightness
+        )
         regimes = draw_regimes(uniforms, forward(rows, old, problem), old.transition)
         members = (regimes[:, None] == jnp.arange(len(prior.counts))) * problem.real[:, None]
-        transition = draw_transition(keys[1], more[3], old.transition, members, prior.counts)
+        transition = draw_transition(keys[1], more[4], old.transition, members, prior.counts)
 
         members *= problem.weights[:, None]
         moments = (rows.T * members.T[:, None]) @ rows
