@@ -109,7 +109,7 @@ def test_the_kernels_likelihood_equals_the_filters(x64, macro, lags, regimes):
     named, rows = sampler.named(draws), density.rows_of(sampler.problem, draws.cells[0])
     law = filtering.Switching(regime_laws(named, lags), draws.transition)
     expected = filtering.filtered(sampler.sample, law).log_density.sum(1)
-    found = jax.jit(density.log_likelihood)(rows, draws, sampler.problem)
+    found = jax.jit(density.log_likelihood)(rows, draws, sampler.problem)[0]
     np.testing.assert_allclose(np.diff(found), np.diff(expected))
 
 
@@ -219,7 +219,7 @@ def test_guesses_alone_keep_the_prior_unless_a_density_is_forgotten(x64, monkeyp
     def step(key, draw, *_):
         (uniforms,), (normals,) = standard(key, [(4,)], [moves.guesses(len(chart.units))])
         own, rows = jax.tree.map(jax.numpy.asarray, chart), density.rows_of(problem, draw.cells)
-        return moves.move(uniforms, normals, draw, own, rows, problem, True)
+        return moves.move(uniforms, normals, draw, own, rows, problem, True)[:2]
 
     def statistics(own):
         ratios = density.slope_squares(own.free, sampler.prior) / np.exp(2 * own.log_tightness)

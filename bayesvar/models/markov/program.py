@@ -47,7 +47,7 @@ def markov_model(sampler: MarkovSampler) -> dict[str, Any]:
     )
     cells = free("gaps", sampler.cells.shape[1:])
     draw = Draw(coefficients, roots, transition, tightness, cells)
-    numpyro.factor("data", log_likelihood(rows_of(problem, cells), draw, problem))
+    numpyro.factor("data", log_likelihood(rows_of(problem, cells), draw, problem)[0])
 
     order, (centre, scale) = (
         sampler.order(draw),

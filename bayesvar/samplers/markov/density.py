@@ -90,19 +90,18 @@ def log_densities(rows: Array, weights: Array, draws: Draw, prior: Prior) -> Arr
     return weights * (jnp.moveaxis(heights, -1, 0)[..., None] - squares / 2)
 
 
-def forward(rows: Array, draw: Draw, problem: Problem) -> Array:
+def forward(densities: Array, transition: Array) -> Array:
     """Return Hamilton's filtered probabilities ``(n, K)``, each row's up to a factor."""
-    logs = log_densities(rows, problem.weights, draw, problem.prior)
 
     def advance(predicted: Array, densities: Array) -> tuple[Array, Array]:
         joint = predicted * densities
-        return (joint[:, None] * draw.transition).sum(0) / joint.sum(), joint
+        return (joint[:, None] * transition).sum(0) / joint.sum(), joint
 
-    return jax.lax.scan(advance, stationary(draw.transition), jnp.exp(logs - logs.max(0)).T)[1]
+    return jax.lax.scan(advance, stationary(transition), densities.T)[1]
 
 
-def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> Array:
-    """Return it for draws ``(...)``, less a constant.
+def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> tuple[Array, Array]:
+    """Return it for draws ``(...)``, less a constant; and the rows' relative densities ``(K, ..., n)``.
 
     It is a product of a matrix a row. Multiplying neighbours, and then their products, needs no loop over
     the rows. Taken in bit-reversed order, the two halves of an array are always those neighbours.
@@ -115,7 +114,8 @@ def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> Array:
     logs = log_densities(rows[inside], weights, draws, problem.prior)
     peaks = reduce(jnp.maximum, jnp.unstack(logs))
     steps = jnp.moveaxis(draws.transition, (-2, -1), (0, 1))[..., None]
-    products: Any = jnp.exp(logs - peaks)[:, None] * steps
+    densities = jnp.exp(logs - peaks)
+    products: Any = densities[:, None] * steps
     total = peaks.sum(-1)
     for level in range(1, len(order).bit_length()):
         early, late = jnp.split(products, 2, axis=-1)
@@ -124,7 +124,8 @@ def log_likelihood(rows: Array, draws: Draw, problem: Problem) -> Array:
             sizes = jax.lax.stop_gradient(products.sum((0, 1)))
             products, total = products / sizes, total + jnp.log(sizes).sum(-1)
     by_first = jnp.moveaxis(products.sum((1, -1)), 0, -1)
-    return total + jnp.log((stationary(draws.transition) * by_first).sum(-1))
+    total += jnp.log((stationary(draws.transition) * by_first).sum(-1))
+    return total, densities[..., order[: len(rows)]]  # reversing the bits again undoes it
 
 
 def renumbered(draws: Draw, order: NDArray, prior: Prior) -> Draw:

@@ -24,9 +24,9 @@ from bayesvar.samplers.markov.density import (
 )
 from bayesvar.samplers.runtime import Tensor
 from bayesvar.samplers.steps import linalg, regression
-from bayesvar.samplers.steps.gamma import draw_gamma
+from bayesvar.samplers.steps.gamma import ATTEMPTS, gamma_from
 from bayesvar.samplers.steps.noise import standard
-from bayesvar.samplers.steps.slice_sampling import slice_step
+from bayesvar.samplers.steps.slice_sampling import UNIFORMS, slice_from
 from bayesvar.samplers.sweeps import Records, stacked
 
 # Chains start afresh after the first three. The fourth fits the guesses, and the fifth chooses the rounds;
@@ -45,6 +45,28 @@ class State(NamedTuple):
     searches: Tensor  # how many more times tuning starts some of the chains afresh
 
 
+class _Noise(NamedTuple):
+    """One step's uniforms and standard normals. A round draws all of its steps' at once."""
+
+    uniforms: Array
+    normals: Array
+
+
+def _noise(key: Array, state: State, rows: int) -> dict[str, _Noise]:
+    draw, (count, m, _) = state.draw, state.draw.roots.shape
+    shapes = {
+        "move": ((4,), moves.guesses(len(state.chart.units))),
+        "regimes": ((rows,), (0,)),
+        "transition": ((ATTEMPTS + 2, *draw.transition.shape), (ATTEMPTS, *draw.transition.shape)),
+        "free": ((2, UNIFORMS), (draw.free.size,)),
+        "roots": ((ATTEMPTS + 1, count, m), (ATTEMPTS + m, count, m)),
+        "cells": ((0,), draw.cells.shape),
+    }
+    return dict(
+        zip(shapes, map(_Noise, *standard(key, *zip(*shapes.values(), strict=True))), strict=True)
+    )
+
+
 def draw_regimes(uniforms: Array, filtered: Array, transition: Array) -> Array:
     """Draw the path backwards, having chosen each row's regime for every one that might follow it."""
     onward = jnp.where(
@@ -57,25 +79,22 @@ def draw_regimes(uniforms: Array, filtered: Array, transition: Array) -> Array:
     ]
 
 
-def draw_transition(key: Array, uniform: Array, old: Array, members: Array, counts: Array) -> Array:
+def draw_transition(noise: _Noise, old: Array, members: Array, counts: Array) -> Array:
     """Propose from the counts of transitions, and accept by the first regime's long-run share."""
-    gammas = draw_gamma(key, counts + members[:-1].T @ members[1:])
-    new = gammas / gammas.sum(1, keepdims=True)
+    gammas = gamma_from(noise.normals, noise.uniforms[1:], counts + members[:-1].T @ members[1:])
+    new, uniform = gammas / gammas.sum(1, keepdims=True), noise.uniforms[0, 0, 0]
     return jnp.where(
         uniform * (stationary(old) @ members[0]) < stationary(new) @ members[0], new, old
     )
 
 
-def draw_roots(key: Array, squares: Array, sizes: Array, prior: Prior) -> Array:
+def draw_roots(noise: _Noise, squares: Array, sizes: Array, prior: Prior) -> Array:
     """Draw precisions' factors, given the cross-products ``(K or 1, m, m)`` of so many errors."""
     m = squares.shape[1]
-    factors, degrees = (
-        linalg.cholesky(jnp.eye(m) + squares),
-        prior.conjugate.degrees_of_freedom + sizes,
-    )
-    return jax.vmap(lambda key, factor, own: regression.draw_equations(key, factor, own, m, False))(
-        jax.random.split(key, len(squares)), factors, degrees
-    )
+    degrees = regression.equation_degrees(prior.conjugate.degrees_of_freedom + sizes, m)
+    chi = jnp.sqrt(2 * gamma_from(noise.normals[m:], noise.uniforms, degrees / 2))
+    bartlett = jnp.triu(noise.normals[:m].swapaxes(0, 1), 1) + jnp.eye(m) * chi[:, None]
+    return linalg.solve(linalg.cholesky(jnp.eye(m) + squares), bartlett, transposed=True)
 
 
 def _quadratic(moments: Array, roots: Array, prior: Prior) -> tuple[Array, Array]:
@@ -90,16 +109,21 @@ def _quadratic(moments: Array, roots: Array, prior: Prior) -> tuple[Array, Array
 
 
 def _move_tightness(
-    key: Array, log_tightness: Array, departures: Array, precision: Array, pull: Array, prior: Prior
+    uniforms: Array,
+    log_tightness: Array,
+    departures: Array,
+    precision: Array,
+    pull: Array,
+    prior: Prior,
 ) -> tuple[Array, Array]:
     """Move it with the slopes held, then with their ratios to it held; the first alone mixes slowly."""
     own, shrinkage = prior.conjugate, jnp.repeat(prior.shrinkage, prior.mean.shape[1])
-    squares, keys = shrinkage @ departures**2, jax.random.split(key)
+    squares = shrinkage @ departures**2
 
     def held(point: Array) -> Array:
         return log_tightness_kernel(point, prior) - squares * jnp.exp(-2 * own.actual(point)) / 2
 
-    log_tightness = slice_step(keys[0], log_tightness, held, _WIDTH)
+    log_tightness = slice_from(uniforms[0], log_tightness, held, _WIDTH)
     rest = departures * (shrinkage == 0)
     ratios = (departures - rest) * jnp.exp(-own.actual(log_tightness))
     pushed = precision @ ratios
@@ -109,7 +133,7 @@ def _move_tightness(
         tightness = jnp.exp(own.actual(point))
         return log_belief(point, prior) + tightness * (linear - tightness * square / 2)
 
-    log_tightness = slice_step(keys[1], log_tightness, stretched, _WIDTH)
+    log_tightness = slice_from(uniforms[1], log_tightness, stretched, _WIDTH)
     return log_tightness, rest + ratios * jnp.exp(own.actual(log_tightness))
 
 
@@ -170,22 +194,15 @@ class MarkovKernel:
         return state._replace(draw=draw), draw._asdict() | {"regimes": regimes, "height": height}
 
     def _round(self, key: Array, state: State, problem: Problem) -> tuple[Draw, Array, Array]:
-        prior, keys, rows = (
-            problem.prior,
-            jax.random.split(key, 4),
-            rows_of(problem, state.draw.cells),
+        prior, rows = problem.prior, rows_of(problem, state.draw.cells)
+        noise = _noise(key, state, len(rows))
+        old, height, densities = moves.move(
+            *noise["move"], state.draw, state.chart, rows, problem, self.sample_tightness
         )
-        (uniforms, more), (normals, of_cells, guesses) = standard(
-            keys[0],
-            [(len(rows),), (5,)],
-            [(prior.mean.size,), state.draw.cells.shape, moves.guesses(len(state.chart.units))],
-        )
-        old, height = moves.move(
-            more[:4], guesses, state.draw, state.chart, rows, problem, self.sample_tightness
-        )
-        regimes = draw_regimes(uniforms, forward(rows, old, problem), old.transition)
+        filtered = forward(densities, old.transition)
+        regimes = draw_regimes(noise["regimes"].uniforms, filtered, old.transition)
         members = (regimes[:, None] == jnp.arange(len(prior.counts))) * problem.real[:, None]
-        transition = draw_transition(keys[1], more[4], old.transition, members, prior.counts)
+        transition = draw_transition(noise["transition"], old.transition, members, prior.counts)
 
         members *= problem.weights[:, None]
         moments = (rows.T * members.T[:, None]) @ rows
@@ -194,10 +211,11 @@ class MarkovKernel:
             -2 * prior.conjugate.actual(log_tightness)
         )
         factor = linalg.cholesky(precision + jnp.diag(shrinkage))
+        uniforms, normals = noise["free"]
         departures = linalg.solve(factor, normals + linalg.solve(factor, pull), transposed=True)
         if self.sample_tightness:
             log_tightness, departures = _move_tightness(
-                keys[2], log_tightness, departures, precision, pull, prior
+                uniforms, log_tightness, departures, precision, pull, prior
             )
         free = prior.mean + departures.reshape(prior.mean.shape)
 
@@ -205,9 +223,11 @@ class MarkovKernel:
         squares, sizes = misses.mT @ moments @ misses, members.sum(0)
         if not self.switch_covariance:
             squares, sizes = squares.sum(0, keepdims=True), sizes.sum(keepdims=True)
-        roots = draw_roots(keys[3], squares, sizes, prior)
+        roots = draw_roots(noise["roots"], squares, sizes, prior)
         cells = (
-            draw_cells(of_cells, misses @ roots, regimes, problem) if old.cells.size else old.cells
+            draw_cells(noise["cells"].normals, misses @ roots, regimes, problem)
+            if old.cells.size
+            else old.cells
         )
         return Draw(free, roots, transition, log_tightness, cells), regimes.astype(jnp.int8), height
 

@@ -82,8 +82,8 @@ def move(
     rows: Array,
     problem: Problem,
     sample_tightness: bool,
-) -> tuple[Draw, Array]:
-    """Return the draw after both moves, with its log density."""
+) -> tuple[Draw, Array, Array]:
+    """Return the draw after both moves, with its log density and its rows' densities ``(K, n)``."""
 
     def nearest(point: Array) -> Array:
         return (((chart.places - point) / chart.units) ** 2).sum(1).argmin()
@@ -94,7 +94,7 @@ def move(
     if normals.size:
         points = jnp.concatenate([points, chart.centre + normals @ chart.colour])
     each, prior = placed(points, draw), problem.prior
-    heights = log_likelihood(rows, each, problem)
+    heights, densities = log_likelihood(rows, each, problem)
     if sample_tightness:
         each = _followed(each, prior)
         heights += log_tightness_kernel(each.log_tightness, prior)
@@ -110,4 +110,4 @@ def move(
     )
     if sample_tightness:
         taken = taken._replace(log_tightness=each.log_tightness[chosen])
-    return taken, heights[chosen]
+    return taken, heights[chosen], densities[:, chosen]

@@ -7,13 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 _MAX_SHRINKS = 30
+UNIFORMS = _MAX_SHRINKS + 2
 
 
 def slice_step(
     key: Array, position: Array, log_density: Callable[[Array], Array], width: float | Array
 ) -> Array:
     """Move ``position`` by shrinking a randomly placed interval of the given width."""
-    uniforms = jax.random.uniform(key, (_MAX_SHRINKS + 2,))
+    return slice_from(jax.random.uniform(key, (UNIFORMS,)), position, log_density, width)
+
+
+def slice_from(
+    uniforms: Array, position: Array, log_density: Callable[[Array], Array], width: float | Array
+) -> Array:
+    """Do that with so many `UNIFORMS`."""
     level = log_density(position) + jnp.log(uniforms[-1])
     left = position - width * uniforms[-2]
 
