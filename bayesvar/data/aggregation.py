@@ -76,7 +76,7 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
     if own == frequency and (own != "W" or index.freqstr == "W-SUN"):
         return table
     columns, partial, used, pending = {}, set(), {}, list(table.attrs.get("pending", []))
-    unused: dict[str, pd.PeriodIndex] = {}
+    unused: dict[pd.Period, dict[str, pd.PeriodIndex]] = {}
     for name, column in table.items():
         values, slow = column.dropna(), evident_frequency(column)
         if slow and order.index(slow) <= order.index(
@@ -104,7 +104,10 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
                 f"carry_forward={name!r} (--carry-forward)."
             )
         if len(whole) and not whole[-1]:
-            unused[name] = values.index[values.index.end_time >= result.index[-1].start_time]
+            last = result.index[-1]
+            unused.setdefault(last, {})[name] = values.index[
+                values.index.end_time >= last.start_time
+            ]
         if usual == "majority":
             pending += lost_episodes(values, columns[name], method)
     lowered = pd.DataFrame(columns).dropna(how="all")
@@ -120,21 +123,18 @@ def _lowered(table: pd.DataFrame, frequency: str, methods: Mapping, default: Any
             f"{listing(table.columns, 3)}: incomplete, so not used, in {listing(sorted(partial))}"
         )
     lowered.attrs = table.attrs | {"notes": [*table.attrs.get("notes", []), *notes]}
-    if unused:
-        late = pd.PeriodIndex(
-            [date.asfreq(index.freq, "end") for dates in unused.values() for date in dates[[0, -1]]]
-        )
-        span, period = (
-            " to ".join(map(str, dict.fromkeys([late.min(), late.max()]))),
-            late.max().asfreq(frequency),
-        )
-        finer = own if own in "MQ" or frequency not in "QY" else "M"
+    finer = own if own in "MQ" or frequency not in "QY" else "M"
+    for period, late in unused.items():
+        ends = [
+            date.asfreq(index.freq, "end") for dates in late.values() for date in dates[[0, -1]]
+        ]
+        span = " to ".join(map(str, dict.fromkeys([min(ends), max(ends)])))
         words = (
-            f"The latest values of {listing(unused, 3)}, for {span}, are not used, since {period} "
-            "is incomplete. To "
-            f"use them, give frequency={finer!r} and mixed=True (--frequency {finer} --mixed)."
+            f"The latest values of {listing(late, 3)}, for {span}, are not used, since {period} is "
+            f"incomplete. To use them, give frequency={finer!r} and mixed=True "
+            f"(--frequency {finer} --mixed)."
         )
-        pending.append(Caution(words, tuple(unused), period))
+        pending.append(Caution(words, tuple(late), period))
     lowered.attrs["pending"] = pending
     lowered.attrs["aggregated"] = {
         n: f"made {FREQUENCIES[frequency]} by {how}" for n, how in used.items()

@@ -186,3 +186,7 @@ WRITERS = [
     era_dates,
     dash_for_zero,
 ]
+
+
+def lines(*rows):
+    return "\n".join(rows) + "\n"

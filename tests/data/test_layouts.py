@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import bayesvar as bv
 from tests import real_data
-from tests.data.layouts import WRITERS
+from tests.data.layouts import WRITERS, lines
 
 NAMES = [f"{place} {what}" for place in ("North", "South", "West") for what in ("output", "prices")]
 
@@ -88,10 +88,6 @@ def test_a_random_table_comes_back_the_same_or_is_refused(writer, seed, length):
 def test_files_in_publishers_layouts(name, options, shape, column, period, value):
     table = bv.read_table(real_data.path(f"layouts/{name}"), **options)
     assert (table.shape, table.iloc[:, column][period]) == (shape, value)
-
-
-def lines(*rows):
-    return "\n".join(rows) + "\n"
 
 
 def dated(*dates):
@@ -252,136 +248,6 @@ def test_a_formatted_empty_cell_far_away_is_no_obstacle(tmp_path):
     book.active["XFD1048576"].number_format = "0.00"
     book.save(tmp_path / "a.xlsx")
     assert bv.read_table(tmp_path / "a.xlsx")["x"].tolist() == [1.5, 2.5]
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "2004-T3",
-        "T3 2004",
-        "3Q04",
-        "2004:3",
-        "2004:03",
-        "2004.3",
-        "2004.5",
-        "20043",
-        "2004 III",
-        "Aug-04",
-        "15.08.2004",
-        "H16.8.15",
-    ],
-)
-def test_a_period_in_an_option_is_read_as_in_a_file(us, text):
-    data = us.loc["1990":"2005", ["gdp_growth"]]
-    assert bv.prepare(data, start=text, end=text).index.tolist() == [pd.Period("2004Q3")]
-    fit = bv.BVAR(exclude=f"{text}..{text}").fit_ml(data, paths=10)
-    assert "Excluded   2004Q3\n" in repr(fit)
-    assert str(fit.forecast(1, origin=text).mean().index[0]) == "2004Q4"
-    scenario = fit.forecast(2, origin="2004Q2", conditions={"gdp_growth": {text: 9.0}})
-    assert scenario.mean().iloc[0, 0] == pytest.approx(9)
-
-
-@pytest.mark.parametrize("text", ["2004-X3", "2004Q5", "2004-13", "12", "2004.37", "next year"])
-def test_what_is_no_period_is_not_guessed(us, text):
-    with pytest.raises(bv.ModelError, match="not a period"):
-        bv.prepare(us, start=text)
-
-
-CYCLES = [("2001-03", "2001-11"), ("2007-12", "2009-06"), ("2020-02", None)]
-CHRONOLOGIES = {
-    "words": lines(
-        "Business cycles",
-        "Peak month (Peak quarter),Trough month (Trough quarter),Months from peak to trough",
-        "March 2001 (2001Q1),November 2001 (2001Q4),8",
-        "December 2007 (2007Q4)*,June 2009 (2009Q2),18",
-        "February 2020 (2019Q4),,",
-        "Average,,13",
-    ),
-    "a row a point": lines(
-        "Date,Turning point,Announced",
-        *("Feb 2020,Peak,2020-06-08", "Jun 2009,Trough,2010-09-20", "Dec 2007,Peak,2008-12-01"),
-        *("Nov 2001,Trough,2003-07-17", "Mar 2001,Peak,2001-11-26"),
-    ),
-    "announced first": lines(
-        "Announced,Kind,Turning point",
-        *("8 June 2020,Peak,marzo de 2001", "9 June 2020,Trough,noviembre de 2001"),
-        *("1 July 2020,Peak,Dec 2007", "2 July 2020,Trough,Jun 2009", "3 July 2020,Peak,Feb 2020"),
-    ),
-    "parts": lines(
-        "Peak year,Peak month,Trough year,Trough month",
-        "2001,3,2001,11",
-        "2007,12,2009,6",
-        "2020,2,,",
-    ),
-    "day first, with a source": lines(
-        "Peak,Trough",
-        *("01/03/2001,01/11/2001", "01/12/2007,01/06/2009", "01/02/2020,"),
-        '"Source: a committee, March 2021",',
-    ),
-    "eras": lines(
-        "山,谷", "平成13(2001)年3月,平成13年11月", "平成19年12月,平成21年6月", "令和2年2月,"
-    ),
-    "starred": lines(
-        "Peak,Trough", "*2001-03,2001-11¹", "2007-12,2009-06", "*February 2020 (not yet final),"
-    ),
-    "across": lines("Peak,2001-03,2007-12,2020-02", "Trough,2001-11,2009-06,"),
-    "serials": lines("peak,trough", "36951,37196", "39417,39965", "43862,"),
-    "days": lines(
-        "peak,trough", "2001-03-01,2001-11-01", "2007-12-01,2009-06-01", "2020-02-01,ongoing"
-    ),
-}
-
-
-@pytest.mark.parametrize("form", CHRONOLOGIES)
-def test_peaks_and_troughs_become_an_indicator_beside_other_files(tmp_path, form):
-    months = bv.datasets.us_monthly().loc["1995":"2021", ["fed_funds"]]
-    months.to_csv(tmp_path / "rates.csv")
-    (path := tmp_path / "cycles.csv").write_text(CHRONOLOGIES[form])
-    expected = bv.datasets.recession_indicator(months, CYCLES).tolist()
-    table = bv.read_table([path, tmp_path / "rates.csv"])
-    assert (
-        table["recession"].tolist()
-        == bv.datasets.recession_indicator(months, path).tolist()
-        == expected
-    )
-    assert "before its first peak, 2001-03" in table.attrs["cautions"][0]
-    quarters = bv.read_table([path, tmp_path / "rates.csv"], frequency="Q")["recession"]
-    assert quarters["2020Q1"] == (form == "words")  # where the committee's own quarter is given
-    frame = pd.DataFrame(CYCLES, columns=["Peak", "Trough"])
-    assert bv.datasets.recession_indicator(months, frame).tolist() == expected
-
-
-def test_a_series_that_marks_its_peaks_is_still_a_series(read):
-    rows = (f"{2000 + i},{i}.5,{['peak', 'trough', '', '', '', ''][i % 6]}" for i in range(12))
-    assert list(read(lines("date,peak load,mark", *rows))) == ["peak load"]
-    assert list(read(lines("year,peak,trough", "2001,1990,1750", "2002,2010,1800"))) == [
-        "peak",
-        "trough",
-    ]
-    loads = lines("date,Peak,Trough", "2001-05,1900,1700", "2001-06,900,1750", "2001-07,2010,1800")
-    assert read(loads)["Peak"].tolist() == [1900, 900, 2010]
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        ("2008:1,2009:2", "2011:3,2013:1"),
-        ("First quarter of 2008,2009 T2", "2011Q3,1st quarter 2013"),
-    ],
-)
-def test_turning_points_in_quarters(read, rows):
-    found = read(lines("Peak,Trough", *rows))["recession"]
-    assert found.equals(
-        bv.datasets.recession_indicator(found.index, [("2008Q1", "2009Q2"), ("2011Q3", "2013Q1")])
-    )
-    assert found.index.freqstr == "Q-DEC"
-
-
-def test_a_recession_within_a_year_is_missed_aloud_or_kept(read):
-    cycles = lines("Peak,Trough", "2001-03,2001-11", "2007-12,2009-06")
-    with pytest.warns(UserWarning, match="loses its episode of 2001-04 to 2001-11"):
-        assert read(cycles, frequency="Y").loc["2001", "recession"] == 0
-    assert read(cycles, frequency="Y", aggregate={"recession": "max"}).loc["2001", "recession"] == 1
 
 
 @pytest.mark.parametrize(

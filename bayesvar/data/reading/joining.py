@@ -143,6 +143,13 @@ def indicator_names(
     return named
 
 
+def through_last_wanted(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Drop the last rows if only unselected columns reach them, lest a chronology label them."""
+    last = table[list(filter(reading.needs, table))].last_valid_index()
+    # Rows that are wholly empty stay, as periods to be nowcast.
+    return table if last is None or table.iloc[-1].isna().all() else table.loc[:last]
+
+
 def with_indicators(
     table: pd.DataFrame | None,
     chronologies: dict[str, tuple[str, Chronology]],

@@ -167,7 +167,7 @@ def _periods(layout: Layout, reading: Reading, changes: bool, notes: list[str]) 
     if reading.frequency is None:
         raise DataError(
             f"It holds several frequencies: {examples}. Choose one with frequency={present[0]!r} "
-            f"(--frequency {present[0]})."
+            f"(--frequency {present[0]}). For mixed data, give that of the fastest series."
         )
     chosen = reading.frequency if reading.frequency in found else present[0]
     notes.append(f"only its {FREQUENCIES[chosen]} rows are used")

@@ -14,7 +14,13 @@ from bayesvar.data.reading import fred
 from bayesvar.data.reading.cells import Grid, read_grids, text_of
 from bayesvar.data.reading.chronology import Chronology, find_chronology
 from bayesvar.data.reading.folded import unfolded
-from bayesvar.data.reading.joining import filled, indicator_names, join, with_indicators
+from bayesvar.data.reading.joining import (
+    filled,
+    indicator_names,
+    join,
+    through_last_wanted,
+    with_indicators,
+)
 from bayesvar.data.reading.layout import Layout, NoTableError, find_layouts
 from bayesvar.data.reading.options import Reading
 from bayesvar.data.reading.series import to_table
@@ -137,6 +143,8 @@ def read_table(
         }
         aggregate = {n: how for n, how in aggregate.items() if old.get(n, n) not in indicators}
     joined = join(tables, reading, aggregate, rename, switch("mixed", mixed)) if tables else None
+    if joined is not None and indicators:
+        joined = through_last_wanted(joined, reading)
     return prepare(
         with_indicators(joined, indicators, reading.frequency, methods), rename=rename, **steps
     )
