@@ -9,7 +9,7 @@ from bayesvar.data.cautions import CAUTIONS
 from bayesvar.data.exogenous import exogenous_values
 from bayesvar.data.mixed import PLAIN
 from bayesvar.data.provenance import MADE
-from bayesvar.errors import ConvergenceWarning
+from bayesvar.errors import ConvergenceWarning, listing
 from bayesvar.fitting.fit import Fit, core_of
 from bayesvar.fitting.indicator import IndicatorFit, history_figure
 from bayesvar.fitting.model import needs_of
@@ -184,6 +184,8 @@ def page(fit: Fit, forecast: Forecast | None, exogenous: object) -> Page:
     else:
         fits, misses = checks.predictive(*replicated.result())
         misfit += misses or [_NO_MISSES]
+        if slow := core_of(fit).parts.sample.slow:
+            misfit.append(f"The checks leave out the slow series: {listing(slow)}.")
         sections.append(fits)
         fitting = f"fit(data, {reproduction.call(contents.settings.recorded())})"
     lines = [f"model = {reproduction.source(fit.model)}", f"fit = model.{fitting}"]

@@ -236,3 +236,20 @@ def test_with_the_parameters_held_an_outlier_stays_in_its_own_month():
         fit.forecast(3, data=own).at_frequency("Q").paths[..., 0, 0] for own in (None, data)
     )
     assert_mean(held, *mean_and_error(ours))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesvar.ConvergenceWarning")
+def test_an_outlier_that_the_chains_place_in_different_months_is_named(tmp_path):
+    data = bv.datasets.us_monthly().loc["2005":"2022", ["gdp_growth", "term_spread"]]
+    model = bv.BVAR(errors="student", low_frequency={"gdp_growth": "growth"})
+    fit = model.fit(data, draws=200, tune=300, seed=1)
+    assert (
+        "leave out the slow series: gdp_growth" in bv.report(fit, tmp_path / "a.html").read_text()
+    )
+    var = core_of(fit).parts.posterior.var
+    assert not var.doubts()
+    weights = var.posterior["weight"].copy()
+    weights.loc[0, :, "2010-04"] = weights.loc[1:, :, "2010-05"] = 0.001
+    var.posterior = var.posterior.assign(weight=weights)
+    assert "holds an outlier: 2010-04, 2010-05." in str(var.doubts()[0])

@@ -22,6 +22,8 @@ from bayesvar.results.laws import Law
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_AT_ODDS = 20  # the ratio of two chains' mean weights, if only one takes the period for an outlier
+
 
 class DrawnVAR:
     """What a BVAR and a Qual VAR have in common once there are draws, ``n`` of them."""
@@ -123,8 +125,8 @@ class DrawnVAR:
         return f"{words}from {low} to {high} times their typical size"
 
     def doubts(self) -> list[Warning]:
-        """Point out a column that looks slow and is not said to be, or whose volatility has collapsed."""
-        return self._collapsed() + [
+        """Point out a column that looks slow and is not said to be, and the faults of changing errors."""
+        undeclared = [
             UserWarning(
                 f"{name!r} looks {FREQUENCIES[code]}, but each figure is taken as the value of its own row "
                 f"alone. Say how it follows from the rows with low_frequency={{{name!r}: 'growth'}}, or "
@@ -132,6 +134,21 @@ class DrawnVAR:
             )
             for name, column in self.sample.observed.items()
             if name not in self.sample.slow and (code := evident_frequency(column))
+        ]
+        return [*self._collapsed(), *self._unplaced(), *undeclared]
+
+    def _unplaced(self) -> list[Warning]:
+        if not (self.system.errors.student and self.sample.slow):
+            return []
+        weights = self.posterior["weight"].mean("draw").to_pandas()
+        if (periods := weights.columns[weights.max() > _AT_ODDS * weights.min()]).empty:
+            return []
+        return [
+            UserWarning(
+                f"The chains disagree on which period holds an outlier: {listing(periods)}. A slow series "
+                "cannot say, and more draws will not settle it. Add a series that shows it in its own "
+                "period, or exclude those periods and the rebound, with exclude_lags=True."
+            )
         ]
 
     def _collapsed(self) -> list[Warning]:
