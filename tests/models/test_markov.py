@@ -1,6 +1,7 @@
 """The Markov-switching VAR: its filter, its sampler, its evidence and what it says of US data."""
 
 import itertools
+import re
 
 import jax
 import numpy as np
@@ -269,6 +270,14 @@ def test_chains_from_far_apart_agree_on_the_truth(recovered):
         assert_within(draws.mean(["chain", "draw"]), draws.std(["chain", "draw"]).to_numpy(), truth)
     lengths = recovered.durations(0.999)
     assert ((lengths["lower"] < [5, 10]) & (lengths["upper"] > [5, 10])).all()
+
+
+def test_the_printed_fit_gives_each_regimes_average(recovered):
+    chances, values = recovered.regime_probability(), recovered.data["x"].iloc[1:]
+    shown = np.array(
+        re.findall(r"x averages (-?[\d.]+\d)", " ".join(repr(recovered).split())), float
+    )
+    np.testing.assert_allclose(shown, values @ chances / chances.sum(), atol=0.02)
 
 
 def test_the_forecast_follows_the_filter_and_the_chain(recovered):

@@ -111,14 +111,19 @@ class MarkovPosterior(Posterior):
         return pd.DataFrame(shares, self.sample.index[fitted], self.numbers)
 
     def findings(self) -> dict[str, str]:
-        model, lengths = self.sampler.model, self.durations(0.9)["median"]
-        rule = (
-            "duration"
-            if self.sampler.rule == "duration"
-            else f"the {self.sampler.rule} of {model.order_by or self.sample.names[0]}"
+        lengths, name = (
+            self.durations(0.9)["median"],
+            self.sampler.model.order_by or self.sample.names[0],
         )
+        rule = (
+            "duration" if self.sampler.rule == "duration" else f"the {self.sampler.rule} of {name}"
+        )
+        values = self.sample.observed[name][self.sample.fitted].dropna()
+        shares = self._shares.loc[values.index]
+        means = values @ shares / shares.sum()
         each = (
             f"{regime}: {share:.0%} of the periods, {lengths[regime]:.1f} at a time"
+            + f", in which {name} averages {means[regime]:.3g}" * bool(shares[regime].any())
             for regime, share in self._shares.mean().items()
         )
         return {"Regimes": f"{'; '.join(each)}. Ordered by {rule}, lowest first"}
