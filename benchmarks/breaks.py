@@ -26,7 +26,7 @@ for options in {runs}:
     runs.append([began, time.time(), fit.diagnostics.ok])
 print(json.dumps(runs))
 """
-README = {
+GROWTH = {
     "rows": "",
     "arguments": "variables=['gdp_growth'], lags=2, max_regimes=6, exclude='2020'",
 }
@@ -56,8 +56,8 @@ def against_the_release(seeds: Sequence[int]) -> Iterator[Row]:
     """Compare seconds. The release's work does not depend on its seed, so it is timed once."""
     ours, brief = [{"seed": seed} for seed in [1, *seeds]], {"seed": 1, "draws": 20, "tune": 0}
     with released() as folder:
-        readme, four = (
-            timed_in(folder, README, ours[:2]),
+        growth, four = (
+            timed_in(folder, GROWTH, ours[:2]),
             timed_in(folder, FOUR, [brief, ours[1]]),
         )
 
@@ -66,9 +66,9 @@ def against_the_release(seeds: Sequence[int]) -> Iterator[Row]:
             case, f"{measured}, against release {RELEASE}", [(own, theirs)], False
         )
 
-    own = timed_in(ROOT, README, ours)
-    yield row("The README's change-point example", "warm seconds", own.warm, readme.warm)
-    yield row("The README's change-point example", "cold seconds", own.cold, readme.cold)
+    own = timed_in(ROOT, GROWTH, ours)
+    yield row("Change-point AR(2), a cap of 6", "warm seconds", own.warm, growth.warm)
+    yield row("Change-point AR(2), a cap of 6", "cold seconds", own.cold, growth.cold)
     case, own = "Change-point VAR, 4 variables, 4 lags", timed_in(ROOT, FOUR, [brief, *ours[1:]])
     yield row(case, "warm seconds", own.warm, four.warm)
     yield Row(case, "fits that converged", own.converged, four.converged)

@@ -187,10 +187,12 @@ class Sample:
         for row, column in zip(*self.needed_gaps(), strict=True):
             period, last = self.index[row], self.index[row] + self.lags
             span = f"{period} to {last}" if self.lags else period
+            # A forecast starts from the last lags, so they are needed even if they are excluded.
+            excluding = f"exclude {span}; " * (row + self.lags < len(self.index))
             raise DataError(
                 f"{model} needs complete data, but {self.observed.columns[column]!r} is missing at "
                 f"{period}. Cut the sample short of it; fill it in, as BVAR(...).fit(data).imputed() "
-                f"does; leave the column out; or, unless it is at the end, exclude {span}. {remedy}".strip()
+                f"does; {excluding}or leave the column out. {remedy}".strip()
             )
 
     def part(self, rows: slice) -> "Sample":

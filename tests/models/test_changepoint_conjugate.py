@@ -275,3 +275,11 @@ def test_newer_data_that_break_are_not_passed_over_at_the_cap():
         fit.forecast(1, data=data.loc[:"2019"])
     with pytest.warns(UserWarning, match="point to a new regime"):
         fit.forecast(1, data=data.loc[:"2020Q3"])
+
+
+def test_where_no_cap_would_do_the_advice_is_a_least_length(monkeypatch):
+    monkeypatch.setattr("bayesvar.models.changepoint.posterior._HIGH_CAP", 4)
+    levels = np.repeat([0, 9, -7, 12, 2, -11, 5, 14, -3], 12)
+    data = pd.Series(levels + np.random.default_rng(0).normal(size=108), name="y")
+    with pytest.warns(UserWarning, match="far higher cap.*min_regime_length, to 27 say"):
+        replace(EXACT, lags=0, max_regimes=2).fit(data, seed=1)

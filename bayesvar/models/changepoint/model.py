@@ -33,8 +33,8 @@ def _require_whole_but_for_the_end(sample: Sample) -> None:
     whole = sample.observed.notna().all(axis=1).to_numpy() & sample.fitted
     end = 1 + np.flatnonzero(whole).max(initial=-1)
     sample.part(slice(end if sample.fitted[end:].sum() <= _DEEPEST_END else None)).require_complete(
-        f"But for a ragged end of up to {_DEEPEST_END} periods, the exact change-point VAR",
-        "The default prior takes gaps anywhere.",
+        "The exact change-point VAR",
+        f"Its end may be ragged for {_DEEPEST_END} periods, and the default prior takes gaps anywhere.",
     )
 
 

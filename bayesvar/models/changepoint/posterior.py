@@ -164,12 +164,14 @@ class ChangePointPosterior(Posterior):
         found: list[Warning] = [UserWarning(words)] if (words := self.squeezed()) else []
         if len(self.sampler.counts) > 1 and (cap := self.sampler.model.max_regimes) == self.count:
             roomy, enough = self._saved("roomy_cap", self._roomy_cap)
+            periods = int(self.contents.sample.fitted.sum())
+            length = max(periods // (2 * cap), least_length(self.sampler.model) + 1)
             remedy = (
                 f"Raise max_regimes: about {roomy} would do."
                 if enough
-                else "A far higher cap would be reached too, as when outliers or volatile spells pass for "
-                f"regimes. Set min_regime_length; or fix regimes={roomy}, which is about what the data "
-                "favour, under a cap above that."
+                else f"A far higher cap would be reached too, for the data favour about {roomy} regimes, "
+                "as when outliers or volatile spells pass for regimes. Exclude any outliers and their "
+                f"rebound, with exclude_lags=True; or set min_regime_length, to {length} say."
             )
             found.append(
                 UserWarning(
