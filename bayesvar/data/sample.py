@@ -188,7 +188,7 @@ class Sample:
             period, last = self.index[row], self.index[row] + self.lags
             span = f"{period} to {last}" if self.lags else period
             # A forecast starts from the last lags, so they are needed even if they are excluded.
-            excluding = f"exclude {span}; " * (row + self.lags < len(self.index))
+            excluding = f"exclude {span}; " * bool(row + self.lags < len(self.index))
             raise DataError(
                 f"{model} needs complete data, but {self.observed.columns[column]!r} is missing at "
                 f"{period}. Cut the sample short of it; fill it in, as BVAR(...).fit(data).imputed() "
