@@ -15,6 +15,7 @@ import bayesvar as bv
 from bayesvar.fitting.fit import core_of
 from bayesvar.fitting.model import prepared
 from bayesvar.models.markov import filtering
+from bayesvar.models.markov.posterior import _hollow
 from bayesvar.models.markov.prior import draw_prior
 from bayesvar.models.markov.sampler import MarkovSampler
 from bayesvar.results.draws import taken
@@ -349,6 +350,31 @@ def test_a_regime_that_is_empty_or_only_2020_or_mixed_up_is_reported(us):
         model.fit((noise - noise.groupby(sizes).transform("mean")) * sizes, seed=1)
 
 
+def test_a_regime_of_a_few_outliers_far_apart_is_reported():
+    chances = pd.Series(0.001, pd.period_range("1990", "2023", freq="Q"))
+    chances[["2008Q4", "2020Q2"]] = 1.0
+    assert "only 2008Q4, 2020Q2, so it stands for outliers" in _hollow(2, chances)
+    chances[["1991Q1", "2001Q3", "2009Q1"]] = 1.0
+    assert not _hollow(2, chances)
+
+
+def test_some_starts_give_the_outliers_a_regime_of_their_own(us):
+    model = bv.MarkovSwitchingVAR(variables=["gdp_growth", "inflation"], lags=1, switching="slopes")
+    sampler = MarkovSampler(model, prepared(model, us.loc["1960":"2023"]), 3)
+    rows = sampler.design.rows[
+        sampler.sample.index[1:].isin(pd.period_range("2020Q2", "2020Q3", freq="Q"))
+    ]
+    starts = [
+        sampler.kernel.start(np.random.default_rng(seed), sampler.problem) for seed in range(60)
+    ]
+    errors = [
+        rows[:, -2] - rows[:, :-2] @ sampler.prior.maps[0] @ own.draw.free[:, 0] for own in starts
+    ]
+    worst = np.abs(errors).max(1) / np.abs(rows[:, -2]).max()
+    assert worst.min() < 0.2
+    assert worst.max() > 0.9
+
+
 def test_a_response_keeps_to_one_regime_for_its_impact_and_what_follows(recovered):
     unsure = (
         (recovered.regime_probability()[1] - recovered.regime_probability(True)[1]).abs().idxmax()
@@ -380,6 +406,7 @@ def test_parameters_that_do_not_suit_the_model_are_not_simulated():
         ({"switching": "slopes", "lags": 0}, "if there are lags"),
         ({"order_on": "variance"}, "does not switch"),
         ({"order_by": "gdp"}, "order_by"),
+        ({"prior_duration": 1.001}, "at least 1.02"),
         ({"lags": 22, "switching": "all", "regimes": 8}, "the limit is 1,500"),
     ],
 )

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # Draws whose numbering is checked, and the share of them that may be at odds.
 _CHECKED, _MIXED_UP = 400, 0.1
 _RARE = 0.1  # of the periods
+_HANDFUL = 4  # of periods, however far apart
 _BRIEF = 2 * 366  # days, within which a regime's periods are one episode
 
 
@@ -159,7 +160,7 @@ class MarkovPosterior(Posterior):
 
 
 def _hollow(regime: object, chances: pd.Series) -> str:
-    """Say so, if a regime holds no period, or only one short episode."""
+    """Say so, if a regime holds no period, a handful, or only one short episode."""
     held = chances.index[chances > 0.5]
     if held.empty:
         return (
@@ -168,8 +169,14 @@ def _hollow(regime: object, chances: pd.Series) -> str:
         )
     dated = isinstance(held, pd.PeriodIndex)
     brief = (held[-1].end_time - held[0].start_time).days <= _BRIEF if dated else len(held) < 4
-    if not brief or chances[held].sum() < chances.sum() / 3:
+    if chances[held].sum() < chances.sum() / 3:
         return ""
+    if not brief:
+        return (
+            f"Regime {regime} holds only {listing(held)}, so it stands for outliers. Other choices of them "
+            "may fit as well or better, and the chains can miss those. Exclude such periods, with "
+            "exclude_lags=True; or compare seeds by log_marginal_likelihood, with more chains."
+        ) * (len(held) <= _HANDFUL)
     return (
         f"Regime {regime} holds only {listing(held)}, so it stands for that one episode and not for a "
         "state that recurs. Exclude those periods, with exclude_lags=True, or add a regime."

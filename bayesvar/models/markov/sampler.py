@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # What can switch, and the measure that orders the regimes if it is the first of these that does.
 RULES = {"covariance": "variance", "intercept": "mean", "slopes": "persistence"}
+_SHORTEST = 1.02  # prior duration
 _MOST_COEFFICIENTS = 1500  # which are drawn as one block, at a cost that grows with the cube
 
 
@@ -62,6 +63,11 @@ class MarkovSampler(Sampler):
             raise ModelError(
                 f"This Markov-switching VAR has {size:,} coefficients, and the limit is "
                 f"{_MOST_COEFFICIENTS:,}. Use fewer variables or lags, or keep the slopes from switching."
+            )
+        if self.model.prior_duration < _SHORTEST:
+            raise ModelError(
+                f"With prior_duration={self.model.prior_duration:g}, the chance that a regime lasts is "
+                f"often too small to be represented. Use at least {_SHORTEST}."
             )
         arrays = np.nan_to_num(design.values), design.deterministic, design.weights, np.ones(rows)
         ragged = np.arange(rows - ragged_rows(self.sample, self.model.regimes), rows)

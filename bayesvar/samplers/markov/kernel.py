@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayesvar.samplers.markov import moves, tuning
+from bayesvar.samplers.markov import moves, starts, tuning
 from bayesvar.samplers.markov.density import (
     Draw,
     Prior,
@@ -159,19 +159,8 @@ class MarkovKernel:
     switch_covariance: bool
 
     def start(self, rng: np.random.Generator, problem: Problem) -> State:
-        """Start with regimes that differ at random, in all that switches."""
-        prior, m = problem.prior, problem.values.shape[1]
-        spread = np.where(prior.shrinkage > 0, 0.05 / np.sqrt(np.maximum(prior.shrinkage, 1)), 0.5)
-        sizes = np.exp(
-            rng.normal(0, 0.5, (len(prior.counts) if self.switch_covariance else 1, 1, m))
-        )
-        draw = Draw(
-            prior.mean + spread[:, None] * rng.standard_normal(prior.mean.shape),
-            np.eye(m) * sizes,
-            np.array([rng.dirichlet(counts) for counts in prior.counts]),
-            prior.conjugate.log_tightness_mean + self.sample_tightness * rng.normal(scale=0.7),
-            problem.values[*problem.cells],
-        )
+        """Start with no chart."""
+        draw = starts.start(rng, problem, self.sample_tightness, self.switch_covariance)
         chart = tuning.chart_of(np.zeros((1, 1, len(coordinates(draw)))), False)
         return State(draw, chart, np.array(_FIRST_ROUNDS), np.array(_SEARCHES))
 
