@@ -97,7 +97,9 @@ def test_every_public_name_is_documented():
             assert re.search(rf"\b{name}\b", reference), name
 
 
-SLOW = {"README.md", "qualvar.md", "numpyro.md", "changepoint.md", "nowcast.md"}
+# Their examples compile kernels of their own.
+SLOW = {"README", "qualvar", "numpyro", "changepoint", "changepoint-exact", "nowcast", "news"}
+SLOW |= {"volatility", "sampling", "probit-models"}
 
 
 def run_examples(page):
@@ -107,7 +109,7 @@ def run_examples(page):
 
 @pytest.mark.filterwarnings("error::bayesvar.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p.name in SLOW), id=p.name) for p in PAGES]
+    "page", [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in SLOW), id=p.name) for p in PAGES]
 )
 def test_examples_run_and_converge(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

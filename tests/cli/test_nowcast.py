@@ -62,6 +62,7 @@ def test_the_monthly_demo_converges_and_its_page_repeats_it(run):
     )
 
 
+@pytest.mark.slow
 def test_other_fits_are_updated_or_refused(run):
     bv.load(SAVED / "probvar-3.nc").data.to_csv("plain.csv")
     assert "Give the newer files" in run("update", SAVED / "probvar-3.nc")[0]
@@ -85,6 +86,7 @@ def test_other_fits_are_updated_or_refused(run):
     assert (code, "Forecast for 2020-01" in out, "Only bvar and qualvar" in err) == (0, True, True)
 
 
+@pytest.mark.slow
 def test_a_batch_backtests_on_vintages_of_both_frequencies_and_resumes_from_its_copies(
     run, monkeypatch
 ):

@@ -140,13 +140,27 @@ def test_a_loaded_fit_behaves_exactly_as_the_original(fit, tmp_path):
         assert loaded.log_marginal_likelihood() == fit.log_marginal_likelihood()
 
 
+def versions_of(name):
+    return range(FIRST_FORMAT.get(name, 1), storage.FORMAT_VERSION + 1)
+
+
 def test_files_of_every_format_version_open(name):
-    for version in range(FIRST_FORMAT.get(name, 1), storage.FORMAT_VERSION + 1):
+    for version in versions_of(name):
         loaded = bv.load(SAVED / f"{name}-{version}.nc")
         expected = pd.read_csv(SAVED / f"{name}-{version}.csv", index_col=0)
         assert loaded.model == MODELS[name]
         pd.testing.assert_frame_equal(loaded.data, example_data(name)[list(loaded.data)])
         np.testing.assert_allclose(loaded.forecast(1, exogenous=future(loaded, 1)).mean(), expected)
+
+
+@pytest.mark.parametrize(
+    "which",
+    [slice(1), pytest.param(slice(None), marks=pytest.mark.slow)],
+    ids=["oldest", "all"],
+)
+def test_old_files_extend(name, which):
+    for version in versions_of(name)[which]:
+        loaded = bv.load(SAVED / f"{name}-{version}.nc")
         assert loaded.extend(4).posterior.sizes["draw"] == loaded.posterior.sizes["draw"] + 4
 
 

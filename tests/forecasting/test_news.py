@@ -103,6 +103,7 @@ def latent():
     return data, newer, *kalman.pinned_fit(bv.QualVAR(indicator="rate", lags=2), data, 500)
 
 
+@pytest.mark.slow
 def test_a_probabilitys_stages_are_a_particle_filters(latent):
     data, newer, fit, point = latent
 
@@ -129,6 +130,7 @@ def test_a_probabilitys_stages_are_a_particle_filters(latent):
     assert 0 < labelled.before < 1
 
 
+@pytest.mark.slow
 def test_a_slight_change_has_a_slight_impact_and_the_order_of_columns_none(latent):
     data, newer, fit, _ = latent
     nudged = data.copy()

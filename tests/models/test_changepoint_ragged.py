@@ -142,6 +142,7 @@ def test_a_ragged_end_may_hold_an_excluded_period(macro, excluded):
     ).all()
 
 
+@pytest.mark.slow
 def test_a_ragged_end_through_2020_converges_and_more_draws_sharpen_its_evidence():
     data = bv.datasets.us_quarterly().loc["1985":"2020Q3", ["gdp_growth", "inflation", "fed_funds"]]
     data.iloc[-3:, 1] = np.nan
@@ -153,6 +154,7 @@ def test_a_ragged_end_through_2020_converges_and_more_draws_sharpen_its_evidence
     )
 
 
+@pytest.mark.slow
 def test_a_scenario_can_point_to_a_break_within_the_ragged_end():
     """Empty rows hold no news, so the answer is that of the sample without them."""
     prior = bv.priors.NormalInverseWishart(mean=0, variance=25, scale=4, degrees_of_freedom=6)

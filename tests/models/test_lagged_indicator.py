@@ -155,6 +155,7 @@ def test_a_spanning_event_is_doubted_unless_it_is_calibrated(data):
         bv.ProbVAR(**LAGGED).fit_ml(data, paths=200).forecast(4).event_probability(SOON)
 
 
+@pytest.mark.slow
 def test_the_command_and_its_report_give_the_headline_only_if_it_is_calibrated(run, data, tmp_path):
     data.to_csv("mine.csv")
     for more, words in [

@@ -264,6 +264,7 @@ def recovered():
     return EVERYTHING.fit(data, seed=1)
 
 
+@pytest.mark.slow
 def test_chains_from_far_apart_agree_on_the_truth(recovered):
     assert recovered.diagnostics.ok
     for name, truth in TRUTH.items():

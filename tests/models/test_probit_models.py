@@ -205,6 +205,7 @@ def quadrature(data):
     return np.array([mean * (1 - persistence) - slope * spread.mean(), slope, persistence]), logs
 
 
+@pytest.mark.slow
 def test_bayesian_qrvar_equals_quadrature_and_two_conjugate_vars(data):
     prior = bv.priors.NormalInverseWishart(mean=0.0, variance=1.0, scale=1.0, degrees_of_freedom=4)
     fit = replace(QRVAR, prior=prior).fit(data, seed=1)

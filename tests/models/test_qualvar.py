@@ -64,6 +64,7 @@ def test_log_density_of_the_indicator_is_its_log_probability(fit, us):
         forecast.log_density(us.assign(recession=2))
 
 
+@pytest.mark.slow
 def test_filtering_to_the_end_agrees_with_the_posteriors_own_latent_path(fit, data):
     filtered, own = fit.forecast(4, data=data), fit.forecast(4)
     # The filter uses 250 of the draws, which bounds its error.
@@ -83,6 +84,7 @@ def test_another_origin_sees_nothing_after_it(fit, us):
         fit.forecast(3, origin="2001Q3")
 
 
+@pytest.mark.slow
 def test_fitted_probabilities_are_forecasts_from_each_origin(fit):
     fitted = fit.fitted_probability(2)
     assert (str(fitted.index[0]), str(fitted.index[-1])) == ("1969Q3", "2000Q3")

@@ -175,6 +175,7 @@ def test_simulated_volatility_has_the_stated_law():
         model.simulate(parameters | {"volatility_persistence": [1, 0]}, 5)
 
 
+@pytest.mark.slow
 def test_one_step_scores_of_a_conjugate_var_equal_its_exact_leave_one_out_densities(macro):
     """Leaving a period out of a conjugate fit lowers its marginal likelihood by just that density."""
     prior, data = (

@@ -110,6 +110,7 @@ def test_a_threshold_models_evidence_follows_the_prior_too(macro):
     assert evidence("Uniform(0.1, 0.5)") == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_fixed_degrees_stay_so_and_need_student_errors(macro):
     model = bv.BVAR(errors="student", degrees_of_freedom=5)
     fit = model.fit(macro, seed=1)

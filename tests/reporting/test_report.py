@@ -64,6 +64,7 @@ def test_the_page_loads_in_a_browser_wide_and_narrow(output):
         assert set(NAMES) <= set(map(unquote, seen["names"]))
 
 
+@pytest.mark.slow
 def test_the_predictive_checks_find_2020_and_pass_a_correct_model(us, tmp_path):
     model = bv.BVAR(lags=1)
     fit = model.fit(us[["gdp_growth"]], seed=1)
@@ -74,6 +75,7 @@ def test_the_predictive_checks_find_2020_and_pass_a_correct_model(us, tmp_path):
     assert "not account for" not in Page(bv.report(fit, tmp_path / "b.html")).text
 
 
+@pytest.mark.slow
 def test_a_large_models_report_says_what_it_leaves_out_and_how_its_columns_were_made(tmp_path):
     rng, index = np.random.default_rng(0), pd.period_range("2000-01", periods=240, freq="M")
     raw = pd.DataFrame(np.exp(rng.normal(0, 0.002, (240, 10)).cumsum(0)), index, list("abcdefghij"))

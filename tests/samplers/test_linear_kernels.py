@@ -226,6 +226,7 @@ def test_qualvar_kernel_keeps_the_joint_distribution(classes, gaps, stationary):
     assert qualvar_drift(classes, gaps, stationary) < 1
 
 
+@pytest.mark.slow
 def test_gibbs_sweep_keeps_the_joint_distribution_unless_broken(monkeypatch):
     assert qualvar_drift(4, True, alone=gibbs_alone) < 1
     right = gibbs._conditional

@@ -177,6 +177,7 @@ def test_resampling_follows_the_weights():
     assert abs(np.mean(runs) - abs(impacts[1]).mean()) > 10 * np.std(runs) / 30**0.5
 
 
+@pytest.mark.slow
 def test_an_instrument_recovers_its_shock(large):
     fit, shocks = large
     instrument = (np.random.default_rng(5).standard_normal(3000) - shocks[1]).iloc[500:]
