@@ -32,8 +32,9 @@ def rows(seeds: Sequence[int]) -> Iterator[Row]:
         .astype(int)
         .tolist()
     )
+    own_rows = problem.rows[: edges[-1]]  # the rest pad the kernel's arrays
     chain = partial(
-        numpy_changepoint.chain, {"rows": problem.rows, "prior": problem.prior, "edges": edges}
+        numpy_changepoint.chain, {"rows": own_rows, "prior": problem.prior, "edges": edges}
     )
     with measure.processes() as pool:
         list(pool.map(partial(chain, 0, 2), range(CHAINS)))
