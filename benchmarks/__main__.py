@@ -3,6 +3,8 @@
 import argparse
 import os
 import platform
+import sys
+import traceback
 import warnings
 from importlib import import_module
 
@@ -42,12 +44,18 @@ def main() -> None:
         + "|"
     )
     warnings.simplefilter("ignore")
+    failed = []
     for name in options.names:
         try:
             for row in import_module(f"benchmarks.{name}").rows(range(options.seeds)):
                 print(f"| {' | '.join(row)} |", flush=True)
         except pytest.skip.Exception as reason:
             print(f"| {name} | skipped: {reason} | | | | | |")
+        except Exception:  # the run is long, so the other groups go on
+            traceback.print_exc()
+            failed.append(name)
+    if failed:
+        sys.exit(f"These benchmarks failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":
