@@ -7,11 +7,13 @@ import sys
 import warnings
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import bayesvar as bv
-from bayesvar.models.bvar.system import System
+from bayesvar.data.outliers import widening
+from bayesvar.models.bvar import system
 from tests import real_data
 
 KINDS = {
@@ -68,7 +70,7 @@ def shifts() -> None:
     old = coefficients("2019", [])
     report("Nothing excluded", old, coefficients(None, []))
     report("2020-03 to 2021-06 excluded", old, coefficients(None, ["2020-03..2021-06"]))
-    with mock.patch.object(System, "widening", 1.0):
+    with mock.patch.object(system, "widening", lambda *given: np.ones_like(widening(*given))):
         report("No widening", coefficients("2019", []), coefficients(None, []))
 
 
